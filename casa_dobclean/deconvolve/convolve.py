@@ -1,0 +1,62 @@
+"""Linear convolution with the PSF, by FFT."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+from scipy import fft
+
+from .problem import Array
+
+_THREADED_ABOVE = 500_000  # pixels; smaller transforms lose more to threads than they gain
+
+
+def fft_workers(pixels: int) -> int:
+    """Threads for a transform of this size, within OMP_NUM_THREADS."""
+    if pixels < _THREADED_ABOVE:
+        return 1
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Convolver:
+    """Convolves images of one `shape` with a PSF that peaks at its own centre, with no wrap-around.
+
+    `transfer` is the PSF's spectrum on the padded `grid`, whose frequencies are `kx` and `ky`.
+    """
+
+    def __init__(self, psf: Array, shape: tuple[int, ...]) -> None:
+        self.shape = (shape[0], shape[1])
+        self.grid = (fft.next_fast_len(2 * shape[0] - 1, real=True), fft.next_fast_len(2 * shape[1] - 1, real=True))
+        self._workers = fft_workers(self.grid[0] * self.grid[1])
+        self.kx = fft.fftfreq(self.grid[0]).astype(np.float32)[:, None]
+        self.ky = fft.rfftfreq(self.grid[1]).astype(np.float32)[None, :]
+        lag_x, lag_y = (np.arange(1 - n, n) for n in self.shape)
+        wrapped = np.zeros(self.grid, np.float32)
+        wrapped[np.ix_(lag_x, lag_y)] = centre_of(psf, self.shape)
+        self.transfer: Array = fft.rfft2(wrapped, workers=self._workers).real.copy()
+
+    def spectrum(self, image: Array) -> Array:
+        """The transform of `image`, padded with zeros. Rows of padding are never transformed."""
+        rows = fft.rfft(image.astype(np.float32, copy=False), self.grid[1], axis=1, workers=self._workers)
+        return np.asarray(fft.fft(rows, self.grid[0], axis=0, workers=self._workers, overwrite_x=True))
+
+    def image(self, spectrum: Array) -> Array:
+        """The inverse of `spectrum`, cut back to `shape`."""
+        rows = fft.ifft(spectrum, axis=0, workers=self._workers)[: self.shape[0]]
+        return np.asarray(fft.irfft(rows, self.grid[1], axis=1, workers=self._workers)[:, : self.shape[1]])
+
+    def __call__(self, image: Array) -> Array:
+        """out[p] = Σ_q psf[centre + p − q] image[q]"""
+        spectrum = self.spectrum(image)
+        spectrum *= self.transfer
+        return self.image(spectrum)
+
+
+def centre_of(psf: Array, shape: tuple[int, ...]) -> Array:
+    """The PSF at every offset between two pixels of an image of `shape`."""
+    x, y = psf.shape[0] // 2, psf.shape[1] // 2
+    return psf[x + 1 - shape[0] : x + shape[0], y + 1 - shape[1] : y + shape[1]]
