@@ -1,0 +1,1 @@
+"""The task: its parameters and the order of one run."""
