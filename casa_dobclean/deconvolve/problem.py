@@ -35,6 +35,7 @@ class Plane:
     uv: Array  # (2, n) cycles per pixel along x and y: a sample with the shortest and longest baselines
     beam_angle: float = 0.0  # radians: the beam's major axis, north through east
     thermal_noise: float = 0.0  # Jy/beam: the image noise that natural weights would give; 0 if unknown
+    uv_weight: Array | None = None  # (n,) the natural weight that each sample of `uv` stands for, on any scale
 
 
 @dataclass(frozen=True)

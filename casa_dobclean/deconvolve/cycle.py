@@ -1,0 +1,30 @@
+"""One minor cycle on one plane, by the method that the settings ask for."""
+
+from __future__ import annotations
+
+from .dictionary import build_dictionary
+from .problem import Plane, Settings, State, Step, Stop
+from .refit.cycle import refit_cycle
+from .statistics import image_noise
+from .widths import widths_from_gaps
+
+
+def minor_cycle(plane: Plane, settings: Settings, state: State) -> Step:
+    widths = settings.widths or widths_from_gaps(plane.uv, plane.residual.shape, settings.nangles)
+    dictionary = build_dictionary(widths, settings.nangles, plane.beam_angle)
+    stop = _reason_not_to_start(plane)
+    if stop:
+        return Step(plane.model, state, False, stop, 0, image_noise(plane.residual, plane.valid), dictionary.widths)
+    if settings.refit:
+        return refit_cycle(plane, settings, state, dictionary)
+    from .published import published_cycle
+
+    return published_cycle(plane, settings, state, dictionary)
+
+
+def _reason_not_to_start(plane: Plane) -> Stop | None:
+    if not (plane.mask & plane.valid).any():
+        return Stop.EMPTY_MASK
+    if not (plane.uv.size and plane.psf.any() and plane.residual.any()):
+        return Stop.CONVERGED
+    return None

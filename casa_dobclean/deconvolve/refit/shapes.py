@@ -1,0 +1,44 @@
+"""Geometry of tables of Gaussians. A row holds flux, x, y and the second moments xx, xy, yy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..problem import Array
+
+FLUX, X, Y, XX, XY, YY = range(6)
+CENTRE = slice(X, Y + 1)
+MOMENTS = slice(XX, YY + 1)
+
+
+def principal_axes(moments: Array) -> tuple[Array, Array, Array]:
+    """Major and minor variance, and the major axis's angle from +x towards +y, of `moments` (n, 3)."""
+    xx, xy, yy = moments.T
+    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    return mean + spread, mean - spread, np.arctan2(2 * xy, xx - yy) / 2
+
+
+def moments_from_axes(major: Array, minor: Array, angle: Array) -> Array:
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.stack([major * cos**2 + minor * sin**2, (major - minor) * sin * cos, major * sin**2 + minor * cos**2], -1)
+
+
+def overlaps(first: Array, second: Array, blur: float) -> Array:
+    """∫ G_i G_j over the sky for unit fluxes, (len(first), len(second)), with `blur` pixels² added to each."""
+    dx, dy = first[:, None, X] - second[:, X], first[:, None, Y] - second[:, Y]
+    xx, xy, yy = (first[:, None, column] + second[:, column] for column in (XX, XY, YY))
+    xx, yy = xx + 2 * blur, yy + 2 * blur
+    determinant = xx * yy - xy**2
+    exponent = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (2 * determinant)
+    return np.asarray(np.exp(-np.minimum(exponent, 200)) / (2 * np.pi * np.sqrt(determinant)))
+
+
+def self_overlaps(rows: Array, blur: float) -> Array:
+    """The diagonal of `overlaps(rows, rows, blur)`."""
+    return np.asarray(1 / (4 * np.pi * np.sqrt((rows[:, XX] + blur) * (rows[:, YY] + blur) - rows[:, XY] ** 2)))
+
+
+def bounds(rows: Array, sigmas: float) -> tuple[Array, Array]:
+    """The low and high corner (n, 2) of the box that holds `sigmas` standard deviations of each Gaussian."""
+    half = sigmas * np.sqrt(rows[:, [XX, YY]])
+    return rows[:, CENTRE] - half, rows[:, CENTRE] + half
