@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import casatools
 
-__all__ = ["casatools", "closing", "open_image", "open_table"]
+__all__ = ["casatools", "closing", "open_image", "open_table", "reason"]
+
+if "casatasks" not in sys.modules and casatools.logger is not None:
+    casatools.logger.setglobal(True)  # or CASA's C++ code writes every line of its log to the terminal
+if "casadata" in sys.modules and casatools.logger is not None:
+    # Packaged tables are always too old for CASA's taste, and imaging does not depend on leap seconds.
+    casatools.logger.filterMsg(["Leap second table TAI_UTC seems out-of-date"])
+
+
+def reason(error: BaseException) -> str:
+    """CASA's message, on one line."""
+    return " ".join(str(error).split()).rstrip(".")
 
 
 @contextlib.contextmanager

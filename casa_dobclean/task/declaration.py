@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import ast
+import difflib
 import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+
+from casa_dobclean.errors import ParameterError
+
+OTHER_NAMES = {"cellsize": "cell", "size": "imsize", "npix": "imsize", "loopgain": "gain", "msname": "vis"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,13 @@ def declaration() -> Declaration:
     }
     summary, description = (task.findtext(f"{{*}}{tag}", "").strip() for tag in ("shortdescription", "description"))
     return Declaration(summary, description, parameters, constraints)
+
+
+def unknown_parameter(name: str) -> ParameterError:
+    spelling = name.lower().replace("_", "").replace("-", "")
+    near = difflib.get_close_matches(OTHER_NAMES.get(spelling, spelling), declaration().parameters, 1)
+    cure = f"Did you mean {near[0]!r}?" if near else "help(tdobclean) lists them"
+    return ParameterError(f"tdobclean has no parameter {name!r}. {cure}")
 
 
 def _xml_file() -> Path:

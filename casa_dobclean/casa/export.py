@@ -1,0 +1,59 @@
+"""Products in other formats: FITS images and CASA component lists."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from casa_dobclean.casa.fits_header import Header
+from casa_dobclean.casa.grid import Direction, Grid, Index
+from casa_dobclean.casa.images import Beam, Images
+from casa_dobclean.casa.tools import casatools, closing
+
+# Stokes I, Q, U and V of one jansky in a plane. The hands share it, so that RR and LL add up to their mean.
+STOKES_SHARES = {
+    "I": (1, 0, 0, 0), "Q": (0, 1, 0, 0), "U": (0, 0, 1, 0), "V": (0, 0, 0, 1),
+    "RR": (1, 0, 0, 1), "LL": (1, 0, 0, -1), "XX": (1, 1, 0, 0), "YY": (1, -1, 0, 0),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Component:
+    index: Index
+    flux: float  # Jy, as in .model
+    gain: float  # of the primary beam at its centre
+    pixel: tuple[float, float]
+    direction: Direction
+    shape: Beam
+
+
+def write_fits(images: Images, suffix: str, grid: Grid) -> None:
+    path = images.path(suffix) + ".fits"
+    images.tool(suffix).tofits(path, overwrite=True)
+    # CASA writes 13 digits, which place the centre to a fifth of a microarcsecond only.
+    centre = {"CRVAL1": math.degrees(grid.centre.longitude) % 360, "CRVAL2": math.degrees(grid.centre.latitude)}
+    with Path(path).open("r+b") as file:
+        header = Header.read(file).updated(centre)
+        file.seek(0)
+        file.write("".join(header.cards).encode("latin-1"))
+
+
+def write_component_list(path: str, components: Iterable[Component], grid: Grid) -> None:
+    frame = grid.record["spectral2"]["system"]
+    with closing(casatools.componentlist()) as table:
+        for number, component in enumerate(components):
+            name, channel = grid.stokes[component.index[0]], component.index[1]
+            flux = component.flux if len(name) == 1 or len(grid.stokes) == 1 else component.flux / 2
+            shares = STOKES_SHARES["I" if len(name) == 2 and len(grid.stokes) == 1 else name]
+            where, shape = component.direction, component.shape
+            table.addcomponent(flux=[flux * share for share in shares], fluxunit="Jy", label=f"channel {channel}")
+            table.setrefdirframe(number, where.frame, log=False)
+            table.setrefdir(number, f"{where.longitude!r}rad", f"{where.latitude!r}rad", log=False)
+            table.setfreq(number, float(grid.frequencies[channel]), "Hz", log=False)
+            table.setfreqframe(number, "TOPO" if frame == "Undefined" else frame, log=False)
+            if shape.major > 0:
+                widths = (f"{width!r}rad" for width in (shape.major, max(shape.minor, 1e-3 * shape.major)))
+                table.setshape(number, "Gaussian", *widths, f"{shape.angle!r}rad", log=False)
+        table.rename(path, log=False)

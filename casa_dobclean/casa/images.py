@@ -1,0 +1,150 @@
+"""A run's CASA images, read and written one plane at a time."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.casa.grid import ARCSEC, Array, Grid, Index
+from casa_dobclean.casa.tools import casatools, closing
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True)
+class Beam:
+    """An elliptical Gaussian on the sky."""
+
+    major: float  # radians, full width at half maximum
+    minor: float
+    angle: float  # radians, north through east
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Beam:
+        quanta = casatools.quanta()
+        return cls(*(quanta.convert(record[key], "rad")["value"] for key in ("major", "minor", "positionangle")))
+
+    @classmethod
+    def from_covariance(cls, covariance: Array, cell: tuple[float, float]) -> Beam:
+        """The inverse of `covariance`."""
+        variances, axes = np.linalg.eigh(covariance * np.outer(cell, cell))
+        minor, major = FWHM_PER_SIGMA * np.sqrt(variances.clip(0))
+        angle = math.atan2(-axes[0, 1], axes[1, 1])
+        return cls(float(major), float(minor), (angle + math.pi / 2) % math.pi - math.pi / 2)
+
+    def covariance(self, cell: tuple[float, float]) -> Array:
+        """In pixels², along x and y."""
+        sine, cosine = math.sin(self.angle), math.cos(self.angle)
+        axes = np.array([[-sine, cosine], [cosine, sine]]) * [self.major, self.minor] / FWHM_PER_SIGMA
+        return axes @ axes.T / np.outer(cell, cell)
+
+    def area(self, cell: tuple[float, float]) -> float:
+        """In pixels."""
+        return 2 * math.pi * self.major * self.minor / FWHM_PER_SIGMA**2 / (cell[0] * cell[1])
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "major": {"value": self.major / ARCSEC, "unit": "arcsec"},
+            "minor": {"value": self.minor / ARCSEC, "unit": "arcsec"},
+            "positionangle": {"value": math.degrees(self.angle), "unit": "deg"},
+        }
+
+
+class Images:
+    """The images whose names start with `prefix`. Each stays open from its first use until `close`."""
+
+    def __init__(self, prefix: Path | str) -> None:
+        self.prefix = str(prefix)
+        self._tools: dict[str, Any] = {}
+
+    def __enter__(self) -> Images:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        while self._tools:
+            self._tools.popitem()[1].done()
+
+    def path(self, suffix: str) -> str:
+        return self.prefix + suffix
+
+    def exists(self, suffix: str) -> bool:
+        return Path(self.path(suffix)).exists()
+
+    def tool(self, suffix: str) -> Any:
+        if suffix not in self._tools:
+            tool = casatools.image()
+            tool.open(self.path(suffix))
+            self._tools[suffix] = tool
+        return self._tools[suffix]
+
+    def grid(self, suffix: str) -> Grid:
+        nx, ny, _, channels = (int(length) for length in self.tool(suffix).shape())
+        with closing(self.tool(suffix).coordsys()) as system:
+            return Grid.of(system.torecord(), (nx, ny), channels)
+
+    def read(self, suffix: str, index: Index = (0, 0), dtype: Any = float) -> Array:
+        plane = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index])
+        return np.ascontiguousarray(plane[:, :, 0, 0], dtype)
+
+    def unmasked(self, suffix: str, index: Index = (0, 0)) -> Array:
+        mask = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index], getmask=True)
+        return np.ascontiguousarray(mask[:, :, 0, 0])
+
+    def write(self, suffix: str, index: Index, plane: Array) -> None:
+        self.tool(suffix).putchunk(np.asfortranarray(plane, float)[:, :, None, None], [0, 0, *index])
+
+    def create(self, suffix: str, like: str = ".residual", unit: str = "") -> None:
+        """A blank image with the grid and pixel mask of `like`, and no beam."""
+        # A copy keeps the imager's tiling by plane, which the image tool cannot be asked for.
+        self.remove(suffix)
+        self._close(like)
+        shutil.copytree(self.path(like), self.path(suffix))
+        tool = self.tool(suffix)
+        tool.set(pixels=0.0)
+        if tool.restoringbeam():
+            tool.setrestoringbeam(remove=True, log=False)
+        tool.setbrightnessunit(unit)
+
+    def copy_from(self, source: Images, suffix: str) -> None:
+        self.remove(suffix)
+        shutil.copytree(source.path(suffix), self.path(suffix))
+
+    def remove(self, suffix: str) -> None:
+        self._close(suffix)
+        shutil.rmtree(self.path(suffix), ignore_errors=True)
+
+    def beams(self, suffix: str = ".psf") -> dict[Index, Beam]:
+        """The beam of every plane; empty if the image has none."""
+        record = self.tool(suffix).restoringbeam()
+        if not record:
+            return {}
+        indices = [(int(s), int(c)) for s, c in np.ndindex(*self.tool(suffix).shape()[2:])]
+        if "beams" not in record:
+            return dict.fromkeys(indices, Beam.from_record(record))
+        return {(s, c): Beam.from_record(record["beams"][f"*{c}"][f"*{s}"]) for s, c in indices}
+
+    def set_beams(self, suffix: str, beams: dict[Index, Beam]) -> None:
+        tool = self.tool(suffix)
+        if tool.restoringbeam():
+            tool.setrestoringbeam(remove=True, log=False)
+        if len(set(beams.values())) == 1:
+            tool.setrestoringbeam(beam=beams[0, 0].to_record(), log=False)
+            return
+        for (stokes, channel), beam in beams.items():
+            tool.setrestoringbeam(beam=beam.to_record(), channel=channel, polarization=stokes, log=False)
+
+    def _close(self, suffix: str) -> None:
+        if suffix in self._tools:
+            self._tools.pop(suffix).done()
+
+
+def is_table(path: Path | str) -> bool:
+    return Path(path, "table.dat").is_file()

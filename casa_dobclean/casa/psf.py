@@ -1,0 +1,73 @@
+"""The PSF at twice the image's size, which holds the response of any pixel at any other."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from casa_dobclean.casa.grid import Array, Grid
+from casa_dobclean.casa.imager import Imager, Options
+from casa_dobclean.casa.images import Images
+
+PROBE_FLUX = 1e10  # Jy: beside it the sky is lost in rounding, so the residual is the probe's response alone
+SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
+
+
+class WidePsf:
+    """Made by the standard gridder whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
+
+    def __init__(self, options: Options, prefix: str, grid: Grid, block: Grid | None) -> None:
+        self._images, self._shape = Images(prefix), grid.shape
+        self._continuum = options["specmode"] == "mfs"
+        self._last: tuple[int, Array] | None = None
+        plain = {**options, "gridder": "standard", "wprojplanes": 1}
+        if block is None:  # CASA gives all Stokes planes the same weights
+            plain["stokes"] = options["stokes"] if options["stokes"] in SINGLE_PLANES else "I"
+        with contextlib.closing(Imager(plain, prefix, block)) as imager, self._images:
+            if self._continuum:
+                imager.write_continuum_psf(self._images.path(".wide"), imsize=[2 * side for side in grid.shape])
+            else:
+                self._probe_corners(imager, len(grid.frequencies))
+
+    def plane(self, channel: int) -> Array:
+        """(2 nx, 2 ny), with its peak of 1 at pixel (nx, ny)."""
+        if self._last is None or self._last[0] != channel:
+            with self._images:
+                psf = self._images.read(".wide", dtype=np.float32) if self._continuum else self._join(channel)
+            psf /= psf[self._shape] or 1
+            self._last = channel, psf
+        return self._last[1]
+
+    def _probe_corners(self, imager: Imager, channels: int) -> None:
+        """Image a point in each of two corners. A cube's weights follow its grid, so it cannot just be doubled."""
+        imager.make_psf()
+        for suffix, corner in ((".lower", 0), (".upper", -1)):
+            probe = np.zeros(self._shape)
+            probe[0, corner] = -PROBE_FLUX
+            self._images.create(".model", like=".psf", unit="Jy/pixel")
+            for channel in range(channels):
+                self._images.write(".model", (0, channel), probe)
+            self._images.close()
+            imager.major_cycle()
+            response = Images(self._images.path(suffix))
+            response.copy_from(self._images, ".residual")
+
+    def _join(self, channel: int) -> Array:
+        nx, ny = self._shape
+        psf = np.zeros((2 * nx, 2 * ny), np.float32)
+        psf[nx:, 1 : ny + 1] = self._images.read(".upper.residual", (0, channel))
+        psf[nx:, ny:] = self._images.read(".lower.residual", (0, channel))
+        psf[1:nx, 1:] = psf[:nx:-1, :0:-1]  # a PSF is symmetric through its peak
+        return psf
+
+
+def move_mosaic_psf(options: Options, images: Images) -> None:
+    """Replace .psf and its beam by those measured at `psfphasecenter`."""
+    moved = Images(images.path(".moved"))
+    with contextlib.closing(Imager({**options, "phasecenter": options["psfphasecenter"]}, moved.prefix)) as imager:
+        imager.make_psf()
+    with moved:
+        for index in images.grid(".psf").indices:
+            images.write(".psf", index, moved.read(".psf", index))
+        images.set_beams(".psf", moved.beams())

@@ -1,0 +1,160 @@
+"""Read the selected visibilities, a bounded number at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.casa.grid import Array, Direction
+from casa_dobclean.casa.imager import SELECTIONS, Options
+from casa_dobclean.casa.tools import casatools, closing, open_table, reason
+from casa_dobclean.errors import DobcleanError
+
+CHUNK_SAMPLES = 2**18
+CHUNK_ROWS = 2**16
+CORRELATIONS = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], start=1))
+FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
+SELECTION_KEYS = {"timerange": "time", "uvrange": "uvdist", "antenna": "baseline", "intent": "scanintent"}
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The selected channels of one spectral window of one MeasurementSet."""
+
+    part: int  # position in `vis`
+    number: int
+    channels: Array
+    frequencies: Array  # Hz
+    channel_width: float
+    frame: str
+    correlations: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some cross-correlation rows of one window, just as they are stored."""
+
+    window: Window
+    data: Array  # [correlation, channel, row]
+    weight: Array  # the same
+    flag: Array  # the same, with FLAG_ROW folded in
+    uvw: Array  # [3, row] metres
+    antenna1: Array
+    antenna2: Array
+    time: Array
+    field: Array
+
+
+def read_chunks(options: Options) -> Iterator[Chunk]:
+    for part, vis in enumerate(options["vis"]):
+        rows, channels = select(options, part)
+        try:
+            yield from _read_part(vis, part, rows, channels, options["datacolumn"])
+        except RuntimeError as error:
+            raise damaged(vis, error) from None
+
+
+def select(options: Options, part: int) -> tuple[Array | range, Array]:
+    """The selected rows, and the selected channels as rows of (window, first, last, step)."""
+    vis = options["vis"][part]
+    given = {name: options[name][part] for name in SELECTIONS if options[name][part]}
+    with closing(casatools.ms()) as ms:
+        try:
+            ms.open(vis)
+        except RuntimeError as error:
+            raise damaged(vis, error) from None
+        if not given:
+            return range(ms.nrow()), np.zeros((0, 4), int)
+        try:
+            ms.msselect({SELECTION_KEYS.get(name, name): text for name, text in given.items()})
+            return np.atleast_1d(ms.range(["rows"])["rows"]), ms.msselectedindices()["channel"].reshape(-1, 4)
+        except RuntimeError as error:
+            selection = ", ".join(f"{name}={text!r}" for name, text in given.items())
+            cure = "Check it against listobs"
+            raise DobcleanError(f"{selection} selects no data in {vis} ({reason(error)}). {cure}") from None
+
+
+def damaged(vis: str, error: BaseException) -> DobcleanError:
+    return DobcleanError(f"vis={vis!r} is damaged or is no MeasurementSet ({reason(error)}). Copy or import it again")
+
+
+def data_column(table: Any, datacolumn: str) -> str:
+    return "CORRECTED_DATA" if datacolumn == "corrected" and "CORRECTED_DATA" in table.colnames() else "DATA"
+
+
+def has_weight_spectrum(table: Any) -> bool:
+    return "WEIGHT_SPECTRUM" in table.colnames() and table.nrows() > 0 and table.iscelldefined("WEIGHT_SPECTRUM", 0)
+
+
+def field_directions(vis: str, fields: list[int]) -> dict[int, Direction]:
+    with closing(casatools.ms()) as ms:
+        ms.open(vis)
+        return {field: Direction.of(ms.getfielddirmeas("PHASE_DIR", field)) for field in fields}
+
+
+def smallest_dish(vis: str) -> float:
+    """In metres; 0 if the data do not say."""
+    with open_table(f"{vis}/ANTENNA") as table:
+        diameters = table.getcol("DISH_DIAMETER")
+    return float(min(diameters[diameters > 1], default=0))
+
+
+def first_time(vis: str) -> float:
+    with open_table(vis) as table:
+        starts = range(0, table.nrows(), CHUNK_ROWS)
+        return min((float(table.getcol("TIME", start, CHUNK_ROWS).min()) for start in starts), default=0.0)
+
+
+def row_groups(table: Any, rows: Array | range) -> Iterator[tuple[int, Any]]:
+    """Views of few enough rows to hold in memory, each with one data description. Autocorrelations are left out."""
+    for start in range(0, len(rows), CHUNK_ROWS):
+        numbers = np.asarray(rows[start : start + CHUNK_ROWS])
+        with closing(table.selectrows(numbers.tolist())) as view:
+            crossed = view.getcol("ANTENNA1") != view.getcol("ANTENNA2")
+            descriptions = view.getcol("DATA_DESC_ID")
+        for description in np.unique(descriptions[crossed]):
+            alike = numbers[crossed & (descriptions == description)]
+            step = max(1, CHUNK_SAMPLES // table.getcell("FLAG", int(alike[0])).size)
+            for first in range(0, len(alike), step):
+                with closing(table.selectrows(alike[first : first + step].tolist())) as view:
+                    yield int(description), view
+
+
+def describe_window(vis: str, part: int, description: int, selected: Array) -> Window:
+    with open_table(f"{vis}/DATA_DESCRIPTION") as table:
+        number, setup = (table.getcell(name, description) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
+    with open_table(f"{vis}/POLARIZATION") as table:
+        correlations = tuple(CORRELATIONS.get(code, "?") for code in table.getcell("CORR_TYPE", setup))
+    with open_table(f"{vis}/SPECTRAL_WINDOW") as table:
+        frequencies, widths, frame = (table.getcell(n, number) for n in ("CHAN_FREQ", "CHAN_WIDTH", "MEAS_FREQ_REF"))
+    spans = [np.arange(first, last + 1, max(step, 1)) for window, first, last, step in selected if window == number]
+    channels = np.unique(np.concatenate(spans)) if spans else np.arange(len(frequencies))
+    name = FRAMES[frame] if 0 <= frame < len(FRAMES) else "Undefined"
+    return Window(part, number, channels, frequencies[channels], float(abs(widths).mean()), name, correlations)
+
+
+def read_chunk(view: Any, window: Window, column: str) -> Chunk:
+    first, last = int(window.channels[0]), int(window.channels[-1])
+
+    def by_channel(name: str) -> Array:
+        values = view.getcolslice(name, [0, first], [len(window.correlations) - 1, last], [1, 1])
+        return values if len(window.channels) == values.shape[1] else values[:, window.channels - first]
+
+    data = by_channel(column)
+    weight = by_channel("WEIGHT_SPECTRUM") if has_weight_spectrum(view) else view.getcol("WEIGHT")[:, None]
+    flag = by_channel("FLAG") | view.getcol("FLAG_ROW")
+    rest = (view.getcol(name) for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME", "FIELD_ID"))
+    return Chunk(window, data, np.broadcast_to(weight, data.shape), flag, *rest)
+
+
+def _read_part(vis: str, part: int, rows: Array | range, channels: Array, datacolumn: str) -> Iterator[Chunk]:
+    windows: dict[int, Window] = {}
+    with open_table(vis) as table:
+        column = data_column(table, datacolumn)
+        for description, view in row_groups(table, rows):
+            if description not in windows:
+                windows[description] = describe_window(vis, part, description, channels)
+            yield read_chunk(view, windows[description], column)

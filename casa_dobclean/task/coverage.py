@@ -1,0 +1,54 @@
+"""What the survey says about one plane: its uv points and its thermal noise."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from casa_dobclean.casa.grid import Array, Grid
+from casa_dobclean.casa.visibilities import Window
+from casa_dobclean.task.survey import Survey, Visibilities
+
+
+def uv_points(survey: Survey, grid: Grid, channel: int | None) -> tuple[Array, Array]:
+    """Cycles per pixel along x and y, (2, n), and their natural weights. `channel` is None for continuum."""
+    points = Visibilities.join([survey.sample, survey.extremes])
+    weight = np.concatenate([survey.sample.weight, np.zeros(len(survey.extremes))])
+    scale: Array | float = 1.0
+    if channel is not None:
+        inside = np.zeros(len(points), bool)
+        for window in _windows_at(survey, grid, channel):
+            inside |= (points.part == window.part) & (points.window == window.number)
+        points, weight = points.take(inside), weight[inside]
+        scale = grid.frequencies[channel] / points.frequency
+    uv = np.array([-points.u * grid.cell[0], points.v * grid.cell[1]]) * scale
+    gridded = (abs(uv) < 0.5).all(axis=0)
+    return uv[:, gridded], weight[gridded]
+
+
+def thermal_noise(survey: Survey, grid: Grid, channel: int | None) -> float:
+    """Jy/beam in a naturally weighted plane of total intensity; 0 if unknown."""
+    if channel is None:
+        weight = sum(sums.sum() for sums in survey.weights.values())
+    else:
+        weight = sum(_weight_in_channel(survey, window, grid) for window in _windows_at(survey, grid, channel))
+    return math.sqrt(survey.variance / weight)
+
+
+def _weight_in_channel(survey: Survey, window: Window, grid: Grid) -> float:
+    # The median, since the change of frame leaves it open which of the data's channels this one is.
+    sums = survey.weights[window]
+    merged = np.clip(grid.channel_width / window.channel_width, 1, np.count_nonzero(sums))
+    return float(np.median(sums[sums > 0]) * merged)
+
+
+def _windows_at(survey: Survey, grid: Grid, channel: int) -> list[Window]:
+    """Those that hold the channel, or else the nearest."""
+    frequency = grid.frequencies[channel]
+    gaps = {
+        window: max(0.0, abs(window.frequencies - frequency).min() - (window.channel_width + grid.channel_width) / 2.01)
+        for window, sums in survey.weights.items()
+        if sums.any()
+    }
+    return [window for window, gap in gaps.items() if gap == min(gaps.values())]

@@ -1,0 +1,102 @@
+"""How well a model fits the survey's sample of visibilities."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from casa_dobclean.casa.grid import Array, Direction, Grid, coordinates
+from casa_dobclean.casa.images import Images
+from casa_dobclean.task.survey import Survey, Visibilities
+
+KERNEL_WIDTH = 8  # cells; on a grid padded twofold this leaves errors near 1e-6 of the flux
+KERNEL_SHAPE = 2.3 * KERNEL_WIDTH
+BATCH = 2**14
+
+
+def predict(model: Array, u: Array, v: Array) -> Array:
+    """Σ model[x, y] exp(2πi (u (x - nx // 2) + v (y - ny // 2))), with u and v in cycles per pixel."""
+    if not model.any():
+        return np.zeros(len(u), complex)
+    spans = [np.flatnonzero(model.any(axis=other))[[0, -1]] for other in (1, 0)]
+    part = model[spans[0][0] : spans[0][1] + 1, spans[1][0] : spans[1][1] + 1]
+    sizes = [fft.next_fast_len(2 * max(side, KERNEL_WIDTH)) for side in part.shape]
+    x, y = (np.arange(side) - side // 2 for side in part.shape)
+    padded = np.zeros(sizes, np.float32)
+    padded[np.ix_(x, y)] = part / np.outer(_taper(x / sizes[0]), _taper(y / sizes[1]))
+    transform = fft.fft2(padded)
+    starts = range(0, len(u), BATCH)
+    values = [_interpolate(transform, -u[start : start + BATCH], -v[start : start + BATCH]) for start in starts]
+    middle = [spans[axis][0] + part.shape[axis] // 2 - model.shape[axis] // 2 for axis in (0, 1)]
+    return np.concatenate([np.zeros(0), *values]) * np.exp(2j * np.pi * (u * middle[0] + v * middle[1]))
+
+
+def at_image_centre(points: Visibilities, survey: Survey, grid: Grid) -> tuple[Array, Array, Array]:
+    """u and v in cycles per pixel, and the visibilities, as if the image's centre had been the phase centre."""
+    u, v, vis = (np.zeros(len(points), kind) for kind in (float, float, complex))
+    for (part, field), direction in survey.directions.items():
+        here = (points.part == part) & (points.field == field)
+        own, image = direction.axes(), _image_axes(grid.centre, direction.frame)
+        baselines = np.stack([points.u[here], points.v[here], points.w[here]], axis=1) @ own
+        u[here], v[here] = -baselines @ image[0] * grid.cell[0], baselines @ image[1] * grid.cell[1]
+        vis[here] = points.vis[here] * np.exp(-2j * np.pi * (baselines @ (image[2] - own[2])))
+    return u, v, vis
+
+
+def reduced_chi2(images: Images, survey: Survey, grid: Grid, is_cube: bool) -> float | None:
+    """Mean of weight × |data - model|² / 2 for the first Stokes plane; None if no sample is in its channels."""
+    u, v, vis = at_image_centre(survey.sample, survey, grid)
+    channels = _channels_of(survey, grid) if is_cube else np.zeros(len(vis), int)
+    for channel in np.unique(channels[channels >= 0]):
+        here = channels == channel
+        vis[here] -= predict(images.read(".model", (0, int(channel))), u[here], v[here])
+    misfit = (survey.sample.weight * abs(vis) ** 2)[channels >= 0]
+    return float(misfit.mean() / 2) if len(misfit) else None
+
+
+def _channels_of(survey: Survey, grid: Grid) -> Array:
+    """The image channel of each sample, or -1."""
+    frequencies, frame = grid.frequencies, next(iter(survey.weights)).frame
+    if grid.record["spectral2"]["system"] not in (frame, "Undefined") and frame not in ("REST", "Undefined"):
+        with coordinates(grid.record) as system:
+            system.setconversiontype(spectral=frame)
+            frequencies = frequencies * system.toworld([0, 0, 0, 0])["numeric"][3] / frequencies[0]
+    order = np.argsort(frequencies)
+    edges = (frequencies[order][1:] + frequencies[order][:-1]) / 2
+    nearest = order[np.searchsorted(edges, survey.sample.frequency)]
+    return np.where(abs(frequencies[nearest] - survey.sample.frequency) <= 0.51 * grid.channel_width, nearest, -1)
+
+
+def _image_axes(centre: Direction, frame: str) -> Array:
+    if centre.frame == frame:
+        return centre.axes()
+    step = -math.copysign(1e-4, centre.latitude)
+    towards = centre.to(frame).axes()[2]
+    beside = Direction(centre.frame, centre.longitude, centre.latitude + step).to(frame).axes()[2]
+    east = np.cross((beside - towards) / step, towards)
+    east /= np.linalg.norm(east)
+    return np.array([east, np.cross(towards, east), towards])
+
+
+def _kernel(offset: Array) -> Array:
+    return np.exp(KERNEL_SHAPE * (np.sqrt((1 - (2 * offset / KERNEL_WIDTH) ** 2).clip(0)) - 1))
+
+
+def _taper(position: Array) -> Array:
+    """The kernel's Fourier transform."""
+    step = KERNEL_WIDTH / 64
+    offsets = (np.arange(64) - 31.5) * step
+    return np.cos(2 * np.pi * np.outer(position, offsets)) @ _kernel(offsets) * step
+
+
+def _interpolate(transform: Array, u: Array, v: Array) -> Array:
+    cells, weights = [], []
+    for frequency, size in zip((u, v), transform.shape, strict=True):
+        place = frequency[:, None] * size
+        near = np.ceil(place - KERNEL_WIDTH / 2) + np.arange(KERNEL_WIDTH)
+        cells.append(near.astype(int) % size)
+        weights.append(_kernel(near - place).astype(np.float32))
+    patches = transform[cells[0][:, :, None], cells[1][:, None, :]]
+    return np.einsum("ni,ni->n", np.einsum("nij,nj->ni", patches, weights[1]), weights[0])

@@ -1,0 +1,100 @@
+"""Choose the cell, the image size and the frame from the data, and check those that were given."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from casa_dobclean.casa import log
+from casa_dobclean.casa.grid import Grid
+from casa_dobclean.casa.visibilities import smallest_dish
+from casa_dobclean.errors import ParameterError
+from casa_dobclean.task import units
+from casa_dobclean.task.parameters import Parameters
+from casa_dobclean.task.survey import LIGHT_SPEED, Survey
+
+CELLS_PER_FRINGE = 5  # of the longest baseline
+FRINGES_PER_FIELD = 4  # of a short baseline: the tenth percentile, since one or two very short ones say little
+PRIMARY_BEAM = 1.7  # wavelengths per dish diameter: the width at about the default pblimit
+SMALLEST_SIDE, LARGEST_SIDE, LARGEST_MOSAIC = 128, 1024, 4096
+
+
+def complete(parameters: Parameters, survey: Survey) -> Parameters:
+    """The parameters with `cell` and `imsize` filled in, and directions in a stated frame."""
+    if not parameters.cell:
+        parameters = parameters.replace(cell=[good_cell(survey)] * 2)
+        log.info(f"Chose cell={parameters.cell[0]!r} from the longest baseline")
+    if not parameters.imsize:
+        parameters = parameters.replace(imsize=_good_imsize(parameters, survey))
+        log.info(f"Chose imsize={parameters.imsize} from the short baselines and the primary beam")
+    frame = next(iter(survey.directions.values())).frame
+    for name in ("phasecenter", "psfphasecenter"):
+        if isinstance(parameters[name], str) and len(parameters[name].split()) == 2:
+            parameters = parameters.replace(**{name: f"{frame} {parameters[name]}"})  # CASA would assume J2000
+    _check_cell(parameters, survey)
+    return parameters
+
+
+def good_cell(survey: Survey) -> str:
+    cell = 1 / (CELLS_PER_FRINGE * np.hypot(survey.extremes.u, survey.extremes.v).max())
+    unit = next((unit for unit in ("arcsec", "mas") if cell >= 0.01 * units.ANGLES[unit]), "uas")
+    return f"{float(f'{cell / units.ANGLES[unit]:.2g}'):g}{unit}"
+
+
+def check_centre(parameters: Parameters, survey: Survey, grid: Grid) -> None:
+    """Refuse an image that the array did not look at, and warn of a change of frame that moves it."""
+    centres = [grid.centre.to(field.frame).axes()[2] @ field.axes()[2] for field in survey.directions.values()]
+    distance = math.acos(min(max(centres), 1))
+    reach = max(grid.shape) * max(grid.cell) + (10 * _primary_beam(parameters, survey) or math.radians(10))
+    if distance > reach:
+        cure = f"this is {math.degrees(distance):.3g} degrees from the nearest selected field. Check it and `field`"
+        raise ParameterError.of("phasecenter", parameters.phasecenter, cure)
+    frame = next(iter(survey.directions.values())).frame
+    if {frame, grid.centre.frame} == {"ICRS", "J2000"} and min(grid.cell) < 100 * units.ANGLES["mas"]:
+        log.warn(
+            f"phasecenter is in {grid.centre.frame} and the data are in {frame}. CASA takes these frames to differ by "
+            f"up to 23 mas. If the numbers came from the data, write {frame} or leave the frame out"
+        )
+
+
+def _cells(parameters: Parameters) -> list[float]:
+    return [units.convert(cell, units.ANGLES) for cell in parameters.cell]
+
+
+def _primary_beam(parameters: Parameters, survey: Survey) -> float:
+    dish = min(smallest_dish(vis) for vis in parameters.vis)
+    return PRIMARY_BEAM * LIGHT_SPEED / survey.sample.frequency.min() / dish if dish else 0.0
+
+
+def _good_imsize(parameters: Parameters, survey: Survey) -> list[int]:
+    lengths = np.hypot(survey.sample.u, survey.sample.v)
+    beam = _primary_beam(parameters, survey)
+    field, largest = min(FRINGES_PER_FIELD / np.percentile(lengths[lengths > 0], 10), beam or math.inf), LARGEST_SIDE
+    if parameters.gridder == "mosaic":
+        centres = np.array([direction.axes()[2] for direction in survey.directions.values()])
+        field, largest = 1.3 * (beam or field) + 2 * np.linalg.norm(centres - centres[0], axis=1).max(), LARGEST_MOSAIC
+    sides = (np.clip(field / cell, SMALLEST_SIDE, largest) for cell in _cells(parameters))
+    return [2 * next_fast_len(math.ceil(side / 2), real=True) for side in sides]
+
+
+def _check_cell(parameters: Parameters, survey: Survey) -> None:
+    cell = _cells(parameters)
+    if max(side * size for side, size in zip(parameters.imsize, cell, strict=True)) > 2:
+        raise ParameterError.of("cell", parameters.cell, f"the image is wider than the sky. Try {good_cell(survey)!r}")
+    reach, ends = (np.maximum(abs(p.u) * cell[0], abs(p.v) * cell[1]) for p in (survey.sample, survey.extremes))
+    lost = float(np.mean(reach >= 0.5))
+    if lost > 0.99:
+        cure = (
+            f"this is too coarse for nearly all the baselines; a bare number is arcseconds. Try {good_cell(survey)!r}"
+        )
+        raise ParameterError.of("cell", parameters.cell, cure)
+    if ends.max() * min(parameters.imsize) < 0.5:
+        cure = f"the whole image lies inside the beam. Try {good_cell(survey)!r}, or a larger imsize"
+        raise ParameterError.of("cell", parameters.cell, cure)
+    if ends.max() >= 0.5:
+        log.warn(
+            f"cell={parameters.cell} is too coarse: the longest baselines, {lost:.1%} of the data, are left out. "
+            f"cell={good_cell(survey)!r} would keep them"
+        )

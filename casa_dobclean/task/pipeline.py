@@ -1,0 +1,147 @@
+"""The order of one run."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from casa_dobclean.casa import log
+from casa_dobclean.casa.imager import plan_grid
+from casa_dobclean.casa.masks import check_masks
+from casa_dobclean.casa.startmodel import StartModel
+from casa_dobclean.casa.tools import reason
+from casa_dobclean.errors import DobcleanError
+from casa_dobclean.task import blocks, data, feedback, finish, geometry, products, resources
+from casa_dobclean.task.job import Job, state_key
+from casa_dobclean.task.parameters import Parameters
+from casa_dobclean.task.progress import Ending
+from casa_dobclean.task.run import Run
+from casa_dobclean.task.summary import summarise
+from casa_dobclean.task.workspace import Workspace
+
+NEARLY_FULL = 2**20  # bytes
+
+
+def image(parameters: Parameters) -> dict[str, Any]:
+    """One whole run with checked parameters. It keeps nothing between calls, so a run may start others."""
+    if not parameters.restart and not parameters.overwrite:
+        parameters = parameters.replace(imagename=products.next_free_name(parameters.imagename))
+        log.info(f"restart=False: writing to {parameters.imagename}")
+    if parameters.startmodel == [parameters.imagename + ".model"] and not parameters.overwrite:
+        parameters = parameters.replace(startmodel=[])
+    if parameters.imsize:
+        resources.check_memory(parameters)
+    with Workspace(parameters.imagename).claimed() as workspace, _explaining_failures(workspace):
+        return _image_in(workspace, parameters)
+
+
+def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
+    suffixes = products.planned(parameters) + _imports_to_keep(workspace, parameters)
+    products.check_replaceable(parameters, workspace, suffixes)
+    resources.require_disk(workspace.folder, resources.DISK_PER_RUN)
+    parameters, survey = data.survey_data(data.open_data(parameters, workspace.prefix))
+    parameters = geometry.complete(parameters, survey)
+    resources.check_memory(parameters)
+    grid = plan_grid(parameters, workspace.prefix)
+    geometry.check_centre(parameters, survey, grid)
+    resources.check_disk(workspace.folder, grid)
+    record = products.describe(parameters, survey, grid)
+    inheritance = products.inherit(parameters, workspace, record, grid)
+    parameters = parameters.replace(mask=check_masks(parameters.mask, grid, workspace.work))
+    for path in parameters.startmodel:
+        StartModel(path, grid).close()
+    workspace.begin(record, inheritance.resume)
+
+    original = parameters
+    parameters = data.tidied(parameters, survey, workspace.prefix)
+    # HOOK: self-calibration. Afterwards set `original`, `parameters` and `survey` (data.survey_data) for the new vis.
+    with Run(Job(parameters, survey, grid, workspace.prefix, workspace.checkpoint, inheritance)) as run:
+        try:
+            _make_model(run)
+        except KeyboardInterrupt:
+            _salvage(run, workspace, record, suffixes)
+            raise
+        finish.write_products(run)
+        summary = summarise(run)
+        # HOOK: further products and the report
+        if parameters.savemodel != "none":
+            finish.save_model(run, original)
+        _publish(run, workspace, record, suffixes)
+    log.info(f"Stopped: {summary['stopDescription']}. Model flux {summary['flux']:.5g} Jy")
+    return summary
+
+
+def _make_model(run: Run) -> None:
+    job = run.job
+    if run.parameters.parallel and not blocks.is_divisible(job):
+        log.info("parallel=True has no effect: it shares out the channels of a cube that can be imaged apart")
+    if run.parameters.parallel and blocks.is_divisible(job):
+        from casa_dobclean.task import cluster
+
+        with cluster.connect(job) as workers:
+            parts = blocks.divide(job, workers.count)
+            blocks.assemble(run, workers.map(blocks.image_block, job, parts, _deconvolve), len(parts))
+    elif blocks.is_divisible(job) and len(parts := blocks.divide(job)) > 1:
+        blocks.assemble(run, (blocks.image_block(job, part, _deconvolve) for part in parts), len(parts))
+    else:
+        with feedback.progress_bar("major cycles") as advance:
+            run.on_cycle = lambda run: advance(feedback.log_cycle(run))
+            run.start()
+            _deconvolve(run)
+
+
+def _deconvolve(run: Run) -> None:
+    run.deconvolve()
+    run.checkpoint = None  # a run that goes on from here must not post-process twice
+    # HOOK: after convergence
+
+
+def _salvage(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: list[str]) -> None:
+    """After Ctrl-C, publish the last good major cycle."""
+    if not any(progress.history for progress in run.progress.values()):
+        return
+    log.warn("Interrupted: writing the products of the last major cycle. The same call goes on from them")
+    run.return_to_last_good()
+    run.stop_all(Ending.USER)
+    finish.write_products(run)
+    _publish(run, workspace, record, suffixes)
+
+
+def _publish(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: list[str]) -> None:
+    states, empty = {}, True
+    for index, progress in run.progress.items():
+        model = run.images.read(".model", index)
+        empty &= not model.any()
+        states[state_key(index, model)] = progress.to_dict()
+    run.release()
+    new = list(filter(run.images.exists, suffixes))
+    kept, stale = products.left_over(run.parameters, workspace, new, changed=run.changed)
+    products.check_replaceable(run.parameters, workspace, new + stale)
+    workspace.publish(new, stale, record | {"products": new + kept, "empty": empty}, states)
+
+
+def _imports_to_keep(workspace: Workspace, parameters: Parameters) -> list[str]:
+    """An earlier import stays as it is, since the user may have worked on it."""
+    renew = parameters.overwrite or parameters.savemodel != "none"
+    return [s for s in data.imported_suffixes(parameters).values() if renew or not workspace.product(s).exists()]
+
+
+@contextlib.contextmanager
+def _explaining_failures(workspace: Workspace) -> Iterator[None]:
+    """Turn failures in CASA and in the system into errors that say what to do."""
+    try:
+        yield
+    except MemoryError:
+        raise DobcleanError("The run is out of memory. Use a smaller imsize, or a larger machine") from None
+    except (RuntimeError, OSError) as error:
+        folder = Path(workspace.imagename).parent
+        no_space = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        if "is full" not in str(error) and (no_space or shutil.disk_usage(folder).free < NEARLY_FULL):
+            raise resources.disk_full(folder, reason(error)) from error
+        if isinstance(error, DobcleanError):
+            raise
+        raise DobcleanError(f"The run failed: {reason(error)}. The earlier products are untouched") from error

@@ -1,0 +1,294 @@
+"""One open run: CASA's major cycles around DoB-CLEAN's minor cycles, one plane in memory at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.casa import log
+from casa_dobclean.casa.grid import Array, Index
+from casa_dobclean.casa.imager import Imager
+from casa_dobclean.casa.images import Beam, Images
+from casa_dobclean.casa.psf import WidePsf, move_mosaic_psf
+from casa_dobclean.deconvolve import minor_cycle
+from casa_dobclean.deconvolve.problem import Plane, Settings, State
+from casa_dobclean.task import beams, coverage, units
+from casa_dobclean.task.checkpoint import Checkpoint
+from casa_dobclean.task.job import Job
+from casa_dobclean.task.masking import Mask
+from casa_dobclean.task.progress import Ending, Progress
+
+MOST_MAJOR_CYCLES = 100
+VARYING_PSF_ERROR = 0.1  # mosaics and wide fields have no single PSF
+RETRY_PSF_ERRORS = (0.1, 0.3)
+# A minor cycle may trade a little misfit for a simpler model; these say how much more is a fault.
+RISE_IN_VARIANCES, RISE_IN_PEAKS = 50, 0.25
+TOTAL_INTENSITY = ("I", "RR", "LL", "XX", "YY")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trial:
+    """A new model that awaits the verdict of a major cycle."""
+
+    before: Progress
+    overlap: float  # Σ old residual × change of model
+    tolerance: float
+
+
+class Run:
+    def __init__(self, job: Job, on_cycle: Callable[[Run], object] = lambda run: None) -> None:
+        self.job, self.parameters, self.grid, self.survey = job, job.parameters, job.grid, job.survey
+        self.images = Images(job.prefix)
+        self.indices = job.grid.indices
+        self.progress = {index: Progress() for index in self.indices}
+        self.major_cycles = 0
+        self.checkpoint: Checkpoint | None = Checkpoint(job.checkpoint)
+        self.is_cube = self.parameters.specmode != "mfs"
+        self.on_cycle = on_cycle
+        self._block = None if job.first_channel is None else job.grid
+        self._previous = Checkpoint(Path(job.prefix + ".previous"))
+        self._trials: dict[Index, _Trial] = {}
+        self._stale = True  # whether .residual is not that of .model
+        self._tools = contextlib.ExitStack()
+
+    def __enter__(self) -> Run:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+    def release(self) -> None:
+        """Close everything in CASA. The run opens again what it needs."""
+        self.images.close()
+        self._tools.close()
+        for name in ("_imager", "mask"):
+            vars(self).pop(name, None)
+
+    def path(self, suffix: str) -> str:
+        """Where to write the product that will be published as `imagename + suffix`."""
+        return self.images.path(suffix)
+
+    def start(self) -> None:
+        """Make or take over the PSF, the primary beam, the model and its residual."""
+        self._start_psf()
+        self._start_model()
+        if not self.parameters.calcres and not self._starts_elsewhere:
+            self._inherit(".residual")
+            self._stale = False
+        else:
+            self.major_cycle()
+        for index in self.indices:
+            self.progress[index].stop = None if index in self.live else Ending.NO_DATA
+        self._record(self.live)
+
+    def deconvolve(self) -> None:
+        """Alternate minor and major cycles until every plane has a reason to stop."""
+        for index in self.live:
+            self.progress[index].stop = None if self.parameters.niter else Ending.NITER
+        while self.parameters.niter:
+            self._reopen(self.mask.update())
+            # HOOK: between major cycles
+            active = [index for index in self.live if self.progress[index].stop is None]
+            if not active:
+                break
+            if ending := self._limit_reached():
+                self.stop_all(ending)
+                break
+            for index in active:
+                self._minor_cycle(index)
+            if self._trials:
+                self._judge_trials()
+
+    def stop_all(self, ending: Ending) -> None:
+        for progress in self.progress.values():
+            progress.stop = progress.stop or ending
+
+    def return_to_last_good(self) -> None:
+        """After an interruption: undo what no major cycle has confirmed, and make the residual the model's."""
+        self.release()
+        for index in list(self._trials):
+            self._undo(index)
+        if self._stale:
+            self.major_cycle()
+
+    def major_cycle(self) -> None:
+        self.images.close()
+        self._imager.major_cycle()
+        self.major_cycles += 1
+        self._stale = False
+
+    def store(self, index: Index, model: Array, state: State) -> None:
+        """Set one plane's model. A major cycle is then due."""
+        self._stale = True
+        self.images.write(".model", index, model)
+        self.progress[index].state = state
+
+    def plane(self, index: Index) -> Plane:
+        channel = index[1] if self.is_cube else None
+        psf = self._wide_psf.plane(index[1])
+        valid = self.images.unmasked(".residual", index)
+        noise = coverage.thermal_noise(self.survey, self.grid, channel)
+        if self.parameters.stokes in ("RRLL", "XXYY"):
+            noise *= math.sqrt(2)
+        if self.parameters.gridder == "mosaic":
+            valid &= self.images.read(".pb", index) > abs(self.parameters.pblimit)
+            noise /= math.sqrt(self.images.read(".weight", index).max())  # no pixel is seen by all the fields
+        uv, uv_weight = coverage.uv_points(self.survey, self.grid, channel)
+        in_pixels = Beam.from_covariance(self._beams[index].covariance(self.grid.cell), (1, 1))
+        residual = np.where(valid, self.images.read(".residual", index), 0)
+        model, mask = self.images.read(".model", index), self.mask.read(index) & valid
+        return Plane(residual, model, psf, mask, valid, uv, in_pixels.angle, noise, uv_weight)
+
+    def settings(self, index: Index) -> Settings:
+        p, progress = self.parameters, self.progress[index]
+        automatic = self.grid.stokes[index[0]] in TOTAL_INTENSITY and not self.is_cube
+        psf_error = Settings.psf_error if p.gridder == "standard" else VARYING_PSF_ERROR
+        pixel = math.sqrt(math.prod(self.grid.cell))
+        widths = {units.convert(w, units.ANGLES) / pixel if isinstance(w, str) else w for w in p.widths}
+        return Settings(
+            refit=p.refit,
+            positive=automatic if p.positive == "auto" else p.positive,
+            nangles=p.nangles,
+            widths=tuple(sorted(widths)),
+            gain=p.gain,
+            niter=math.inf if p.niter < 0 else max(p.niter - progress.iterations, 0),
+            threshold=p.threshold,
+            nsigma=p.nsigma,
+            psf_error=max([psf_error, *RETRY_PSF_ERRORS[: progress.retries]]),
+        )
+
+    @property
+    def changed(self) -> bool:
+        """Whether the model may differ from the earlier products'."""
+        return self._starts_elsewhere or any(len(progress.history) > 1 for progress in self.progress.values())
+
+    @property
+    def _starts_elsewhere(self) -> bool:
+        inheritance = self.job.inheritance
+        return inheritance.resume or (bool(self.parameters.startmodel) and ".model" not in inheritance.images)
+
+    @functools.cached_property
+    def live(self) -> list[Index]:
+        """The planes that hold data."""
+        return beams.live_planes(self.images, self.grid)
+
+    @functools.cached_property
+    def mask(self) -> Mask:
+        return self._tools.enter_context(contextlib.closing(Mask(self.job, self.images)))
+
+    @functools.cached_property
+    def _imager(self) -> Imager:
+        return self._tools.enter_context(contextlib.closing(Imager(self.parameters, self.job.prefix, self._block)))
+
+    @functools.cached_property
+    def _wide_psf(self) -> WidePsf:
+        return WidePsf(self.parameters, self.job.prefix + ".probe", self.grid, self._block)
+
+    @functools.cached_property
+    def _beams(self) -> dict[Index, Beam]:
+        return self.images.beams()
+
+    def _inherit(self, suffix: str) -> None:
+        self.images.copy_from(Images(self.parameters.imagename), suffix)
+
+    def _start_psf(self) -> None:
+        if self.parameters.calcpsf:
+            self._imager.make_psf()
+        else:
+            for suffix in self.job.inheritance.images & {".psf", ".sumwt", ".weight", ".pb"}:
+                self._inherit(suffix)
+        if self.parameters.calcpsf or not self.images.exists(".pb"):
+            self._imager.make_pb()
+        if self.parameters.calcpsf and self.parameters.psfphasecenter != "" and self.parameters.gridder == "mosaic":
+            move_mosaic_psf(self.parameters, self.images)
+        beams.mend_beams(self.images, self.grid, self.live)
+
+    def _start_model(self) -> None:
+        self.images.create(".model", like=".psf", unit="Jy/pixel")
+        for index, model, progress in self.job.starting_points():
+            self.progress[index] = progress
+            if model.any():
+                self.images.write(".model", index, model)
+
+    def _reopen(self, indices: list[Index]) -> None:
+        for index in indices:
+            if self.progress[index].stop in (Ending.CONVERGED, Ending.EMPTY_MASK, Ending.THRESHOLD, Ending.NSIGMA):
+                self.progress[index].stop = None
+
+    def _limit_reached(self) -> Ending | None:
+        done = self.major_cycles - self.parameters.calcres
+        if 0 <= self.parameters.nmajor <= done:
+            return Ending.NMAJOR
+        return Ending.STALLED if self.parameters.nmajor < 0 and done >= MOST_MAJOR_CYCLES else None
+
+    def _minor_cycle(self, index: Index) -> None:
+        progress, plane, settings = self.progress[index], self.plane(index), self.settings(index)
+        if not plane.uv.size:
+            progress.stop = Ending.NO_DATA
+            return
+        step = minor_cycle(plane, settings, progress.state)
+        progress.noise, progress.widths = float(step.noise), step.widths or progress.widths
+        if step.changed:
+            self._previous.save(index, plane.model, progress)
+            tolerance = max(RISE_IN_VARIANCES * step.noise**2, RISE_IN_PEAKS * abs(plane.residual).max() ** 2)
+            if settings.positive and plane.model.min() < -1e-6 * plane.model.max():
+                tolerance = math.inf  # giving up a start model's negative flux has its price
+            overlap = float(np.vdot(plane.residual, step.model - plane.model))
+            self._trials[index] = _Trial(dataclasses.replace(progress), overlap, tolerance)
+            self.store(index, np.nan_to_num(step.model), step.state)
+            progress.iterations += int(step.iterations)
+        progress.stop = Ending[step.stop.name] if step.stop else None if step.changed else Ending.CONVERGED
+
+    def _judge_trials(self) -> None:
+        """Run a major cycle, and keep the new model of each plane whose misfit did not rise."""
+        tried = list(self._trials)
+        self.major_cycle()
+        for index in tried:
+            model = self.images.read(".model", index)
+            if self._misfit_change(index, model) <= self._trials[index].tolerance:
+                if self.checkpoint:
+                    self.checkpoint.save(index, model, self.progress[index])
+                del self._trials[index]
+            else:
+                self._retry(index)
+        if self._stale:
+            self.major_cycle()
+        self._record(tried)
+
+    def _misfit_change(self, index: Index, model: Array) -> float:
+        """Exactly -Σ (old residual + new residual) × change of model, in Jy²."""
+        residual = np.where(self.images.unmasked(".residual", index), self.images.read(".residual", index), 0)
+        return -self._trials[index].overlap - float(np.vdot(residual, model - self._previous_model(index)))
+
+    def _retry(self, index: Index) -> None:
+        self._undo(index)
+        progress = self.progress[index]
+        progress.retries += 1
+        progress.stop = Ending.MISFIT if progress.retries > len(RETRY_PSF_ERRORS) else None
+        log.info(f"The misfit rose in plane {self.job.in_cube(index)}, so its last minor cycle was undone")
+
+    def _undo(self, index: Index) -> None:
+        before = self._trials[index].before
+        self.store(index, self._previous_model(index), before.state)
+        self.progress[index] = before
+        del self._trials[index]
+
+    def _previous_model(self, index: Index) -> Array:
+        saved = self._previous.load(index)
+        assert saved is not None
+        return saved[0]
+
+    def _record(self, indices: list[Index]) -> None:
+        for index in indices:
+            residual = self.images.read(".residual", index)[self.images.unmasked(".residual", index)]
+            peak, flux = abs(residual).max(initial=0), self.images.read(".model", index).sum()
+            progress = self.progress[index]
+            entry = {"cycle": self.major_cycles, "iterations": progress.iterations, "peak": peak, "flux": flux}
+            progress.history.append({name: np.asarray(value).item() for name, value in entry.items()})
+        self.on_cycle(self)

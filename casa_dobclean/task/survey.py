@@ -1,0 +1,161 @@
+"""One pass over the selected visibilities, keeping what the run needs in memory that does not grow with them."""
+
+from __future__ import annotations
+
+import dataclasses
+import zlib
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_dobclean.casa import tidy
+from casa_dobclean.casa.grid import Array, Direction
+from casa_dobclean.casa.visibilities import Chunk, Window, field_directions, read_chunks
+from casa_dobclean.task.noise import NoiseMeter
+from casa_dobclean.task.parameters import Parameters
+
+LIGHT_SPEED = 299792458.0
+SAMPLE_SIZE = 20_000
+PARALLEL_HANDS = ("RR", "LL", "XX", "YY", "I")
+
+
+@dataclass(frozen=True, eq=False)
+class Visibilities:
+    """Flat arrays of total intensity, or of the one hand that is imaged."""
+
+    u: Array  # wavelengths
+    v: Array
+    w: Array
+    vis: Array
+    weight: Array
+    frequency: Array
+    antenna1: Array
+    antenna2: Array
+    time: Array
+    field: Array
+    window: Array
+    part: Array  # position in the parameter `vis`
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def take(self, which: Array) -> Visibilities:
+        return Visibilities(*(getattr(self, field.name)[which] for field in dataclasses.fields(self)))
+
+    @classmethod
+    def join(cls, pieces: list[Visibilities]) -> Visibilities:
+        names = [field.name for field in dataclasses.fields(cls)]
+        return cls(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    sample: Visibilities  # drawn evenly from all that are imaged
+    extremes: Visibilities  # the shortest and the longest baseline of each window
+    count: int  # visibilities that are imaged
+    dropped: int  # those with a good parallel hand that another correlation's flag keeps out
+    weights: dict[Window, Array]  # the sum in each channel
+    variance: float  # measured, of a real or imaginary part of weight 1; 0 if it could not be measured
+    directions: dict[tuple[int, int], Direction]  # by part and field
+    untidy: frozenset[int]  # parts that CASA cannot image as they are
+    fingerprint: str
+
+
+def take_survey(parameters: Parameters) -> Survey:
+    sample, noise = _Reservoir(), NoiseMeter()
+    extremes: dict[Window, Visibilities] = {}
+    weights: dict[Window, Array] = {}
+    fields: dict[int, set[int]] = defaultdict(set)
+    count, dropped, checksum, untidy = 0, 0, 0, set()
+    for chunk in read_chunks(parameters):
+        window = chunk.window
+        vis, weight, lost = _combine_hands(chunk, parameters.stokes)
+        weights[window] = weights.get(window, 0) + weight.sum(axis=1)
+        dropped += lost
+        if tidy.spoils_image(chunk, parameters.stokes):
+            untidy.add(window.part)
+        if not weight.any():
+            continue
+        flat = _flatten(chunk, vis, weight)
+        count += len(flat)
+        checksum = _checksum(chunk, weight, parameters.stokes, checksum)
+        fields[window.part].update(np.unique(flat.field).tolist())
+        sample.add(flat)
+        extremes[window] = _extremes([extremes[window], flat] if window in extremes else [flat])
+        noise.add(chunk, vis, weight, _parallel_hands(window, parameters.stokes))
+    directions = {
+        (part, field): direction
+        for part, numbers in fields.items()
+        for field, direction in field_directions(parameters.vis[part], sorted(numbers)).items()
+    }
+    ends = Visibilities.join(list(extremes.values())) if extremes else sample.kept
+    fingerprint = f"{count}:{checksum:08x}"
+    return Survey(
+        sample.kept, ends, count, dropped, weights, noise.variance(), directions, frozenset(untidy), fingerprint
+    )
+
+
+def total_intensity(chunk: Chunk, stokes: str = "I") -> Visibilities:
+    """The samples of a chunk that an image of `stokes` uses."""
+    return _flatten(chunk, *_combine_hands(chunk, stokes)[:2])
+
+
+def _parallel_hands(window: Window, stokes: str) -> list[int]:
+    names = (stokes,) if stokes in PARALLEL_HANDS[:4] else PARALLEL_HANDS
+    return [place for place, name in enumerate(window.correlations) if name in names]
+
+
+def _combine_hands(chunk: Chunk, stokes: str) -> tuple[Array, Array, int]:
+    """Visibilities and weights [channel, row], zero where unused, and how many others' flags kept out."""
+    hands = _parallel_hands(chunk.window, stokes)
+    used = tidy.used_correlations(chunk.window.correlations, stokes)[:, None, None]
+    bad = chunk.flag | (tidy.unusable(chunk) & used)
+    good = ~bad[hands]
+    present = good.sum(axis=0)
+    imaged = present > 0 if stokes == "pseudoI" else (present > 0) & ~bad.any(axis=0)
+    vis = np.where(good, chunk.data[hands], 0).sum(axis=0) / np.maximum(present, 1)
+    variance = np.divide(1, chunk.weight[hands], out=np.zeros(good.shape), where=good).sum(axis=0)
+    weight = np.divide(present**2, variance, out=np.zeros(variance.shape), where=imaged)
+    return vis, weight, int(np.count_nonzero(present) - np.count_nonzero(imaged))
+
+
+def _flatten(chunk: Chunk, vis: Array, weight: Array) -> Visibilities:
+    channel, row = np.nonzero(weight)
+    frequency = chunk.window.frequencies[channel]
+    u, v, w = chunk.uvw[:, row] * (frequency / LIGHT_SPEED)
+    by_row = (column[row] for column in (chunk.antenna1, chunk.antenna2, chunk.time, chunk.field))
+    window, part = (np.full(len(row), number) for number in (chunk.window.number, chunk.window.part))
+    return Visibilities(u, v, w, vis[channel, row], weight[channel, row], frequency, *by_row, window, part)
+
+
+def _checksum(chunk: Chunk, weight: Array, stokes: str, checksum: int) -> int:
+    used = tidy.used_correlations(chunk.window.correlations, stokes)
+    data = np.where(weight > 0, chunk.data[used], 0).astype(np.complex64)
+    for array in (data, weight, chunk.uvw, chunk.window.frequencies):
+        checksum = zlib.crc32(array.tobytes(), checksum)
+    return checksum
+
+
+def _extremes(pieces: list[Visibilities]) -> Visibilities:
+    def ends(piece: Visibilities) -> Visibilities:
+        length = piece.u**2 + piece.v**2
+        return piece.take(np.array([np.where(length > 0, length, np.inf).argmin(), length.argmax()]))
+
+    return ends(Visibilities.join([ends(piece) for piece in pieces]))
+
+
+class _Reservoir:
+    """Keeps the visibilities that drew the lowest random numbers, which makes an even sample of any stream."""
+
+    def __init__(self) -> None:
+        self._random = np.random.default_rng(0)
+        self._draws = np.zeros(0)
+        self.kept = Visibilities(*(np.zeros(0, int) for _ in dataclasses.fields(Visibilities)))
+
+    def add(self, new: Visibilities) -> None:
+        draws = self._random.random(len(new))
+        hopeful = draws < (self._draws.max() if len(self._draws) == SAMPLE_SIZE else 1)
+        draws = np.concatenate([self._draws, draws[hopeful]])
+        lowest = np.sort(np.argsort(draws)[:SAMPLE_SIZE])
+        self.kept, self._draws = Visibilities.join([self.kept, new.take(hopeful)]).take(lowest), draws[lowest]
