@@ -12,6 +12,7 @@ from casa_dobclean.errors import ParameterError
 from casa_dobclean.task import pipeline
 from casa_dobclean.task.declaration import declaration
 from casa_dobclean.task.parameters import check
+from casa_dobclean.task.shell import ShellTask
 
 
 def _tdobclean(*positional: Any, **named: Any) -> dict[str, Any]:
@@ -19,7 +20,10 @@ def _tdobclean(*positional: Any, **named: Any) -> dict[str, Any]:
     for name in arguments.keys() & named.keys():
         raise ParameterError(f"{name} is given twice, by position and by name. Leave one out")
     parameters = check(arguments | named)
-    # HOOK: further checks
+    if parameters.interactive and parameters.niter:
+        from casa_dobclean.task.interactive import check_display
+
+        check_display()
     log.info(f"casa_dobclean {__version__}: {parameters.call_text()}")
     if ignored := parameters.ignored():
         log.warn(f"Ignoring {', '.join(ignored)}: they steer only parts of tclean that tdobclean does not use")
@@ -54,4 +58,4 @@ def _help() -> str:
 vars(_tdobclean)["__signature__"] = _signature()
 _tdobclean.__name__ = _tdobclean.__qualname__ = "tdobclean"
 _tdobclean.__doc__ = _help()
-tdobclean = _tdobclean  # HOOK: the casashell object
+tdobclean = ShellTask(_tdobclean)

@@ -48,7 +48,7 @@ def at_image_centre(points: Visibilities, survey: Survey, grid: Grid) -> tuple[A
 def reduced_chi2(images: Images, survey: Survey, grid: Grid, is_cube: bool) -> float | None:
     """Mean of weight × |data - model|² / 2 for the first Stokes plane; None if no sample is in its channels."""
     u, v, vis = at_image_centre(survey.sample, survey, grid)
-    channels = _channels_of(survey, grid) if is_cube else np.zeros(len(vis), int)
+    channels = channels_of(survey, grid) if is_cube else np.zeros(len(vis), int)
     for channel in np.unique(channels[channels >= 0]):
         here = channels == channel
         vis[here] -= predict(images.read(".model", (0, int(channel))), u[here], v[here])
@@ -56,7 +56,7 @@ def reduced_chi2(images: Images, survey: Survey, grid: Grid, is_cube: bool) -> f
     return float(misfit.mean() / 2) if len(misfit) else None
 
 
-def _channels_of(survey: Survey, grid: Grid) -> Array:
+def channels_of(survey: Survey, grid: Grid) -> Array:
     """The image channel of each sample, or -1."""
     frequencies, frame = grid.frequencies, next(iter(survey.weights)).frame
     if grid.record["spectral2"]["system"] not in (frame, "Undefined") and frame not in ("REST", "Undefined"):

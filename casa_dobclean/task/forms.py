@@ -12,6 +12,7 @@ from casa_dobclean.casa.masks import is_region_text
 from casa_dobclean.casa.tools import casatools
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.task import units
+from casa_dobclean.task.selfcal_schedule import checked_schedule
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
 SMALLEST_IMAGE = 16
@@ -201,4 +202,5 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "mask": _masks,
     "widths": _widths,
     "positive": _positive,
+    "selfcal": checked_schedule,
 }

@@ -58,26 +58,26 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
     declared = declaration().parameters
     for name in arguments.keys() - declared.keys():
         raise unknown_parameter(name)
-    plain = {name: _plain(value) for name, value in arguments.items()}
-    values = {name: _checked(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()}
+    plain = {name: plain_value(value) for name, value in arguments.items()}
+    values = {name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()}
     _refuse_unsupported(values, plain)
     _settle(values)
     given = {name: plain[name] for name in declared if name in plain and plain[name] != declared[name].default}
     return Parameters(values, given)
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """Built-in types in place of NumPy's, paths and tuples."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain_value(item) for item in value]
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain_value(item) for key, item in value.items()}
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _checked(parameter: Parameter, value: Any) -> Any:
+def checked_value(parameter: Parameter, value: Any) -> Any:
     if parameter.treatment == "ignored":
         return value
     try:

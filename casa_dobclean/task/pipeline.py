@@ -15,7 +15,7 @@ from casa_dobclean.casa.masks import check_masks
 from casa_dobclean.casa.startmodel import StartModel
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.task import blocks, data, feedback, finish, geometry, products, resources
+from casa_dobclean.task import blocks, data, feedback, finish, geometry, postprocess, products, resources
 from casa_dobclean.task.job import Job, state_key
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.progress import Ending
@@ -58,7 +58,12 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
 
     original = parameters
     parameters = data.tidied(parameters, survey, workspace.prefix)
-    # HOOK: self-calibration. Afterwards set `original`, `parameters` and `survey` (data.survey_data) for the new vis.
+    calibration = {}
+    if parameters.selfcal:
+        from casa_dobclean.task import selfcal
+
+        parameters, calibration["selfcal"] = selfcal.calibrate(parameters, workspace.prefix)
+        parameters, survey = data.survey_data(parameters)
     with Run(Job(parameters, survey, grid, workspace.prefix, workspace.checkpoint, inheritance)) as run:
         try:
             _make_model(run)
@@ -66,8 +71,11 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
             _salvage(run, workspace, record, suffixes)
             raise
         finish.write_products(run)
-        summary = summarise(run)
-        # HOOK: further products and the report
+        summary = summarise(run) | calibration | postprocess.write_products(run)
+        if parameters.report:
+            from casa_dobclean.task import reporting
+
+            summary["warnings"] = reporting.write(run, summary)
         if parameters.savemodel != "none":
             finish.save_model(run, original)
         _publish(run, workspace, record, suffixes)
@@ -90,6 +98,10 @@ def _make_model(run: Run) -> None:
     else:
         with feedback.progress_bar("major cycles") as advance:
             run.on_cycle = lambda run: advance(feedback.log_cycle(run))
+            if run.parameters.interactive:
+                from casa_dobclean.task.interactive import Dialogue
+
+                run.ask_user = Dialogue(run).ask
             run.start()
             _deconvolve(run)
 
@@ -97,7 +109,7 @@ def _make_model(run: Run) -> None:
 def _deconvolve(run: Run) -> None:
     run.deconvolve()
     run.checkpoint = None  # a run that goes on from here must not post-process twice
-    # HOOK: after convergence
+    postprocess.refine(run)
 
 
 def _salvage(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: list[str]) -> None:

@@ -20,7 +20,7 @@ IMAGES = (".psf", ".sumwt", ".weight", ".pb", ".residual", ".model", ".mask", ".
 FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor")
 ON_REQUEST = {
     "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
-    "report": (".report.html", ".report"),
+    "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
 }  # fmt: skip
 AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
 
@@ -35,7 +35,7 @@ class Inheritance:
 
 
 def planned(parameters: Parameters) -> list[str]:
-    """The suffixes of all that the call writes, but for imported and self-calibrated data."""
+    """The suffixes of all that the call writes, but for imported data."""
     suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
     suffixes += [".weight"] * (parameters.gridder == "mosaic") + [".mask"] * (parameters.niter != 0)
     suffixes += [".image", ".image.pbcor"][: parameters.restoration * (1 + parameters.pbcor)]

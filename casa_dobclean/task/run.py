@@ -51,6 +51,7 @@ class Run:
         self.checkpoint: Checkpoint | None = Checkpoint(job.checkpoint)
         self.is_cube = self.parameters.specmode != "mfs"
         self.on_cycle = on_cycle
+        self.ask_user: Callable[[], list[Index]] = list  # returns the planes whose mask the user changed
         self._block = None if job.first_channel is None else job.grid
         self._previous = Checkpoint(Path(job.prefix + ".previous"))
         self._trials: dict[Index, _Trial] = {}
@@ -85,7 +86,7 @@ class Run:
             self.major_cycle()
         for index in self.indices:
             self.progress[index].stop = None if index in self.live else Ending.NO_DATA
-        self._record(self.live)
+        self.record(self.live)
 
     def deconvolve(self) -> None:
         """Alternate minor and major cycles until every plane has a reason to stop."""
@@ -93,7 +94,7 @@ class Run:
             self.progress[index].stop = None if self.parameters.niter else Ending.NITER
         while self.parameters.niter:
             self._reopen(self.mask.update())
-            # HOOK: between major cycles
+            self._reopen(self.ask_user())
             active = [index for index in self.live if self.progress[index].stop is None]
             if not active:
                 break
@@ -259,7 +260,7 @@ class Run:
                 self._retry(index)
         if self._stale:
             self.major_cycle()
-        self._record(tried)
+        self.record(tried)
 
     def _misfit_change(self, index: Index, model: Array) -> float:
         """Exactly -Σ (old residual + new residual) × change of model, in Jy²."""
@@ -284,7 +285,7 @@ class Run:
         assert saved is not None
         return saved[0]
 
-    def _record(self, indices: list[Index]) -> None:
+    def record(self, indices: list[Index]) -> None:
         for index in indices:
             residual = self.images.read(".residual", index)[self.images.unmasked(".residual", index)]
             peak, flux = abs(residual).max(initial=0), self.images.read(".model", index).sum()

@@ -1,0 +1,51 @@
+"""Visibilities beside the model that CASA predicted for them, and the names of their stations."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from casa_dobclean.casa import visibilities
+from casa_dobclean.casa.grid import Array
+from casa_dobclean.casa.imager import Options
+from casa_dobclean.casa.tools import closing, open_table
+from casa_dobclean.casa.visibilities import Chunk
+
+
+def station_names(vis: str) -> list[str]:
+    """Some UVFITS files number their antennas and keep the station codes in STATION."""
+    with open_table(f"{vis}/ANTENNA") as table:
+        names, pads = table.getcol("NAME").tolist(), table.getcol("STATION").tolist()
+    return [pad if pad and (not name or name.isdigit()) else name for name, pad in zip(names, pads, strict=True)]
+
+
+def read_with_model(options: Options) -> Iterator[tuple[Chunk, Chunk]]:
+    """Each chunk of the selected data, and the same chunk with MODEL_DATA in place of the data."""
+    for part, vis in enumerate(options["vis"]):
+        rows, channels = visibilities.select(options, part)
+        with open_table(vis) as table:
+            column = visibilities.data_column(table, options["datacolumn"])
+            for description, view in visibilities.row_groups(table, rows):
+                window = visibilities.describe_window(vis, part, description, channels)
+                chunk = visibilities.read_chunk(view, window, column)
+                yield chunk, dataclasses.replace(chunk, data=visibilities.read_chunk(view, window, "MODEL_DATA").data)
+
+
+def copy_rows(vis: str, rows: Array | range, path: str) -> None:
+    with open_table(vis) as table, closing(table.selectrows(np.asarray(rows).tolist())) as view:
+        view.copy(path, deep=True, valuecopy=True, returnobject=True).done()
+
+
+def some_integrations(options: Options, part: int, fraction: float) -> Array:
+    """The selected rows of about `fraction` of the integrations, with at least one of each field and window."""
+    rows = np.asarray(visibilities.select(options, part)[0])
+    with open_table(options["vis"][part]) as table:
+        time, field, window = (table.getcol(name)[rows] for name in ("TIME", "FIELD_ID", "DATA_DESC_ID"))
+    groups, kept = field * (window.max() + 1) + window, np.zeros(len(rows), bool)
+    for group in np.unique(groups):
+        own = groups == group
+        kept[own] = np.unique(time[own], return_inverse=True)[1] % math.ceil(1 / fraction) == 0
+    return rows[kept]

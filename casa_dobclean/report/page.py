@@ -1,0 +1,160 @@
+"""The report: one HTML file that holds its own figures and runs no script."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+
+from . import maps, plots
+from .advice import warnings_for
+from .goodness import Goodness, assess
+from .result import Result, Sky
+from .units import angle_text
+
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; color: #1b1f24; background: white; max-width: 82rem; margin: auto;
+       padding: 0 1.2rem 2rem; }
+h1, td, pre, .warning { overflow-wrap: anywhere; }
+h2 { border-bottom: 1px solid #d0d7de; margin-top: 2rem; }
+th, td { text-align: left; vertical-align: top; padding: .15rem 1.4rem .15rem 0; }
+pre { background: #f4f6f8; padding: .8rem; white-space: pre-wrap; }
+.warning { background: #fff4e0; border-left: 4px solid #e8590c; padding: .6rem .9rem; }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); gap: 1.2rem; }
+figure { margin: 0; }
+#gains { grid-column: 1 / -1; }
+img { width: 100%; }
+figcaption { font-size: .9rem; color: #47505a; }
+"""
+
+
+@dataclass(frozen=True)
+class Panel:
+    name: str  # of its PNG file
+    caption: str
+    figure: Figure
+
+
+def write_report(result: Result, page: Path, folder: Path) -> list[str]:
+    """Write the page, and each of its figures as a PNG in `folder`. Returns the page's warnings."""
+    goodness = assess(result.samples)
+    warnings = warnings_for(result, goodness)
+    folder.mkdir(exist_ok=True)
+    parts = [f"<h1>{html.escape(result.name)}</h1>"]
+    parts += [f'<p class="warning" role="alert">{html.escape(text)}</p>' for text in warnings]
+    parts.append(summary_table(facts(result, goodness)))
+    with matplotlib.style.context("default"):  # a user's text.usetex would hand station names to LaTeX
+        parts.append(section("Images", image_panels(result), folder))
+        parts.append(section("Fit to the visibilities", fit_panels(result, goodness), folder))
+        parts.append(section("Course of the run", run_panels(result), folder))
+    if result.rounds:
+        parts += ["<h2>Self-calibration</h2>", rounds_table(result.rounds)]
+    parts += ["<h2>The call</h2>", f"<pre>{html.escape(result.call)}</pre>"]
+    page.write_text(document(result.name, parts), encoding="utf-8", errors="replace")
+    return warnings
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        f"<title>{html.escape(title)}</title><style>{STYLE}</style>"
+    )
+    body = "\n".join(parts)
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+
+
+def residual_noise(sky: Sky) -> float:
+    pixels = sky.residual[np.isfinite(sky.residual) & (sky.residual != 0)]
+    return 1.4826 * float(np.median(abs(pixels))) if pixels.size else 0.0
+
+
+def facts(result: Result, goodness: Goodness) -> dict[str, str]:
+    sky = result.sky
+    rows = {"Plane shown": sky.label} if sky.label else {}
+    cell = " by ".join(dict.fromkeys(angle_text(step) for step in sky.cell))
+    rows["Image"] = f"{sky.model.shape[0]} by {sky.model.shape[1]} pixels of {cell}"
+    if sky.beam:
+        beam = sky.beam
+        rows["Beam"] = f"{angle_text(beam.major)} by {angle_text(beam.minor)} at {math.degrees(beam.angle):.0f}°"
+    rows["Model flux"] = f"{sky.model.sum():.4g} Jy"
+    rows["Residual"] = f"peak {np.nanmax(abs(sky.residual)):.3g}, noise {residual_noise(sky):.3g} Jy/beam"
+    if result.samples.has_model:
+        rows["Reduced χ²"] = f"{goodness.chi2:.3g} by the weights, {goodness.excess:.3g} by the measured noise"
+    count = goodness.closure_data.size
+    rows["Closure phases"] = f"reduced χ² {goodness.closure_chi2:.3g} on {count}" if count else "no triangle detected"
+    return rows | dict(result.facts)
+
+
+def summary_table(rows: Mapping[str, str]) -> str:
+    cells = (f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items())
+    return f"<table>{''.join(cells)}</table>"
+
+
+def rounds_table(rounds: Sequence[Mapping[str, str]]) -> str:
+    def row(tag: str, texts: Iterable[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+    return f"<table>{row('th', rounds[0])}{''.join(row('td', entry.values()) for entry in rounds)}</table>"
+
+
+def section(title: str, panels: Iterable[Panel], folder: Path) -> str:
+    figures = "\n".join(save(panel, folder) for panel in panels)
+    return f'<h2>{title}</h2>\n<div class="figures">\n{figures}\n</div>' if figures else ""
+
+
+def save(panel: Panel, folder: Path) -> str:
+    """Write the PNG and return the element that embeds it."""
+    png = io.BytesIO()
+    panel.figure.savefig(png, format="png", dpi=110)
+    (folder / f"{panel.name}.png").write_bytes(png.getvalue())
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    caption = html.escape(panel.caption)
+    return f'<figure id="{panel.name}"><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+
+
+def image_panels(result: Result) -> Iterator[Panel]:
+    sky = result.sky
+    cutout, field, floor = maps.around_emission(sky), maps.whole(sky.model), 3 * residual_noise(sky)
+    caption = "The model: the DoB-CLEAN image. Contours double from 0.5% of the peak; the beam is for comparison."
+    yield Panel("model", caption, maps.sky_map(sky.model, sky, cutout, "Jy/pixel"))
+    if sky.restored is not None:
+        caption = "The restored image, with the same contours down to three times the noise."
+        yield Panel("image", caption, maps.sky_map(sky.restored, sky, cutout, "Jy/beam", floor=floor))
+    caption = "The residual over the whole field, with contours at three times the noise."
+    yield Panel("residual", caption, maps.sky_map(sky.residual, sky, field, "Jy/beam", signed=True, floor=floor))
+    if result.spectrum:
+        yield Panel("spectrum", "The model's flux in each channel.", plots.spectrum(result.spectrum))
+        moment = maps.sky_map(result.spectrum.moment, sky, field, "Jy/beam km/s")
+        yield Panel("moment0", "Moment 0: the cube summed over velocity.", moment)
+
+
+def fit_panels(result: Result, goodness: Goodness) -> Iterator[Panel]:
+    samples = result.samples
+    if not samples.u.size:
+        return
+    yield Panel("coverage", "The uv coverage over the dictionary's rings.", plots.coverage(samples, result.ring_radii))
+    if not samples.has_model:
+        return
+    caption = "The model's Fourier amplitudes under the uv points. Away from the points, nothing was measured."
+    yield Panel("fourier", caption, plots.fourier_plane(result.sky, samples))
+    yield Panel("visibilities", "Data and model against uv distance.", plots.against_distance(samples, goodness))
+    yield Panel("stations", "Chi-squared per station, by the measured noise.", plots.stations(samples, goodness))
+    if goodness.closure_data.size:
+        yield Panel("closure", "Closure phases, which station gains cannot change.", plots.closure_phases(goodness))
+
+
+def run_panels(result: Result) -> Iterator[Panel]:
+    if result.cycles:
+        yield Panel("convergence", "Peak residual and model flux by major cycle.", plots.convergence(result.cycles))
+    if result.gains and result.gains.gain.size:
+        yield Panel("gains", "The gains that self-calibration took out of the data.", plots.gains(result.gains))

@@ -1,0 +1,39 @@
+"""What the parameter `selfcal` may be."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+AUTO, POINT = "auto", "point"
+SECONDS = {"s": 1, "min": 60, "h": 3600}
+CURE = "give 'auto', or steps such as ['point', 'p:int', 'p:60s', 'ap:30min']; an interval is int, inf, all or a time"
+
+
+class Solve(NamedTuple):
+    mode: str  # 'p' or 'ap'
+    interval: str  # 'int', 'inf' (a scan), 'all', or seconds as in '60s'
+
+    def __str__(self) -> str:
+        return f"{self.mode}:{self.interval}"
+
+
+def checked_schedule(value: Any) -> list[str]:
+    """The steps in one spelling; empty for no self-calibration."""
+    if isinstance(value, bool):
+        return [AUTO] * value
+    steps = value.split(",") if isinstance(value, str) else value
+    if not isinstance(steps, list) or not all(isinstance(step, str) for step in steps):
+        raise ValueError(CURE)
+    steps = [step.replace(" ", "").lower() for step in steps if step.strip()]
+    start, rest = (steps[:1], steps[1:]) if steps[:1] == [POINT] else ([], steps)
+    if start and rest[:1] != [AUTO] and (not rest or parse(rest[0]).mode != "p"):
+        raise ValueError("follow 'point' with a phase step, such as 'p:int', or with 'auto'")
+    return start + (rest if rest == [AUTO] else [str(parse(step)) for step in rest])
+
+
+def parse(step: str) -> Solve:
+    match = re.fullmatch(r"(p|ap)(?::(int|inf|all|(\d+\.?\d*|\.\d+)(s|min|h)))?", step)
+    if not match or (match[3] and not float(match[3])):
+        raise ValueError(f"{step!r} cannot stand there; {CURE}")
+    return Solve(match[1], f"{float(match[3]) * SECONDS[match[4]]:.10g}s" if match[3] else match[2] or "inf")
