@@ -9,6 +9,7 @@ from scipy import fft
 
 from .problem import Array
 
+_SPILL = 24  # Fourier cells
 _THREADED_ABOVE = 500_000  # pixels; smaller transforms lose more to threads than they gain
 
 
@@ -54,6 +55,31 @@ class Convolver:
         spectrum = self.spectrum(image)
         spectrum *= self.transfer
         return self.image(spectrum)
+
+
+class LocalConvolver:
+    """A quicker convolution for a window: circular on `grid`, and only over the band that holds the data.
+
+    It is right for pixels less than half of `grid` apart, short of the last few fringes.
+    """
+
+    def __init__(self, psf: Array, grid: tuple[int, ...], longest: float) -> None:
+        self._grid, self._workers = grid, fft_workers(grid[0] * grid[1])
+        crop = psf[tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(psf.shape, grid, strict=True))]
+        # Cutting the PSF spills a little of its spectrum past the longest baseline. A smooth edge keeps that local.
+        beyond = (fft.rfftfreq(grid[1]) - longest) * grid[1] / _SPILL
+        fade = np.cos(np.pi / 2 * np.clip(beyond[beyond < 1], 0, 1)) ** 2
+        self._transfer = (self._forward(fft.ifftshift(crop), fade.size).real * fade).astype(np.float32)
+
+    def _forward(self, image: Array, columns: int) -> Array:
+        rows = fft.rfft(image.astype(np.float32, copy=False), self._grid[1], axis=1, workers=self._workers)
+        return np.asarray(fft.fft(rows[:, :columns], self._grid[0], axis=0, workers=self._workers, overwrite_x=True))
+
+    def __call__(self, image: Array) -> Array:
+        spectrum = self._forward(image, self._transfer.shape[1])
+        spectrum *= self._transfer
+        rows = fft.ifft(spectrum, axis=0, workers=self._workers, overwrite_x=True)[: image.shape[0]]
+        return np.asarray(fft.irfft(rows, self._grid[1], axis=1, workers=self._workers)[:, : image.shape[1]])
 
 
 def centre_of(psf: Array, shape: tuple[int, ...]) -> Array:

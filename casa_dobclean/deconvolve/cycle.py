@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .dictionary import build_dictionary
 from .problem import Plane, Settings, State, Step, Stop
+from .published import published_cycle
 from .refit.cycle import refit_cycle
 from .statistics import image_noise
 from .widths import widths_from_gaps
@@ -15,11 +16,7 @@ def minor_cycle(plane: Plane, settings: Settings, state: State) -> Step:
     stop = _reason_not_to_start(plane)
     if stop:
         return Step(plane.model, state, False, stop, 0, image_noise(plane.residual, plane.valid), dictionary.widths)
-    if settings.refit:
-        return refit_cycle(plane, settings, state, dictionary)
-    from .published import published_cycle
-
-    return published_cycle(plane, settings, state, dictionary)
+    return (refit_cycle if settings.refit else published_cycle)(plane, settings, state, dictionary)
 
 
 def _reason_not_to_start(plane: Plane) -> Stop | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .problem import Array
+from .problem import Array, Plane, Settings, Stop
 
 _MAD_TO_SIGMA = 1.4826
 _SAMPLES = 256  # along each axis
@@ -20,3 +20,13 @@ def robust_rms(values: Array) -> float:
 def image_noise(residual: Array, valid: Array) -> float:
     every = tuple(slice(None, None, max(1, n // _SAMPLES)) for n in residual.shape)
     return robust_rms(residual[every][valid[every]])
+
+
+def limit_reached(residual: Array, plane: Plane, settings: Settings) -> Stop | None:
+    """Which of `threshold` and `nsigma` the peak on the mask has fallen to, if either."""
+    if not (settings.threshold or settings.nsigma):
+        return None
+    peak = np.abs(residual[plane.mask & plane.valid]).max(initial=0)
+    if peak <= settings.threshold:
+        return Stop.THRESHOLD
+    return Stop.NSIGMA if peak <= settings.nsigma * image_noise(residual, plane.valid) else None

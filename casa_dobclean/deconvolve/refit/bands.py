@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,102 +12,122 @@ from ..convolve import fft_workers
 from ..dictionary import Atom, Dictionary
 from ..problem import Array
 from ..statistics import robust_rms
-from .coverage import Coverage, Response
+from .coverage import Coverage
+from .response import Response
+from .shapes import FLUX
 
 _SAMPLES_PER_FRINGE = 3
 _SMALLEST_GRID = 32
-_NOISE_SAMPLES = 64  # along each axis
+_NOISE_SAMPLES = 48  # along each axis
+_MOST_CELLS = 1024  # along each axis of the uv plane, for the bands' statistics
+_BRIGHTEST = 100  # components that stand for the model's signal
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A DoB atom on the band's own grid, scaled so that white noise keeps the rms that it has in the residual."""
+
+    atom: Atom
+    grid: tuple[int, ...]
+    response: Array
+    weight: float  # the share of the imaging weight that the atom holds
+    centre: Array  # (2,) a typical uv point among its data
+    amplification: float  # its thermal noise over that of natural weights
 
 
 @dataclass(frozen=True)
 class Band:
-    """One band, scaled so that white noise has the rms that it has in the residual image."""
-
-    atom: Atom
-    weight: float  # the share of the imaging weight that the atom holds
-    centre: Array  # (2,) a typical uv point among the data that it holds
+    filter: Filter
     image: Array
-    step: tuple[float, float]  # image pixels per band pixel
+    step: Array  # (2,) image pixels per band pixel
     scatter: float  # robust rms over the field
 
-    def peaks(self, allowed: Array, floor: float, fraction: float, positive: bool, most: int) -> Array:
-        """Rows of x, y and height for the highest local maxima above `floor`, within `allowed`."""
+    def peaks(self, mask: Array, floor: float, fraction: float, positive: bool, most: int) -> tuple[Array, Array]:
+        """Pixels (n, 2) and heights of the highest local maxima on `mask`, above `floor` and `fraction` of the top."""
         height = self.image if positive else np.abs(self.image)
-        x, y = np.nonzero(height > floor)
-        pixel_x, pixel_y = _pixels(x, self.step[0], allowed.shape[0]), _pixels(y, self.step[1], allowed.shape[1])
-        inside = allowed[pixel_x, pixel_y]
-        x, y = x[inside], y[inside]
-        high = height[x, y] >= fraction * height[x, y].max(initial=0)
-        x, y = x[high], y[high]
-        rivals = np.zeros((height.shape[0] + 2, height.shape[1] + 2), height.dtype)
-        values = rivals[x + 1, y + 1] = height[x, y]
-        for dx, dy in ((0, 1), (2, 1), (1, 0), (1, 2), (0, 0), (0, 2), (2, 0), (2, 2)):
-            higher = values >= rivals[x + dx, y + dy]
-            x, y, values = x[higher], y[higher], values[higher]
+        top = np.unravel_index(height.argmax(), height.shape)
+        if mask[_pixels(np.array(top), self.step, mask.shape)]:
+            floor = max(floor, fraction * height[top])
+        spots = np.array(np.divmod(np.flatnonzero(height > floor), height.shape[1]))
+        spots = spots[:, mask[_pixels(spots, self.step, mask.shape)]]
+        values, lowest = height[tuple(spots)], fraction * height[tuple(spots)].max(initial=0)
+        last = np.array(height.shape)[:, None, None] - 1
+        for shifts in ([[-1, 1, 0, 0], [0, 0, -1, 1]], [[-1, -1, 1, 1], [-1, 1, -1, 1]]):
+            rivals = np.clip(spots[:, None] + np.array(shifts)[..., None], 0, last)
+            # A slope that climbs out of the mask peaks at its border.
+            higher = (height[tuple(rivals)] > values) & mask[_pixels(rivals, self.step, mask.shape)]
+            summit = ~higher.any(axis=0) & (values >= lowest)
+            spots, values = spots[:, summit], values[summit]
         best = np.argsort(-values, kind="stable")[:most]
-        x, y = x[best], y[best]
-        return np.column_stack([x * self.step[0], y * self.step[1], self.image[x, y]])
+        return np.column_stack(_pixels(spots[:, best], self.step, mask.shape)), values[best]
 
 
-def _pixels(index: Array, step: float, size: int) -> Array:
-    return np.asarray(np.minimum(np.rint(index * step).astype(int), size - 1))
+def _pixels(indices: Array | list[Array], step: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    return tuple(np.minimum((i * s + 0.5).astype(int), n - 1) for i, s, n in zip(indices, step, shape, strict=True))
 
 
 class Finder:
     def __init__(self, dictionary: Dictionary, coverage: Coverage, valid: Array) -> None:
         self._valid = valid
         self._grid = tuple(fft.next_fast_len(n, real=True) for n in valid.shape)
-        self._filters = []
-        coverage = coverage.binned(1 / np.array(valid.shape))
-        self.cells = 1 / float((coverage.weight**2).sum())
-        self.cells = float(np.sqrt(coverage.weight).sum() ** 2)
+        coverage = coverage.binned(1 / np.minimum(valid.shape, _MOST_CELLS))
+        self.cells = float(np.sqrt(coverage.weight).sum() ** 2)  # roughly how many independent uv cells hold data
         self._response = Response(coverage, np.array(valid.shape) / 2)
-        self._squares = []
+        self._filters: list[Filter] = []
+        self._shares: list[Array] = []  # of each band's variance, by uv point
+        radius, doubled = np.hypot(*coverage.uv), (coverage.uv[0] + 1j * coverage.uv[1]) ** 2
         for atom in dictionary.atoms:
-            at_samples = atom.dob_spectrum(coverage.uv[0], coverage.uv[1])
-            weight = float(coverage.weight @ at_samples**2)
-            if weight > 0:
-                shape = tuple(self._band_size(atom, n) for n in self._grid)
-                kx, ky = self._indices(shape)
-                inside = atom.dob_spectrum(kx[:, None] / self._grid[0], ky[None, :] / self._grid[1])
-                scale = shape[0] * shape[1] / (self._grid[0] * self._grid[1] * math.sqrt(weight))
-                held = coverage.weight * at_samples**2 / weight
-                centre = np.sqrt(held @ ((coverage.uv[0] + 1j * coverage.uv[1]) ** 2))
-                radius = held @ np.hypot(*coverage.uv)
-                centre = radius * np.array([np.cos(np.angle(centre)), np.sin(np.angle(centre))])
-                self._squares.append(held)
-                self._filters.append((atom, atom.weight * float(coverage.weight @ np.abs(at_samples)), centre, shape, (scale * inside).astype(np.float32)))
+            near = slice(0, int(np.searchsorted(radius, atom.reach, "right")))
+            passed, weight = atom.dob_spectrum(*coverage.uv[:, near]), coverage.weight[near]
+            power = float(weight @ passed**2)
+            if power > 0:
+                share = weight * passed**2 / power
+                angle = np.angle(share @ doubled[near]) / 2
+                grid, response = self._on_own_grid(atom, math.sqrt(power))
+                centre = share @ radius[near] * np.array([np.cos(angle), np.sin(angle)])
+                amplification = math.sqrt(coverage.variance[near] @ passed**2 / power)
+                held = atom.weight * float(weight @ np.abs(passed))
+                self._filters.append(Filter(atom, grid, response, held, centre, amplification))
+                self._shares.append(share)
 
-    @staticmethod
-    def _band_size(atom: Atom, size: int) -> int:
-        wanted = max(_SMALLEST_GRID, math.ceil(_SAMPLES_PER_FRINGE * atom.reach * size))
-        return min(size, int(fft.next_fast_len(wanted, real=True)))
+    def _on_own_grid(self, atom: Atom, norm: float) -> tuple[tuple[int, ...], Array]:
+        wanted = (max(_SMALLEST_GRID, math.ceil(_SAMPLES_PER_FRINGE * atom.reach * n)) for n in self._grid)
+        grid = tuple(min(n, fft.next_fast_len(m, real=True)) for n, m in zip(self._grid, wanted, strict=True))
+        kx, ky = ((k / n).astype(np.float32) for k, n in zip(_frequencies(grid), self._grid, strict=True))
+        scale = math.prod(grid) / math.prod(self._grid) / norm
+        return grid, (scale * atom.dob_spectrum(kx[:, None], ky)).astype(np.float32)
 
-    @staticmethod
-    def _indices(shape: tuple[int, ...]) -> tuple[Array, Array]:
-        return np.rint(fft.fftfreq(shape[0]) * shape[0]).astype(int), np.arange(shape[1] // 2 + 1)
+    def __bool__(self) -> bool:
+        return bool(self._filters)
 
     def rms_of(self, rows: Array) -> Array:
-        """The scatter that each band would have if the residual were these components, with their phases scrambled."""
-        if not len(rows):
-            return np.zeros(len(self._squares))
-        brightest = rows[np.argsort(-np.abs(rows[:, 0]))[:100]]
-        power = (self._response.total(brightest).reshape(2, -1).astype(float) ** 2).sum(axis=0)
-        return np.sqrt(np.array(self._squares) @ power / 2)
+        """Each band's rms over the field if the residual were the dirty image of `rows`."""
+        brightest = rows[np.argsort(-np.abs(rows[:, FLUX]), kind="stable")[:_BRIGHTEST]]
+        unit = float(np.abs(brightest[:, FLUX]).max(initial=1e-30))
+        power = np.abs(self._response.total(brightest, unit)).astype(float) ** 2
+        return unit * np.sqrt([share @ power[: share.size] / 2 for share in self._shares])
 
-    def bands(self, image: Array) -> Iterator[Band]:
-        spectrum = fft.rfft2(image, self._grid, workers=fft_workers(image.size))
-        cropped: Array = np.empty(0)
-        for atom, weight, centre, shape, response in self._filters:
-            if cropped.shape != response.shape:
-                kx, ky = self._indices(shape)
-                cropped = spectrum[kx, : ky.size]
-            band = fft.irfft2(cropped * response, shape, workers=fft_workers(response.size), overwrite_x=True)
-            step = (self._grid[0] / shape[0], self._grid[1] / shape[1])
-            band = band[: math.ceil(image.shape[0] / step[0]), : math.ceil(image.shape[1] / step[1])]
-            yield Band(atom, weight, centre, band, step, self._scatter(band, step))
+    def bands(self, residual: Array) -> list[Band]:
+        spectrum = fft.rfft2(residual, self._grid, workers=fft_workers(residual.size))
+        crops: dict[tuple[int, ...], Array] = {}
+        bands = []
+        for each in self._filters:
+            if each.grid not in crops:
+                kx, ky = _frequencies(each.grid)
+                crops = {each.grid: spectrum[kx, : ky.size]}
+            image = fft.irfft2(crops[each.grid] * each.response, each.grid, workers=fft_workers(math.prod(each.grid)))
+            step = np.divide(self._grid, each.grid)
+            image = image[tuple(slice(math.ceil(n / s)) for n, s in zip(residual.shape, step, strict=True))]
+            bands.append(Band(each, image, step, self._scatter(image, step)))
+        return bands
 
-    def _scatter(self, band: Array, step: tuple[float, float]) -> float:
-        x, y = (np.arange(0, n, max(1, n // _NOISE_SAMPLES)) for n in band.shape)
-        valid = self._valid[np.ix_(_pixels(x, step[0], self._valid.shape[0]), _pixels(y, step[1], self._valid.shape[1]))]
-        return robust_rms(band[np.ix_(x, y)][valid])
+    def _scatter(self, image: Array, step: Array) -> float:
+        strides = [max(1, n // _NOISE_SAMPLES) for n in image.shape]
+        indices = [np.arange(0, n, stride) for n, stride in zip(image.shape, strides, strict=True)]
+        x, y = _pixels(indices, step, self._valid.shape)
+        return robust_rms(image[:: strides[0], :: strides[1]][self._valid[x[:, None], y]])
+
+
+def _frequencies(grid: tuple[int, ...]) -> tuple[Array, Array]:
+    """The indices of a real transform on `grid`, within any larger one."""
+    return np.rint(fft.fftfreq(grid[0]) * grid[0]).astype(int), np.arange(grid[1] // 2 + 1)

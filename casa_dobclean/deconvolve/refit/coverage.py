@@ -12,35 +12,42 @@ from scipy import fft, ndimage
 
 from ..problem import Array
 from ..widths import NYQUIST
-from .shapes import FLUX, XX, XY, YY, X, Y
 
 _LARGEST_GRID = 512
 _SMOOTHING = 1.2  # uv cells
-_LOWEST_EXPONENT = -18.0  # products of two such values stay clear of subnormal numbers
+_FINER_WITHIN = 4  # cells of the origin
 
 
 @dataclass(frozen=True)
 class Coverage:
     uv: Array  # (2, n) cycles per pixel, folded to one half plane
     weight: Array  # (n,) summing to 1
+    variance: Array  # (n,) each point's part in the image's noise variance; sums to 1 for natural weights
 
     @classmethod
     def of(cls, psf: Array, uv: Array, natural: Array | None) -> Coverage:
         """The samples `uv`, with the imaging weights that made `psf`."""
-        gridded = np.abs(uv).max(axis=0) <= NYQUIST
-        weight = np.ones(uv.shape[1]) if natural is None else natural / natural.max()
-        uv, weight = uv[:, gridded] * np.where(uv[1, gridded] < 0, -1, 1), weight[gridded]
-        weight = weight * _imaging_over_natural(psf, uv, weight)
-        return cls(uv[:, weight > 0], weight[weight > 0] / weight.sum())
+        natural = np.ones(uv.shape[1]) if natural is None else natural.astype(float)
+        gridded = (np.abs(uv).max(axis=0) <= NYQUIST) & (natural > 0)
+        uv = uv[:, gridded] * np.where(uv[1, gridded] < 0, -1.0, 1.0)
+        if not uv.any():
+            return cls(uv[:, :0], natural[:0], natural[:0])
+        natural = natural[gridded] / natural[gridded].sum()
+        weight = natural * _imaging_over_natural(psf, uv, natural)
+        used = weight > 0
+        weight = weight[used] / weight[used].sum()
+        return cls(uv[:, used], weight, weight**2 / natural[used])
 
     def binned(self, cell: Array) -> Coverage:
         """One point at the centroid of each uv `cell` (2,). Cells shrink towards the origin, for wide Gaussians."""
         scaled = self.uv / cell[:, None]
-        scaled *= np.sqrt(1 + 8 / (np.hypot(*scaled) + 1e-3))
+        scaled *= np.sqrt(1 + _FINER_WITHIN / (np.hypot(*scaled) + 1e-3))
         column, row = np.floor(scaled).astype(np.int64)
         index = np.unique(column * (row.max() + 1) + row, return_inverse=True)[1]
         weight = np.bincount(index, self.weight)
-        return Coverage(np.array([np.bincount(index, self.weight * axis) / weight for axis in self.uv]), weight)
+        uv = np.array([np.bincount(index, self.weight * axis) / weight for axis in self.uv])
+        outwards = np.argsort(np.hypot(*uv), kind="stable")
+        return Coverage(uv[:, outwards], weight[outwards], np.bincount(index, self.variance)[outwards])
 
     @property
     def beam_variance(self) -> float:
@@ -61,39 +68,3 @@ def _imaging_over_natural(psf: Array, uv: Array, natural: Array) -> Array:
     np.add.at(density, (-x, -y), natural)
     density = ndimage.gaussian_filter(density / density.sum(), _SMOOTHING, mode="wrap")
     return np.asarray(np.maximum(imaging[x, y], 0) / np.maximum(density[x, y], 1e-30))
-
-
-class Response:
-    """Weighted visibilities of Gaussians, as real vectors whose dot products are Σ G_i × (PSF ∗ G_j)."""
-
-    def __init__(self, coverage: Coverage, centre: Array) -> None:
-        kx, ky = 2 * np.pi * coverage.uv
-        self._centre = centre  # phases about a nearby point keep their digits in single precision
-        self._linear = np.array([kx, ky], np.float32)
-        self._quadratic = np.array([-kx * kx / 2, -kx * ky, -ky * ky / 2], np.float32)
-        self._root_weight = np.sqrt(coverage.weight).astype(np.float32)
-        self.size = 2 * kx.size
-
-    def unit(self, rows: Array) -> Array:
-        """(len(rows), 2, points): cosine and sine parts, for unit flux."""
-        amplitude = rows[:, [XX, XY, YY]].astype(np.float32) @ self._quadratic
-        np.exp(np.maximum(amplitude, _LOWEST_EXPONENT, out=amplitude), out=amplitude)
-        amplitude *= self._root_weight
-        phase = (rows[:, [X, Y]] - self._centre).astype(np.float32) @ self._linear
-        out = np.empty((len(rows), 2, phase.shape[1]), np.float32)
-        np.multiply(np.cos(phase), amplitude, out=out[:, 0])
-        np.multiply(np.sin(phase, out=phase), amplitude, out=out[:, 1])
-        return out
-
-    def total(self, rows: Array) -> Array:
-        return np.asarray(rows[:, FLUX].astype(np.float32) @ self.unit(rows).reshape(len(rows), self.size))
-
-    def jacobian(self, rows: Array) -> Array:
-        """(6 len(rows), size): the derivatives of each unit-flux Gaussian by flux, x, y, xx, xy and yy."""
-        unit = self.unit(rows)
-        out = np.empty((len(rows), 6, *unit.shape[1:]), np.float32)
-        out[:, 0] = unit
-        np.multiply(unit[:, None, 1], -self._linear, out=out[:, 1:3, 0])
-        np.multiply(unit[:, None, 0], self._linear, out=out[:, 1:3, 1])
-        np.multiply(unit[:, None], self._quadratic[:, None], out=out[:, 3:])
-        return out.reshape(6 * len(rows), self.size)

@@ -1,46 +1,40 @@
-"""The whole image: all components, the residual that they leave, and windows on it for groups of them."""
+"""The image's PSF and coverage, and windows on them that are just large enough for a group of Gaussians."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..convolve import Convolver
+from ..convolve import Convolver, LocalConvolver
 from ..problem import Array, Plane
 from ..widths import longest_baseline
-from .coverage import Coverage, Response
-from .patch import Window, within
+from .coverage import Coverage
+from .response import Response
 from .shapes import CENTRE, bounds
-from .stamps import REACH, Box, Canvas
-from .tune import T
+from .stamps import Box, Canvas
 
-_CACHED_PIXELS = 4_000_000  # of windows whose PSF spectra are kept: 32 MB
-_ROOM_TO_GROW = 1.15
-_MOST_IN_GROUP = 130
-_CHEAP = 12.0  # ms for one step, by `_cost`
-_WORTH_SPLITTING = 1.8  # apart, groups need more steps
-
-
-@dataclass(frozen=True)
-class Group:
-    members: Array  # indices of components
-    proposals: Array
+_DRAWN = 4.2  # standard deviations that a new window holds
+_HELD = 3.3  # and that it must still hold for the fit to go on in it
+_COUPLED = 2.8  # beyond this, the far wings of two Gaussians need not see each other through the PSF
+_CELLS_PER_FRINGE = 1.5  # uv cells across the fringe of a group's two ends
+_CACHED_PIXELS = 16_000_000  # of PSF spectra: at most 32 MB
+_CACHED_POINTS = 1_000_000  # of binned coverages: 32 MB
+_COARSE_SPREAD = 32  # pixels: a coverage binned for this is enough for one Gaussian by itself
 
 
 class Field:
-    def __init__(self, plane: Plane) -> None:
+    def __init__(self, plane: Plane, coverage: Coverage) -> None:
         self.shape = plane.residual.shape
         self.mask = plane.mask & plane.valid
         self.valid = None if plane.valid.all() else plane.valid
-        self.coverage = Coverage.of(plane.psf, plane.uv, plane.uv_weight)
-        self.longest = longest_baseline(self.coverage.uv)
-        self.beam_variance = min(self.coverage.beam_variance, (0.5 / self.longest) ** 2)
+        self.psf, self.coverage = plane.psf, coverage
+        self.longest = longest_baseline(coverage.uv)
+        self.beam_variance = min(coverage.beam_variance, (0.5 / self.longest) ** 2)
         self.canvas = Canvas((slice(0, self.shape[0]), slice(0, self.shape[1])), self.longest)
-        self._psf = plane.psf
         self._whole = Convolver(plane.psf, self.shape)
-        self._convolvers: dict[tuple[int, ...], Convolver] = {}
+        self._convolvers: dict[tuple[int, ...], LocalConvolver] = {}
         self._binned: dict[tuple[int, ...], Coverage] = {}
 
     def dirty(self, model: Array) -> Array:
@@ -49,75 +43,100 @@ class Field:
     def draw(self, rows: Array) -> Array:
         return within(self.valid, self.canvas.draw(rows))
 
-    def window(self, rows: Array, proposals: Array) -> Window:
-        both = np.vstack([rows, proposals])
-        box = self._box(both)
-        canvas = Canvas(box, self.longest)
-        valid = None if self.valid is None or self.valid[box].all() else self.valid[box]
-        response = Response(self._coverage_for(both), both[:, CENTRE].mean(axis=0))
-        return Window(canvas, self._convolver_for(canvas.shape), response, valid, self.mask, self.beam_variance)
+    def visible(self, moments: Array) -> Array:
+        """Σ G × (PSF ∗ G) for unit flux: 1 for a point, and near 0 for what the array resolves out."""
+        coverage = self._binned_for((_COARSE_SPREAD, _COARSE_SPREAD))
+        kx, ky = 2 * np.pi * coverage.uv
+        exponent = (moments @ np.array([kx * kx, 2 * kx * ky, ky * ky])).astype(np.float32)
+        return np.asarray(np.exp(-np.minimum(exponent, 25)) @ coverage.weight)
 
-    def _box(self, rows: Array) -> Box:
-        low, high = bounds(rows, _ROOM_TO_GROW * REACH)
-        margin = self.canvas.ringing + 1 / self.longest
+    @cached_property
+    def sidelobe(self) -> float:
+        """The PSF's highest value beyond its main lobe."""
+        lobe = math.ceil(6 * math.sqrt(self.beam_variance))
+        x, y = (slice(max(n // 2 - lobe, 0), n // 2 + lobe + 1) for n in self.psf.shape)
+        parts = self.psf[: x.start], self.psf[x, : y.start]  # the other half is their mirror image
+        return float(max(max(part.max(initial=0), -part.min(initial=0)) for part in parts))
+
+    def window(self, rows: Array) -> Window:
+        return Window(self, rows)
+
+    def box(self, rows: Array) -> Box:
+        low, high = self._span(rows, _DRAWN)
         spans = []
-        for start, stop, size in zip(low.min(axis=0) - margin, high.max(axis=0) + margin, self.shape, strict=True):
-            start, stop = max(start, 0), min(stop, size)
+        for start, stop, size in zip(low, high, self.shape, strict=True):
             length = min(size, _rounded_up(stop - start))
             first = min(max(round((start + stop - length) / 2), 0), size - length)
             spans.append(slice(first, first + length))
         return spans[0], spans[1]
 
-    def _convolver_for(self, shape: tuple[int, int]) -> Convolver:
-        if shape == self.shape:
-            return self._whole
-        if shape not in self._convolvers:
-            if sum(x * y for x, y in self._convolvers) > _CACHED_PIXELS:
-                self._convolvers.clear()
-            self._convolvers[shape] = Convolver(self._psf, shape)
-        return self._convolvers[shape]
+    def _span(self, rows: Array, sigmas: float) -> tuple[Array, Array]:
+        low, high = bounds(rows, sigmas)
+        margin = self.canvas.ringing + 1 / self.longest
+        return np.maximum(low.min(axis=0) - margin, 0), np.minimum(high.max(axis=0) + margin, self.shape)
 
-    def _extent(self, rows: Array) -> Array:
-        low, high = bounds(rows, T["ext"])
+    def convolver(self, rows: Array, shape: tuple[int, int]) -> LocalConvolver:
+        low, high = self._span(rows, _COUPLED)
+        grid = tuple(max(n, 2 * min(n, _rounded_up(reach))) for n, reach in zip(shape, high - low, strict=True))
+        if grid not in self._convolvers:
+            if sum(map(math.prod, self._convolvers)) > _CACHED_PIXELS:
+                self._convolvers.clear()
+            self._convolvers[grid] = LocalConvolver(self.psf, grid, self.longest)
+        return self._convolvers[grid]
+
+    def _spread(self, rows: Array) -> Array:
+        low, high = bounds(rows, 1.0)
         return np.asarray(np.minimum(high.max(axis=0) - low.min(axis=0), self.shape) + 4 / self.longest)
 
-    def _coverage_for(self, rows: Array) -> Coverage:
-        extent = tuple(_rounded_up(length) for length in self._extent(rows))
-        if extent not in self._binned:
-            self._binned[extent] = self.coverage.binned(1 / (T["bins"] * np.array(extent)))
-        return self._binned[extent]
+    def points_for(self, rows: Array) -> float:
+        """About how many uv points `response(rows)` has."""
+        return float(
+            min(self.coverage.weight.size, (_CELLS_PER_FRINGE * self.longest) ** 2 * self._spread(rows).prod())
+        )
 
-    def groups(self, rows: Array, proposals: Array) -> list[Group]:
-        """Components and proposals, divided by position wherever that makes a step much cheaper."""
-        both = np.vstack([rows, proposals])
-        parts = self._divide(both, len(rows), np.arange(len(both)))[0] if len(both) else []
-        return [Group(part[part < len(rows)], both[part[part >= len(rows)]]) for part in parts]
+    def response(self, rows: Array) -> Response:
+        spread = tuple(_rounded_up(length) for length in self._spread(rows))
+        return Response(self._binned_for(spread), rows[:, CENTRE].mean(axis=0))
 
-    def _divide(self, both: Array, count: int, part: Array) -> tuple[list[Array], float]:
-        members = int((part < count).sum())
-        whole = self._cost(both[part], members)
-        centres = both[part, CENTRE]
-        spread = np.ptp(centres, axis=0)
-        if (whole < T["cheap"] and members <= _MOST_IN_GROUP) or spread.max() < 1 / self.longest:
-            return [part], whole
-        along = centres[:, spread.argmax()]
-        order = np.argsort(along, kind="stable")
-        rank = np.arange(1, len(part)) / len(part)
-        cut = 1 + int((np.diff(along[order]) * (rank * (1 - rank)) ** 2).argmax())
-        (left, left_cost), (right, right_cost) = (self._divide(both, count, side) for side in np.split(part[order], [cut]))
-        if members <= _MOST_IN_GROUP and T["worth"] * (left_cost + right_cost) > whole:
-            return [part], whole
-        return left + right, left_cost + right_cost
+    def _binned_for(self, spread: tuple[int, ...]) -> Coverage:
+        if spread not in self._binned:
+            if sum(binned.weight.size for binned in self._binned.values()) > _CACHED_POINTS:
+                self._binned.clear()
+            self._binned[spread] = self.coverage.binned(1 / (_CELLS_PER_FRINGE * np.array(spread)))
+        return self._binned[spread]
 
-    def _cost(self, rows: Array, members: int) -> float:
-        """Rough milliseconds for one step. Only the ratios matter."""
-        pixels = math.prod(span.stop - span.start for span in self._box(rows))
-        points = min(self.coverage.weight.size, (T["bins"] * self.longest) ** 2 * self._extent(rows).prod())
-        return float(0.7 + 2.5e-5 * pixels + 0.08 * members + points * members * (1.5e-5 + 7e-7 * members))
+
+class Window:
+    """A box of the image around `rows`, with what it takes to fit Gaussians there."""
+
+    def __init__(self, field: Field, rows: Array) -> None:
+        self._field, self._rows = field, rows
+        self.mask, self.beam_variance = field.mask, field.beam_variance
+        self.canvas = field.canvas.part(field.box(rows))
+        self.response = field.response(rows)
+        self._valid = None if field.valid is None else field.valid[self.canvas.box]
+
+    @cached_property
+    def _convolver(self) -> LocalConvolver:
+        return self._field.convolver(self._rows, self.canvas.shape)
+
+    def dirty(self, model: Array) -> Array:
+        return within(self._valid, self._convolver(within(self._valid, model)))
+
+    def holds(self, rows: Array) -> bool:
+        low, high = bounds(rows, _HELD)
+        starts, stops = np.array([(span.start, span.stop) for span in self.canvas.box]).T
+        return bool(((low.clip(min=0) >= starts) & (high.clip(max=self._field.shape) <= stops)).all())
+
+
+def within(valid: Array | None, image: Array) -> Array:
+    """`image`, zeroed in place where it is not data."""
+    if valid is not None:
+        image *= valid
+    return image
 
 
 def _rounded_up(length: float) -> int:
     """The next of a few sizes per octave that FFTs like, so that windows can share what is cached."""
-    power = 2 ** max(3, math.floor(math.log2(max(length, 1))) - 2)
-    steps = math.ceil(length / power)
-    return int(power * (8 if steps == 7 else max(steps, 1)))
+    unit = 2 ** max(1, math.floor(math.log2(max(length, 1))) - 3)
+    return int(unit * next(steps for steps in (4, 6, 8, 9, 10, 12, 15, 16) if unit * steps >= length))

@@ -1,40 +1,64 @@
-"""How large the errors are, and so how much chi-squared a component must save to be believed."""
+"""How large the errors are, and so how much chi-squared a new island of emission must save to be believed.
+
+Thermal noise is the least that they can be. Calibration errors add to it, unevenly across the uv plane, so the
+rest is measured in the DoB bands. Emission not yet modelled counts as noise too, which makes early passes cautious.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..problem import Array
 from .bands import Band
-from .shapes import XX, XY, YY
-from .tune import T
+from .shapes import MOMENTS
+
+_SIGMAS = 5.0
+_HEAVY_TAILS = 2.0  # calibration errors crowd near the source, so their variance over the field counts double
+_WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
+_CHANCE = 1.2  # a band's scatter over its thermal noise
+_ENOUGH_CELLS = 1000  # with fewer independent uv cells, the scatter tells errors from emission only in part
+_OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 
 @dataclass(frozen=True)
 class Noise:
     level: float  # Jy/beam: the unit of chi-squared
     in_bands: Array  # Jy/beam, with the errors that are not white
-    weights: Array
-    centres: Array  # (2, bands): a typical uv point of each band
+    weights: Array  # each band's share of the imaging weight
+    centres: Array  # (2, bands): a typical uv point of each
 
     def strict(self, rows: Array) -> Array:
         """What each of `rows` must save if it stands alone: the bands' noise, in the mix that its shape sees."""
         kx, ky = 2 * np.pi * self.centres
-        exponent = rows[:, [XX, XY, YY]] @ np.array([kx * kx, 2 * kx * ky, ky * ky])
+        exponent = rows[:, MOMENTS] @ np.array([kx * kx, 2 * kx * ky, ky * ky])
         share = self.weights * np.exp(exponent.min(axis=1, keepdims=True) - exponent)
-        return np.asarray(T["strict"] ** 2 * (share @ self.in_bands**2) / share.sum(axis=1) / self.level**2)
+        return np.asarray(_SIGMAS**2 * (share @ (self.in_bands / self.level) ** 2) / share.sum(axis=1))
 
 
 def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, cells: float) -> Noise:
+    """`modelled` is the model's rms in each band; `thermal` is the natural-weight noise, or 0 if unknown."""
     scatter = np.array([band.scatter for band in bands])
-    weights = np.array([band.weight for band in bands])
-    centres = np.array([band.centre for band in bands]).T
-    votes = np.sqrt(weights) * np.hypot(*centres)
-    order = np.argsort(scatter)
-    typical = float(scatter[order][np.searchsorted(np.cumsum(votes[order]), T["q"] * votes.sum())])
-    level = max(thermal, floor, typical * min(1, np.sqrt(cells / T["cells"])))
-    excess = np.minimum(T["boost"] * np.maximum(scatter**2 - (1.2 * thermal) ** 2, 0), (T["eps"] * modelled) ** 2)
-    if T["v"] > 2: print("   typ", typical / thermal, cells, np.round(scatter / level, 1), np.round(T["eps"] * modelled / level, 1))
-    return Noise(level, np.sqrt(np.maximum(level**2, thermal**2 + excess)), weights, centres)
+    weights = np.array([band.filter.weight for band in bands])
+    centres = np.array([band.filter.centre for band in bands]).T
+    amplification = np.array([band.filter.amplification for band in bands])
+    votes = np.sqrt(weights) * np.hypot(*centres)  # long baselines have the most cells and the least emission
+    typical = _weighted_median(scatter, votes)
+    if thermal:
+        usual = _weighted_median(amplification, votes)
+        thermal = min(thermal, _OVERSTATED * typical / usual)
+        level = max(floor, thermal * usual, typical * min(1, math.sqrt(cells / _ENOUGH_CELLS)))
+        white = thermal * amplification
+    else:
+        level = max(floor, typical)
+        white = np.full(len(bands), typical)
+    excess = _HEAVY_TAILS * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
+    variance = white**2 + np.minimum(excess, (_WORST_CALIBRATION * modelled) ** 2)
+    return Noise(level, np.maximum(level, np.sqrt(variance)), weights, centres)
+
+
+def _weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values, kind="stable")
+    return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])

@@ -1,39 +1,42 @@
-"""The joint fit of a group of Gaussians to one box of the residual, by Levenberg-Marquardt steps."""
+"""The joint fit of a group of Gaussians to one window of the residual, by Levenberg-Marquardt steps."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from ..convolve import Convolver
 from ..problem import Array
 from . import prior
-from .coverage import Response
-from .shapes import CENTRE, FLUX, MOMENTS, XX, XY, YY, moments_from_axes, principal_axes
-from .stamps import Canvas, gradient
-from .tune import T
+from .field import Window
+from .moves import moved
+from .shapes import CENTRE, FLUX, inside
+from .stamps import gradient
 
-_LEAST_DAMPING = 2e-6  # of the diagonal: the rounding of a single-precision Gram matrix
+FIRST_DAMPING = 1e-3  # of the curvature's diagonal
+_LEAST_DAMPING = 2e-6  # the rounding of a single-precision Gram matrix
 _MOST_DAMPING = 1e2
-STATS = dict(lin=0, ev=0)
+_CORRECTIONS = 2
+_ENOUGH = 2.0  # a step that saves less chi-squared ends a refinement
+_DIMINISHING = 0.02  # and so does one that adds this little to what the patch has saved
 
 
 @dataclass(frozen=True)
 class Linearised:
     """chi-squared + prior ≈ now − 2 slope·δ + δ·curvature·δ, for a change δ of the flattened rows."""
 
-    jacobian: Array  # of unit-flux Gaussians
-    scale: Array  # turns `jacobian` into derivatives of the model, over the noise
+    unit: Array  # visibilities of the Gaussians at unit flux
+    scale: Array  # turns derivatives of `unit` into derivatives of the model, over the noise
     curvature: Array
     slope: Array
 
-    def factor(self, damping: float) -> Array:
-        """The lower Cholesky factor of the damped curvature."""
+    def factor(self, damping: float, frozen: Array | None = None) -> Array:
+        """The lower Cholesky factor of the damped curvature, made too stiff to move the `frozen` entries."""
         while True:
             damped = self.curvature.copy()
-            damped.flat[:: len(damped) + 1] *= 1 + damping
+            damped.flat[:: len(damped) + 1] *= 1 + damping + (0 if frozen is None else 1e9 * frozen)
             try:
                 return np.asarray(linalg.cholesky(damped.T, lower=True, overwrite_a=True, check_finite=False))
             except linalg.LinAlgError:
@@ -42,127 +45,109 @@ class Linearised:
                 damping *= 10
 
 
-@dataclass(frozen=True)
-class Window:
-    """A box of the image, with what it takes to fit Gaussians there."""
-
-    canvas: Canvas
-    convolver: Convolver
-    response: Response
-    valid: Array | None  # over the box; None if all of it is data
-    mask: Array  # over the whole image
-    beam_variance: float
+def solve(factor: Array, right: Array) -> Array:
+    return np.asarray(linalg.cho_solve((factor, True), right, check_finite=False))
 
 
 class Patch:
-    """Gaussians `rows` and the `residual` that they leave in a window. Every method keeps the two in step."""
+    """Gaussians `rows` and the residual that they leave in a window. Every method keeps the two in step."""
 
     def __init__(self, window: Window, rows: Array, residual: Array, noise: float, damping: float) -> None:
-        self.window, self.rows, self.residual, self.noise, self.damping = window, rows, residual, noise, damping
-        self.canvas, self.response, self.mask, self.beam_variance = window.canvas, window.response, window.mask, window.beam_variance
-        self._stamps = window.canvas.stamps(rows)
-        self._model = window.canvas.paint(self._stamps, rows[:, FLUX])
-        self._linearised: Linearised | None = None
+        self.window, self.rows, self.noise, self.damping = window, rows, noise, damping
         self.gained = 0.0  # the fall in chi-squared so far
+        self._residual = residual[window.canvas.box]
+        self._stamps = window.canvas.stamps(rows)
+        self._linearised: Linearised | None = None
+
+    @cached_property
+    def _model(self) -> Array:
+        return self.window.canvas.paint(self._stamps, self.rows[:, FLUX])
 
     def linearised(self) -> Linearised:
         if self._linearised is None:
-            STATS["lin"] += 1
-            rows = self.rows
-            jacobian = self.response.jacobian(rows)
-            scale = np.repeat(rows[:, :1], 6, axis=1)
-            scale[:, FLUX] = 1
-            scale = scale.ravel() / self.noise
-            curvature = (jacobian @ jacobian.T) * scale
+            rows, response = self.rows, self.window.response
+            unit = response.unit(rows)
+            scale = np.repeat(rows[:, FLUX] / self.noise, 6)
+            scale[FLUX::6] = 1 / self.noise
+            curvature = response.products(rows, unit) * scale
             curvature *= scale[:, None]
-            prior_slope, prior_curvature = prior.slope_and_curvature(rows, self.noise, self.beam_variance)
-            index = np.arange(len(rows))
-            curvature.reshape(len(rows), 6, len(rows), 6)[index, :, index, :] += prior_curvature
-            slope = gradient(self._stamps, rows, self.residual) / self.noise**2 - prior_slope
-            self._linearised = Linearised(jacobian, scale, curvature, slope.ravel())
+            prior_slope, prior_curvature = prior.slope_and_curvature(rows, self.noise, self.window.beam_variance)
+            each = np.arange(len(rows))
+            curvature.reshape(len(rows), 6, len(rows), 6)[each, :, each, :] += prior_curvature
+            slope = gradient(self._stamps, rows, self._residual) / self.noise**2 - prior_slope
+            self._linearised = Linearised(unit, scale, curvature, slope.ravel())
         return self._linearised
 
     def attempt(self, rows: Array, allowance: float) -> float | None:
-        """Move to `rows` if chi-squared rises by less than `allowance`; return its fall."""
-        STATS["ev"] += 1
-        stamps = self.canvas.stamps(rows)
-        model = self.canvas.paint(stamps, rows[:, FLUX])
+        """Move to `rows` if chi-squared rises by less than `allowance`, and return its fall."""
+        stamps = self.window.canvas.stamps(rows)
+        model = self.window.canvas.paint(stamps, rows[:, FLUX])
         change = model - self._model
-        residual = self.residual - within(self.window.valid, self.window.convolver(within(self.window.valid, change)))
-        fall = float(((self.residual + residual) * change).sum(dtype=np.float64)) / self.noise**2
+        residual = self._residual - self.window.dirty(change)
+        fall = misfit_fall(self._residual, residual, change, self.noise)
         if not fall > -allowance:
             return None
-        self.rows, self.residual, self._stamps, self._model, self._linearised = rows, residual, stamps, model, None
+        self.rows, self._residual, self._stamps, self._model, self._linearised = rows, residual, stamps, model, None
         self.gained += fall
         return fall
 
-    def refine(self, steps: int, enough: float) -> None:
-        for _ in range(steps):
-            if not len(self.rows) or self._step() < enough:
+    def refine(self, steps: int) -> None:
+        for _ in range(steps if len(self.rows) else 0):
+            if self._step() < max(_ENOUGH, _DIMINISHING * self.gained) or not self.window.holds(self.rows):
                 return
 
     def _step(self) -> float:
+        """One step that lowers chi-squared plus prior, and by how much."""
         linear, before = self.linearised(), prior.cost(self.rows, self.noise)
-        now = (self.rows[:, FLUX].astype(np.float32) @ linear.jacobian[::6])
         while self.damping < _MOST_DAMPING:
-            factor = (linear.factor(self.damping), True)
-            change = linalg.cho_solve(factor, linear.slope, check_finite=False)
-            promised = 2 * linear.slope @ change - change @ linear.curvature @ change
-            if promised < 0.1:
+            factor, change = self._direction(linear)
+            promised = float(2 * linear.slope @ change - change @ linear.curvature @ change)
+            if promised < _ENOUGH / 4:
                 break
-            aim = now / self.noise + (change * linear.scale).astype(np.float32) @ linear.jacobian
-            rows = self.moved(self.rows, change)
-            for _ in range(T["chord"]):
-                miss = (aim - self.response.total(rows) / self.noise).astype(np.float32)
-                if miss @ miss < 0.05 * promised:
-                    break
-                change = change + linalg.cho_solve(factor, linear.jacobian @ miss * linear.scale, check_finite=False)
-                rows = self.moved(self.rows, change)
+            rows = self._corrected(linear, factor, change, promised)
             saved = before - prior.cost(rows, self.noise)
             fall = self.attempt(rows, saved)
-            if T["v"] > 1: print(f"      damp {self.damping:.1e} promised {promised:.4g} got {None if fall is None else fall + saved}")
             if fall is not None:
-                quality = (fall + saved) / promised
-                self.damping = max(_LEAST_DAMPING, self.damping * (0.2 if quality > 0.6 else 1 if quality > 0.25 else 3))
+                kept = (fall + saved) / promised
+                self.damping = max(_LEAST_DAMPING, self.damping * (0.2 if kept > 0.6 else 1 if kept > 0.25 else 3))
                 return fall + saved
             self.damping *= 8
-        self.damping = min(self.damping, 1e-2)
+        self.damping = min(self.damping, FIRST_DAMPING)
         return 0.0
 
-    def moved(self, rows: Array, change: Array) -> Array:
-        change = change.reshape(rows.shape)
-        moved = rows.copy()
-        growth = np.maximum(1 + change[:, FLUX] / rows[:, FLUX], 0.1)
-        moved[:, FLUX] *= growth
-        share = 1 / np.maximum(growth, 0.5)[:, None] if T["moment"] else 1
-        shift = change[:, CENTRE] * share
-        moments = rows[:, MOMENTS] + change[:, MOMENTS] * share
-        if T["moment"] > 1:
-            moments -= shift[:, [0, 0, 1]] * shift[:, [0, 1, 1]]
-        moved[:, CENTRE] += shift
-        pixel = np.rint(moved[:, CENTRE]).astype(int)
-        clipped = np.clip(pixel, 0, np.array(self.mask.shape) - 1)
-        outside = (pixel != clipped).any(axis=1) | ~self.mask[clipped[:, 0], clipped[:, 1]]
-        moved[outside, CENTRE] = rows[outside, CENTRE]
-        moved[:, MOMENTS] = _within_factor(rows[:, MOMENTS], moments, 4.0)
-        major, minor, angle = principal_axes(moved[:, MOMENTS])
-        widest = (max(self.mask.shape) / 4) ** 2
-        moved[:, MOMENTS] = moments_from_axes(np.clip(major, 1e-3, widest), np.clip(minor, 1e-3, widest), angle)
-        return moved
+    def _direction(self, linear: Linearised) -> tuple[Array, Array]:
+        """The factor and the step, solved again with centres held still if they would leave the mask."""
+        factor = linear.factor(self.damping)
+        change = solve(factor, linear.slope)
+        frozen = np.zeros(self.rows.shape, bool)
+        frozen[~inside(self.window.mask, (self.rows + change.reshape(frozen.shape))[:, CENTRE]), CENTRE] = True
+        if frozen.any():
+            factor = linear.factor(self.damping, frozen.ravel())
+            change = solve(factor, linear.slope)
+        return factor, change
+
+    def _corrected(self, linear: Linearised, factor: Array, change: Array, promised: float) -> Array:
+        """The rows after `change`, bent back towards the visibilities that the linear step aimed at.
+
+        Overlapping Gaussians trade off along narrow, curved valleys, which a straight step soon leaves.
+        """
+        response = self.window.response
+        along = (change * linear.scale).reshape(self.rows.shape)
+        along[:, FLUX] += self.rows[:, FLUX] / self.noise
+        aim = response.forward(linear.unit, along)
+        rows = moved(self.rows, change, self.window.mask)
+        for _ in range(_CORRECTIONS):
+            miss = aim - response.total(rows, self.noise)
+            if np.vdot(miss, miss).real < 0.1 * promised:
+                break
+            change = change + solve(factor, response.adjoint(linear.unit, miss).ravel() * linear.scale)
+            rows = moved(self.rows, change, self.window.mask)
+        return rows
 
 
-def _within_factor(old: Array, new: Array, factor: float) -> Array:
-    """`new` second moments, held within `factor` of `old` along every direction."""
-    root = np.linalg.cholesky(old[:, [[0, 1], [1, 2]]])
-    inverse = np.linalg.inv(root)
-    relative = inverse @ new[:, [[0, 1], [1, 2]]] @ inverse.swapaxes(1, 2)
-    major, minor, angle = principal_axes(relative[:, [0, 0, 1], [0, 1, 1]])
-    held = moments_from_axes(np.clip(major, 1 / factor, factor), np.clip(minor, 1 / factor, factor), angle)
-    return np.asarray((root @ held[:, [[0, 1], [1, 2]]] @ root.swapaxes(1, 2))[:, [0, 0, 1], [0, 1, 1]])
-
-
-def within(valid: Array | None, image: Array) -> Array:
-    """`image`, zeroed in place where it is not data."""
-    if valid is not None:
-        image *= valid
-    return image
+def misfit_fall(before: Array, after: Array, change: Array, noise: float) -> float:
+    """The exact fall in chi-squared when adding `change` to the model takes the residual from `before` to `after`."""
+    total = before + after
+    total /= np.float32(noise)
+    total *= change
+    return float(total.sum(dtype=np.float64)) / noise

@@ -1,4 +1,4 @@
-"""The image that is written out: the components on pixels, with no negative value unless signs are free.
+"""The components as an image with no negative pixel.
 
 No positive pixels can hold a point that lies between them. Near a narrow component the pixels are therefore
 solved for, to come as close to its visibilities as positive values can.
@@ -6,42 +6,31 @@ solved for, to come as close to its visibilities as positive values can.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, ndimage, optimize
+from scipy import linalg, ndimage
 
 from ..problem import Array
-from .field import Field
-from .shapes import MOMENTS, moments_from_axes, principal_axes
-from .stamps import Box
-from .tune import T
+from .shapes import MOMENTS, principal_axes
+from .stamps import Box, Canvas
 
-_SAMPLED_ABOVE = 0.45  # pixels²: down to this variance, plain samples keep the flux and the centroid
-_TENT_VARIANCE = 1 / 6  # what sharing between the two nearest pixels adds, on average
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-_TILE = 16  # pixels solved together, along each axis
-
-
-def output_image(rows: Array, field: Field, psf: Array, noise: float, positive: bool) -> Array:
-    exact = field.canvas.draw(rows)
-    if not positive:
-        return exact
-    narrow = principal_axes(rows[:, MOMENTS])[1] < field.canvas.aliased_below
-    if not narrow.any():
-        return exact
-    sharp = plain_image(rows[narrow], field.shape)
-    image = np.maximum(exact - field.canvas.draw(rows[narrow]), 0) + sharp
-    if T["polish"]:
-        _match(image, exact, psf, noise)
-    return image
+_TENT_VARIANCE = 1 / 6  # pixels² that sharing between the two nearest pixels adds, on average
+_TILE = 14  # pixels solved together, along each axis
+_SURROUNDINGS = 8  # pixels
+_FREEDOM = 0.3  # a pixel may change by about this share of its value
+_ZERO_SPACING = 3.0  # the weight on a tile's flux, over that of all the data
+_RIDGE = 1e-4
+_MOST_EXCHANGES = 40
 
 
-def plain_image(rows: Array, shape: tuple[int, ...]) -> Array:
-    """Each Gaussian with its own sign throughout, and with its flux and centroid."""
-    image = np.zeros(shape, np.float32)
-    for (flux, x, y, *_), major, minor, angle in zip(rows, *principal_axes(rows[:, MOMENTS]), strict=True):
+def plain_image(rows: Array, canvas: Canvas) -> Array:
+    """Positive `rows` on positive pixels, each with its flux and centroid."""
+    narrow = principal_axes(rows[:, MOMENTS])[1] < canvas.aliased_below
+    image = canvas.draw(rows[~narrow])
+    for (flux, x, y, *_), major, minor, angle in zip(rows[narrow], *principal_axes(rows[narrow, MOMENTS]), strict=True):
         (along, along_weights), (across, across_weights) = _nodes(major), _nodes(minor)
         px = x + along[:, None] * math.cos(angle) - across * math.sin(angle)
         py = y + along[:, None] * math.sin(angle) + across * math.cos(angle)
@@ -59,35 +48,55 @@ def _nodes(variance: float) -> tuple[Array, Array]:
 
 def _share(image: Array, x: Array, y: Array, flux: Array) -> None:
     left, below = np.floor(x).astype(int), np.floor(y).astype(int)
-    for column in (left, left + 1):
-        for row in (below, below + 1):
-            on = (column >= 0) & (column < image.shape[0]) & (row >= 0) & (row < image.shape[1])
-            np.add.at(image, (column[on], row[on]), (flux * (1 - abs(x - column)) * (1 - abs(y - row)))[on])
+    for column, row in itertools.product((left, left + 1), (below, below + 1)):
+        on = (column >= 0) & (column < image.shape[0]) & (row >= 0) & (row < image.shape[1])
+        np.add.at(image, (column[on], row[on]), (flux * (1 - abs(x - column)) * (1 - abs(y - row)))[on])
 
 
-def _match(image: Array, exact: Array, psf: Array, noise: float) -> None:
-    """Move `image` towards the visibilities of `exact`, tile by tile, as far as the noise makes worth while."""
-    for box in _tiles(np.abs(exact - image) > noise):
-        tile = image[box]
-        x, y = (axis.ravel() for axis in np.indices(tile.shape))
-        gram = psf[psf.shape[0] // 2 + x[:, None] - x, psf.shape[1] // 2 + y[:, None] - y].astype(float)
-        around = tuple(slice(max(span.start - 6, 0), min(span.stop + 6, n)) for span, n in zip(box, image.shape, strict=True))
-        lack = (exact[around] - image[around]).astype(float)
-        ax, ay = (axis.ravel() for axis in np.indices(lack.shape))
-        ax, ay = ax + around[0].start - box[0].start, ay + around[1].start - box[1].start
-        slope = psf[psf.shape[0] // 2 + x[:, None] - ax, psf.shape[1] // 2 + y[:, None] - ay] @ lack.ravel()
-        # A pixel may change by about a fraction of its own value.
-        freedom = T["free"] * tile.ravel().astype(float) + 1e-3 * noise
-        gram.flat[:: len(gram) + 1] += (noise / freedom) ** 2 + T["pr"]
-        factor = linalg.cholesky(gram, check_finite=False)
-        aim = factor @ tile.ravel() + linalg.solve_triangular(factor, slope, trans=1, check_finite=False)
-        image[box] = optimize.nnls(factor, aim, maxiter=20 * len(aim))[0].reshape(tile.shape)
+def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array:
+    """`plain`, moved towards the visibilities of `exact` as far as the noise makes worth while."""
+    image = plain.copy()
+    for box in _tiles(np.abs(exact - plain) > noise):
+        around = tuple(slice(max(span.start - _SURROUNDINGS, 0), span.stop + _SURROUNDINGS) for span in box)
+        lack = (exact[around] - image[around]) / noise
+        tile = plain[box] / noise
+        lit = np.array(np.nonzero(tile > 1e-3))
+        if not lit.size:
+            continue
+        values = tile[tuple(lit)].astype(float)
+        lit_around = lit + np.array([[inner.start - outer.start] for inner, outer in zip(box, around, strict=True)])
+        gram = _psf_between(psf, lit, lit) + _ZERO_SPACING + np.diag((_FREEDOM * values) ** -2.0 + _RIDGE)
+        slope = _psf_between(psf, lit_around, np.indices(lack.shape).reshape(2, -1)) @ lack.ravel()
+        image[box][tuple(lit)] = noise * _non_negative_solution(gram, slope + gram @ values, values)
+    return image
+
+
+def _psf_between(psf: Array, first: Array, second: Array) -> Array:
+    x, y = first[:, :, None] - second[:, None, :]
+    return np.asarray(psf[psf.shape[0] // 2 + x, psf.shape[1] // 2 + y], float)
+
+
+def _non_negative_solution(gram: Array, right: Array, fallback: Array) -> Array:
+    """The x ≥ 0 that minimises x·gram·x − 2 right·x, by block pivoting; `fallback` unless that is beaten."""
+    free = np.ones(len(right), bool)
+    for _ in range(_MOST_EXCHANGES):
+        x = np.zeros(len(right))
+        try:
+            x[free] = linalg.cho_solve(linalg.cho_factor(gram[np.ix_(free, free)]), right[free])
+        except linalg.LinAlgError:  # a PSF that is only roughly right
+            return fallback
+        wrong = np.where(free, x < 0, gram @ x < right)
+        if not wrong.any():
+            break
+        free ^= wrong
+    return min(np.maximum(x, 0), fallback, key=lambda candidate: candidate @ (gram @ candidate - 2 * right))
 
 
 def _tiles(wrong: Array) -> Iterator[Box]:
+    if not wrong.any():
+        return
     for box in ndimage.find_objects(ndimage.label(ndimage.maximum_filter(wrong, 3))[0]):
-        edges = [np.linspace(s.start, s.stop, math.ceil((s.stop - s.start) / _TILE) + 1).astype(int) for s in box]
-        for x0, x1 in zip(edges[0], edges[0][1:], strict=False):
-            for y0, y1 in zip(edges[1], edges[1][1:], strict=False):
-                if wrong[x0:x1, y0:y1].any():
-                    yield slice(x0, x1), slice(y0, y1)
+        xs, ys = (np.linspace(s.start, s.stop, math.ceil((s.stop - s.start) / _TILE) + 1).astype(int) for s in box)
+        for (x0, x1), (y0, y1) in itertools.product(itertools.pairwise(xs), itertools.pairwise(ys)):
+            if wrong[x0:x1, y0:y1].any():
+                yield slice(x0, x1), slice(y0, y1)

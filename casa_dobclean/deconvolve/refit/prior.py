@@ -1,4 +1,8 @@
-"""What the fit prefers where the data do not decide, in units of chi-squared."""
+"""What the fit prefers where the data do not decide: Gaussians that are wide, round and faint.
+
+cost = −WIDE log det Σ + ROUND (a / b + b / a) + FAINT |flux| / noise, in chi-squared, for axes a and b.
+The first two terms do not grow with flux, so they leave bright emission unbiased.
+"""
 
 from __future__ import annotations
 
@@ -6,42 +10,44 @@ import numpy as np
 
 from ..problem import Array
 from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y
-from .tune import T
+
+WIDE = 4.0
+ROUND = 4.0
+FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
+FLUX_STIFFNESS = 1.0  # the chi-squared that a step pays for removing a component's whole flux
 
 
-def _shape_terms(rows: Array) -> tuple[Array, Array]:
-    return rows[:, XX] * rows[:, YY] - rows[:, XY] ** 2, rows[:, XX] + rows[:, YY]
+def _determinant_and_elongation(rows: Array) -> tuple[Array, Array]:
+    determinant = rows[:, XX] * rows[:, YY] - rows[:, XY] ** 2
+    return determinant, (rows[:, XX] + rows[:, YY]) / np.sqrt(determinant)
 
 
 def cost(rows: Array, noise: float) -> float:
-    determinant, trace = _shape_terms(rows)
-    flux = np.abs(rows[:, FLUX]) / noise
-    return float(
-        np.sum(
-            -(T["alpha"] + T["beta"]) * np.log(determinant) + 2 * T["beta"] * np.log(trace)
-            + T["gamma"] * np.log1p(flux / 3) + T["l1"] * flux
-        )
-    )
+    determinant, elongation = _determinant_and_elongation(rows)
+    return float(np.sum(-WIDE * np.log(determinant) + ROUND * elongation + FAINT * np.abs(rows[:, FLUX]) / noise))
 
 
 def slope_and_curvature(rows: Array, noise: float, beam_variance: float) -> tuple[Array, Array]:
-    """Half the first derivative (n, 6) and half a positive second derivative (n, 6, 6) of `cost`."""
-    determinant, trace = _shape_terms(rows)
-    flux = rows[:, FLUX]
+    """Half the first derivative (n, 6) of `cost`, and a positive stand-in (n, 6, 6) for half its second."""
+    determinant, elongation = _determinant_and_elongation(rows)
     a, b, c = rows[:, YY] / determinant, -rows[:, XY] / determinant, rows[:, XX] / determinant
-    barrier = T["alpha"] + T["beta"]
+    barrier = WIDE + ROUND * elongation / 2
     slope = np.zeros(rows.shape)
-    slope[:, FLUX] = np.sign(flux) * (T["gamma"] / (np.abs(flux) + 3 * noise) + T["l1"] / noise)
-    slope[:, MOMENTS] = -barrier * np.column_stack([a, 2 * b, c])
-    slope[:, [XX, YY]] += (2 * T["beta"] / trace)[:, None]
+    slope[:, FLUX] = FAINT * np.sign(rows[:, FLUX]) / noise
+    slope[:, MOMENTS] = -barrier[:, None] * np.column_stack([a, 2 * b, c])
+    slope[:, [XX, YY]] += (ROUND / np.sqrt(determinant))[:, None]
+
     curvature = np.zeros((len(rows), 6, 6))
-    curvature[:, MOMENTS, MOMENTS] = (barrier + T["ridge"]) * np.moveaxis(
-        np.array([[a * a, 2 * a * b, b * b], [2 * a * b, 2 * (a * c + b * b), 2 * b * c], [b * b, 2 * b * c, c * c]]), -1, 0
-    )
-    # The cost is flat in position and concave in flux. These terms only keep a step within a component's own scale.
+    log_determinant = [
+        [a * a, 2 * a * b, b * b],
+        [2 * a * b, 2 * (a * c + b * b), 2 * b * c],
+        [b * b, 2 * b * c, c * c],
+    ]
+    curvature[:, MOMENTS, MOMENTS] = np.moveaxis(np.array(log_determinant) * barrier / 2, -1, 0)
+    # The cost has no curvature in position or flux. These terms keep a step within a component's own scale.
     xx, yy = rows[:, XX] + beam_variance / 4, rows[:, YY] + beam_variance / 4
-    blurred = (xx * yy - rows[:, XY] ** 2) / (4 * T["ridge"])
-    curvature[:, X, X], curvature[:, Y, Y] = yy / blurred, xx / blurred
-    curvature[:, X, Y] = curvature[:, Y, X] = -rows[:, XY] / blurred
-    curvature[:, FLUX, FLUX] = 2 * T["ridge"] / flux**2
-    return slope / 2, curvature / 2
+    stiffness = 2 / (xx * yy - rows[:, XY] ** 2)
+    curvature[:, X, X], curvature[:, Y, Y] = yy * stiffness, xx * stiffness
+    curvature[:, X, Y] = curvature[:, Y, X] = -rows[:, XY] * stiffness
+    curvature[:, FLUX, FLUX] = FLUX_STIFFNESS / rows[:, FLUX] ** 2
+    return slope / 2, curvature

@@ -7,52 +7,58 @@ import numpy as np
 from ..dictionary import Atom, Disc
 from ..problem import Array, no_components
 from .bands import Band
+from .field import Field
 from .noise import Noise
-from .shapes import CENTRE, FLUX, MOMENTS, X, Y, moments_from_axes, principal_axes
-from .tune import T
+from .shapes import CENTRE, FLUX, MOMENTS, inside, varied
 
-# Offsets along the major and minor axis in standard deviations, then the factors on the two variances.
-_VARIATIONS = np.array(
-    [(0, 0, 0.3, 0.3), (1.2, 0, 0.3, 0.8), (-1.2, 0, 0.3, 0.8), (0, 1.2, 0.7, 0.35), (0, -1.2, 0.7, 0.35), (0, 0, 3, 3)]
+_LOWEST_PEAK = 2.5  # times the noise. Each band holds only part of a source, so the real test comes later.
+_CLEAR_PEAK = 3.7  # times the band's own errors
+_OF_BAND_PEAK = 0.5
+_MODEL_AROUND = 0.3
+_BANDS_SHARING = 20  # no band may take more than one part in this many of the proposals
+_POINT = 1 / 6  # of the finest ring's variance
+
+# A core, four flanks and a halo: offsets along the two axes in standard deviations, and factors on the variances.
+_VARIATIONS = (
+    (0, 0, 0.3, 0.3),
+    (1.2, 0, 0.3, 0.8),
+    (-1.2, 0, 0.3, 0.8),
+    (0, 1.2, 0.7, 0.35),
+    (0, -1.2, 0.7, 0.35),
+    (0, 0, 3, 3),
 )
 
 
-def from_bands(bands: list[Band], noise: Noise, mask: Array, positive: bool, most: int) -> Array:
-    """The Gaussians of each atom at its band's highest peaks. The flux column holds the peak."""
+def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, positive: bool, most: int) -> Array:
+    """The Gaussians of each atom at its band's highest peaks."""
     found = [no_components()]
-    for band in bands:
-        peaks = band.peaks(mask, T["pk"] * noise.level, T["half"], positive, max(3, most // T["per"]))
-        for moments in _gaussians_of(band.atom):
-            found.append(np.column_stack([peaks[:, 2], peaks[:, :2], np.tile(moments, (len(peaks), 1))]))
+    for band, errors in zip(bands, noise.in_bands, strict=True):
+        pixels, heights = band.peaks(mask, _LOWEST_PEAK * noise.level, _OF_BAND_PEAK, positive, most // _BANDS_SHARING)
+        # Where the model is fainter than the peak's own Gaussian would be, only a clear peak is worth a trial.
+        brightness = heights * band.filter.atom.reach**2 / np.sqrt(band.filter.weight)
+        worth = (heights > _CLEAR_PEAK * errors) | (np.abs(model[tuple(pixels.T)]) > _MODEL_AROUND * brightness)
+        for moments in _gaussians_of(band.filter.atom) if worth.any() else ():
+            found.append(np.column_stack([heights, pixels, np.tile(moments, (len(heights), 1))])[worth])
     rows = np.vstack(found)
-    return rows[np.argsort(-np.abs(rows[:, FLUX]), kind="stable")[:most]]
+    return rows[np.argsort(-rows[:, FLUX], kind="stable")[:most]]
 
 
 def _gaussians_of(atom: Atom) -> list[Array]:
     first, last = atom.terms[0][1], atom.terms[-1][1]
-    if last.along == last.across:
-        discs = [last]
-    else:
-        # The atom is what an ellipse leaves of a disc, so the emission that it sees lies across that ellipse.
-        discs = [first, Disc(last.across, last.along, last.angle)]
+    # A directional atom is what an ellipse leaves of a disc, so the emission that it sees lies across that ellipse.
+    discs = [last] if last.along == last.across else [first, Disc(last.across, last.along, last.angle)]
     moments = [np.array(disc.covariance) for disc in discs]
-    return [*moments, moments[0] / 6] if atom.scale == 0 else moments
+    return [*moments, _POINT * np.array(Disc(atom.reach, atom.reach).covariance)] if atom.scale == 0 else moments
 
 
 def from_components(rows: Array, mask: Array) -> Array:
-    """A core, a halo and four flanks for each of `rows`."""
-    major, minor, angle = principal_axes(rows[:, MOMENTS])
-    along, across, longer, wider = _VARIATIONS.T[..., None]
-    varied = np.tile(rows, (len(_VARIATIONS), 1, 1))
-    along, across = along * np.sqrt(major), across * np.sqrt(minor)
-    varied[..., X] += along * np.cos(angle) - across * np.sin(angle)
-    varied[..., Y] += along * np.sin(angle) + across * np.cos(angle)
-    varied[..., MOMENTS] = moments_from_axes(longer * major, wider * minor, angle)
-    varied = varied.reshape(-1, rows.shape[1])
-    return varied[inside(mask, varied[:, CENTRE])]
+    variations = np.vstack([varied(rows, *variation) for variation in _VARIATIONS])
+    return variations[inside(mask, variations[:, CENTRE])]
 
 
-def inside(mask: Array, centres: Array) -> Array:
-    pixel = np.rint(centres).astype(int)
-    clipped = np.clip(pixel, 0, np.array(mask.shape) - 1)
-    return np.asarray((pixel == clipped).all(axis=1) & mask[clipped[:, 0], clipped[:, 1]])
+def shortlist(candidates: Array, field: Field, residual: Array, positive: bool, most: int) -> Array:
+    """The `most` candidates that would save most on their own, with Σ residual × Gaussian in the flux column."""
+    candidates = candidates.copy()
+    candidates[:, FLUX] = field.canvas.dots(candidates, residual)
+    promise = candidates[:, FLUX] / np.sqrt(field.visible(candidates[:, MOMENTS]))
+    return candidates[np.argsort(-promise if positive else -np.abs(promise), kind="stable")[:most]]

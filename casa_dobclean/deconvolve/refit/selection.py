@@ -1,121 +1,155 @@
-"""Which Gaussians join the model, and which leave it. Each is judged with all others free to adjust."""
+"""Which Gaussians join the model, and which leave it. Each is judged with all the others free to adjust.
+
+The test has two strengths. Where the model is already about as bright as the Gaussian, it only refines emission
+that is believed, and a small saving will do. One that stands alone must pass `Noise.strict`.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from ..problem import Array
+from . import prior
+from .moves import moved
+from .noise import Noise
 from .patch import Patch
-from .shapes import FLUX, overlaps, self_overlaps
-from .tune import T
+from .shapes import CENTRE, FLUX, MOMENTS, company, inside, principal_axes, varied
+
+TO_JOIN = 10.0  # chi-squared
+_TO_STAY = 6.0
+_STRICT_TO_STAY = 0.8  # of the strict test, so that a marginal island does not come and go
+_EMBEDDED = 0.7  # the model's brightness over the Gaussian's own
+_WEAKEST = 0.02  # of the best saving in a round; weaker ones may be errors of the linearisation
+_DAMPING = (1e-5, 1e-3)
+_BENT_ABOVE = 1.5  # axis ratio
+_HALF_OFFSET = 0.55  # standard deviations
+_TOUCHING = 1.05  # the brightness around a Gaussian, itself included, over its own
 
 
-def embedding(rows, fluxes, model, blur):
-    """How bright `model` is where each of `rows` lies, relative to that row itself."""
-    return overlaps(rows, model, blur) @ np.abs(model[:, FLUX]) / (np.abs(fluxes) * self_overlaps(rows, blur) + 1e-300)
+@dataclass(frozen=True)
+class Admission:
+    """Newcomers, and the change in the other rows that makes room for them."""
+
+    rows: Array
+    change: Array
+
+    def apply(self, patch: Patch) -> bool:
+        for share in (1.0, 0.4, 0.1):
+            newcomers = self.rows.copy()
+            newcomers[:, FLUX] *= share
+            rows = np.vstack([moved(patch.rows, share * self.change, patch.window.mask), newcomers])
+            if patch.attempt(rows, 0.0) is not None:
+                return True
+        return False
 
 
-def admit(patch: Patch, candidates: Array, others, model, positive: bool, most: int) -> int:
-    noise = patch.noise
-    if not len(candidates): return 0
-    strict = model.strict(candidates)
-    everything = np.vstack([patch.rows, others])
-    unit = patch.response.unit(candidates).reshape(len(candidates), -1)
-    slope = np.array([stamp.dot(patch.residual) for stamp in patch.canvas.stamps(candidates)]) / noise
-    own = (unit @ unit.T).astype(float)
-    gram = own.copy()
-    gram.flat[:: len(gram) + 1] *= 1 + 1e-4
+def choose(
+    patch: Patch, candidates: Array, neighbours: Array, noise: Noise, positive: bool, most: int
+) -> Admission | None:
+    """Up to `most` of `candidates`, whose flux column holds Σ residual × Gaussian."""
+    response = patch.window.response
+    unit = response.unit(candidates)
+    gram = (unit.view(np.float32) @ unit.view(np.float32).T).astype(float)
+    least = 1e-4 * gram.diagonal() + 1e-12  # rounding
+    gram.flat[:: len(gram) + 1] += least
+    slope = candidates[:, FLUX] / noise.level
     if len(patch.rows):
         linear = patch.linearised()
-        factor = linear.factor(min(max(patch.damping, 1e-5), T.get("ad", 1e-3)))
-        shared = linalg.solve_triangular(factor, (linear.jacobian @ unit.T) * linear.scale[:, None], lower=True, check_finite=False)
+        factor = linear.factor(float(np.clip(patch.damping, *_DAMPING)))
+        products = response.products(patch.rows, linear.unit, unit) * linear.scale[:, None]
+        shared = linalg.solve_triangular(factor, products, lower=True, check_finite=False)
         pending = linalg.solve_triangular(factor, linear.slope, lower=True, check_finite=False)
         gram -= shared.T @ shared
         slope -= shared.T @ pending
-    slope -= T["l1"] / 2 * np.sign(slope)
-    company = overlaps(candidates, everything, patch.beam_variance/4) @ np.abs(everything[:, FLUX]) / self_overlaps(candidates, patch.beam_variance/4) / noise
-    chosen, columns = [], []
-    left, spare = slope.copy(), gram.diagonal().copy()
-    floor = 1e-5 * own.diagonal() + 1e-12
-    best_gain = 0.0
+    slope -= np.clip(slope, -prior.FAINT / 2, prior.FAINT / 2)
+    around = company(candidates, np.vstack([patch.rows, neighbours]), patch.window.beam_variance) / noise.level
+    chosen = _one_by_one(gram, slope, least / 2, around / _EMBEDDED, noise.strict(candidates), positive, most)
+    while chosen:
+        fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
+        if fluxes.min() > 0 or not positive:
+            newcomers = candidates[chosen]
+            newcomers[:, FLUX] = fluxes * noise.level
+            if not len(patch.rows):
+                return Admission(newcomers, np.zeros(0))
+            rest = pending - shared[:, chosen] @ fluxes
+            return Admission(newcomers, linalg.solve_triangular(factor, rest, lower=True, trans=1, check_finite=False))
+        del chosen[int(fluxes.argmin())]
+    return None
+
+
+def _one_by_one(
+    gram: Array, slope: Array, least: Array, embedded_below: Array, strict: Array, positive: bool, most: int
+) -> list[int]:
+    """Forward selection: take the best, project it out of the rest, and look again."""
+    chosen: list[int] = []
+    columns = np.zeros((0, len(gram)))
+    left, spare, best_saving = slope.copy(), gram.diagonal().copy(), 0.0
     while len(chosen) < most:
-        flux = left / np.maximum(spare, floor)
-        gain = flux * left
-        needed = np.where(company > T["inside"] * np.abs(flux), T["add"], np.maximum(T["add"], strict))
-        gain[(gain < needed) | (spare < floor) | ((flux < 0) & positive)] = 0
-        gain[chosen] = 0
-        best = int(gain.argmax())
-        if gain[best] <= T["frac"] * best_gain:
+        flux = left / np.maximum(spare, least)
+        saving = flux * left
+        needed = np.where(np.abs(flux) < embedded_below, TO_JOIN, strict)
+        saving[(saving < needed) | (spare < least) | ((flux < 0) & positive)] = 0
+        best = int(saving.argmax())
+        if saving[best] <= _WEAKEST * best_saving:
             break
-        best_gain = max(best_gain, gain[best])
-        column = gram[best] - sum((c * c[best] for c in columns), np.zeros(len(gram)))
-        column /= np.sqrt(spare[best])
+        best_saving = max(best_saving, saving[best])
+        column = (gram[best] - columns[:, best] @ columns) / np.sqrt(spare[best])
         left -= column * left[best] / np.sqrt(spare[best])
         spare -= column**2
         chosen.append(best)
-        columns.append(column)
-    while chosen:
-        fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
-        if not positive or fluxes.min() > 0:
-            break
-        del chosen[int(fluxes.argmin())]
-    if not chosen:
-        return 0
-    new = candidates[chosen]
-    for share in (1.0, 0.4, 0.1):
-        new[:, FLUX] = share * fluxes * noise
-        old = patch.rows
-        if len(old):
-            change = linalg.solve_triangular(factor, share * (pending - shared[:, chosen] @ fluxes), lower=True, trans=1, check_finite=False)
-            old = patch.moved(old, change)
-        if patch.attempt(np.vstack([old, new]), 0.0) is not None:
-            if T["v"] > 1: print("   admitted", len(chosen), share, best_gain)
-            return len(chosen)
-    return 0
+        columns = np.vstack([columns, column])
+    return chosen
 
 
-def prune(patch: Patch, others, model) -> int:
+def _alone(rows: Array, neighbours: Array, beam_variance: float) -> Array:
+    around = company(rows, np.vstack([rows, neighbours]), beam_variance)
+    return np.asarray(around < (1 + _EMBEDDED) * np.abs(rows[:, FLUX]))
+
+
+def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
+    """Backward elimination of the components that the others can replace, or that noise can explain."""
     rows = patch.rows
     if not len(rows):
-        return 0
-    linear = patch.linearised()
-    factor = linear.factor(1e-5)
-    covariance = linalg.lapack.dpotri(factor, lower=True)[0]
-    covariance = np.tril(covariance) + np.tril(covariance, -1).T
-    blur = patch.beam_variance / 4
-    everything = np.vstack([rows, others])
-    near = overlaps(rows, everything, blur) * np.abs(everything[:, FLUX])
-    alone = near.sum(axis=1) < (1 + T["inside"]) * near.diagonal()
-    needed = np.where(alone, np.maximum(T["drop"], 0.8 * model.strict(rows)), T["drop"])
-    count = len(rows)
-    index = np.arange(count)
-    change = np.zeros(rows.size)
-    kept = np.ones(count, bool)
-    allowance = 0.0
-    touched = np.zeros(count, bool)
-    while True:
-        blocks = covariance.reshape(count, 6, count, 6)[index, :, index, :][kept & ~touched]
-        if not len(blocks):
-            break
-        free = index[kept & ~touched]
-        target = -change.reshape(count, 6)[free]
+        return False
+    lower = np.tril(linalg.lapack.dpotri(patch.linearised().factor(_DAMPING[0]), lower=True)[0])
+    covariance = lower + np.tril(lower, -1).T
+    alone = _alone(rows, neighbours, patch.window.beam_variance)
+    needed = np.where(alone, _STRICT_TO_STAY * noise.strict(rows), _TO_STAY)
+    change, kept, free = np.zeros(rows.shape), np.ones(len(rows), bool), np.arange(len(rows))
+    while free.size:
+        blocks = covariance.reshape(*rows.shape, *rows.shape)[free, :, free, :]
+        target = -change[free]
         target[:, FLUX] -= rows[free, FLUX]
         pull = np.linalg.solve(blocks, target[..., None])[..., 0]
-        cost = (pull * target).sum(axis=1) - T["ridge"]
-        best = int((cost / needed[free]).argmin())
-        if cost[best] > needed[free[best]]:
+        worth = ((pull * target).sum(axis=1) - prior.FLUX_STIFFNESS) / needed[free]
+        worst = int(worth.argmin())
+        if worth[worst] > 1:
             break
-        gone = free[best]
-        columns = covariance[:, 6 * gone : 6 * gone + 6].copy()
-        step = columns @ pull[best]
+        kept[free[worst]] = False
+        columns = covariance[:, 6 * free[worst] : 6 * free[worst] + 6].copy()
+        step = (columns @ pull[worst]).reshape(rows.shape)
         change += step
-        touched |= np.abs(step[::6]) > 0.3 * np.abs(rows[:, FLUX])
-        covariance -= columns @ np.linalg.solve(blocks[best], columns.T)
-        kept[gone] = False
-        allowance += needed[gone]
+        covariance -= columns @ np.linalg.solve(blocks[worst], columns.T)
+        # The linearisation no longer holds for those that have taken over much of the flux.
+        free = free[kept[free] & (np.abs(step[free, FLUX]) < 0.3 * np.abs(rows[free, FLUX]))]
     if kept.all():
-        return 0
-    done = patch.attempt(patch.moved(rows[kept], change.reshape(count, 6)[kept]), 3 * allowance)
-    if T["v"] > 1: print("   prune", (~kept).sum(), done)
-    return 0 if done is None else int((~kept).sum())
+        return False
+    return patch.attempt(moved(rows[kept], change[kept], patch.window.mask), 3 * needed[~kept].sum()) is not None
+
+
+def halved(rows: Array, neighbours: Array, mask: Array, beam_variance: float) -> Array:
+    """`rows`, with each long Gaussian among others cut in two that keep its flux, centroid and moments.
+
+    The fewest Gaussians that fit the data draw a curve as a polygon. Refitted, the halves bend to follow it.
+    """
+    major, minor, _ = principal_axes(rows[:, MOMENTS])
+    halves = [varied(rows, offset, 0, 1 - offset**2, 1) for offset in (-_HALF_OFFSET, _HALF_OFFSET)]
+    cut = (major > _BENT_ABOVE**2 * minor) & (major > beam_variance / 4)
+    cut &= company(rows, np.vstack([rows, neighbours]), beam_variance) > _TOUCHING * np.abs(rows[:, FLUX])
+    for half in halves:
+        half[:, FLUX] /= 2
+        cut &= inside(mask, half[:, CENTRE])
+    return np.vstack([rows[~cut], *(half[cut] for half in halves)])

@@ -23,7 +23,7 @@ def moments_from_axes(major: Array, minor: Array, angle: Array) -> Array:
     return np.stack([major * cos**2 + minor * sin**2, (major - minor) * sin * cos, major * sin**2 + minor * cos**2], -1)
 
 
-def overlaps(first: Array, second: Array, blur: float) -> Array:
+def _overlaps(first: Array, second: Array, blur: float) -> Array:
     """∫ G_i G_j over the sky for unit fluxes, (len(first), len(second)), with `blur` pixels² added to each."""
     dx, dy = first[:, None, X] - second[:, X], first[:, None, Y] - second[:, Y]
     xx, xy, yy = (first[:, None, column] + second[:, column] for column in (XX, XY, YY))
@@ -33,8 +33,8 @@ def overlaps(first: Array, second: Array, blur: float) -> Array:
     return np.asarray(np.exp(-np.minimum(exponent, 200)) / (2 * np.pi * np.sqrt(determinant)))
 
 
-def self_overlaps(rows: Array, blur: float) -> Array:
-    """The diagonal of `overlaps(rows, rows, blur)`."""
+def _self_overlaps(rows: Array, blur: float) -> Array:
+    """The diagonal of `_overlaps(rows, rows, blur)`."""
     return np.asarray(1 / (4 * np.pi * np.sqrt((rows[:, XX] + blur) * (rows[:, YY] + blur) - rows[:, XY] ** 2)))
 
 
@@ -42,3 +42,27 @@ def bounds(rows: Array, sigmas: float) -> tuple[Array, Array]:
     """The low and high corner (n, 2) of the box that holds `sigmas` standard deviations of each Gaussian."""
     half = sigmas * np.sqrt(rows[:, [XX, YY]])
     return rows[:, CENTRE] - half, rows[:, CENTRE] + half
+
+
+def inside(mask: Array, centres: Array) -> Array:
+    """Which of `centres` (n, 2) lie on a true pixel of `mask`."""
+    pixel = np.rint(centres).astype(int)
+    clipped = np.clip(pixel, 0, np.array(mask.shape) - 1)
+    return np.asarray((pixel == clipped).all(axis=1) & mask[clipped[:, 0], clipped[:, 1]])
+
+
+def varied(rows: Array, along: float, across: float, longer: float, wider: float) -> Array:
+    """`rows` shifted by `along` and `across` standard deviations, with their two variances multiplied."""
+    major, minor, angle = principal_axes(rows[:, MOMENTS])
+    ahead, aside = along * np.sqrt(major), across * np.sqrt(minor)
+    out = rows.copy()
+    out[:, X] += ahead * np.cos(angle) - aside * np.sin(angle)
+    out[:, Y] += ahead * np.sin(angle) + aside * np.cos(angle)
+    out[:, MOMENTS] = moments_from_axes(longer * major, wider * minor, angle)
+    return out
+
+
+def company(rows: Array, model: Array, beam_variance: float) -> Array:
+    """The flux at which each of `rows` would be as bright as `model` is around it."""
+    blur = beam_variance / 4
+    return np.asarray(_overlaps(rows, model, blur) @ np.abs(model[:, FLUX]) / _self_overlaps(rows, blur))

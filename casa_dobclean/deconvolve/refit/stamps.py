@@ -37,6 +37,15 @@ class Canvas:
         self.ringing = math.ceil(3.5 / (2 * np.pi * self._roll_off))  # pixels
         self._kernels: dict[int, Array] = {}
 
+    def part(self, box: Box) -> Canvas:
+        part = Canvas(box, self._band)
+        part._kernels = self._kernels
+        return part
+
+    def dots(self, rows: Array, image: Array) -> Array:
+        """Σ image × Gaussian for each of `rows`, at unit flux."""
+        return np.array([Stamp(self, *row[1:]).dot(image) for row in rows.tolist()])
+
     def stamps(self, rows: Array) -> list[Stamp]:
         return [Stamp(self, *row[1:]) for row in rows.tolist()]
 
@@ -108,7 +117,7 @@ class Stamp:
         """`dot(image)`, then its derivatives by x, y, xx, xy and yy."""
         dx, dy = self._offsets
         product = self._under(image) * self._values
-        sums = (dx ** _POWERS) @ product @ (dy ** _POWERS).T
+        sums = (dx**_POWERS) @ product @ (dy**_POWERS).T
         (total, sy, syy), (sx, sxy, _), (sxx, _, _) = sums.tolist()
         a, b, c = self._inverse
         return (

@@ -1,0 +1,40 @@
+"""Turning a linear step into Gaussians that are still Gaussians, inside the mask."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..problem import Array
+from .shapes import CENTRE, FLUX, MOMENTS, inside, moments_from_axes, principal_axes
+
+_LEAST_FLUX_KEPT = 0.1
+_MOST_STRETCH = 4.0  # of the variance along any direction, in one step
+_NARROWEST = 1e-3  # pixels²
+_WIDEST = 0.25  # of the image
+
+
+def moved(rows: Array, change: Array, mask: Array) -> Array:
+    """`rows + change`, with each flux keeping its sign and each centre staying on `mask`."""
+    out = rows + change.reshape(rows.shape)
+    out[:, FLUX] = rows[:, FLUX] * np.maximum(out[:, FLUX] / rows[:, FLUX], _LEAST_FLUX_KEPT)
+    outside = ~inside(mask, out[:, CENTRE])
+    out[outside, CENTRE] = rows[outside, CENTRE]
+    major, minor, angle = principal_axes(_within_stretch(rows[:, MOMENTS], out[:, MOMENTS]))
+    limits = _NARROWEST, (_WIDEST * max(mask.shape)) ** 2
+    out[:, MOMENTS] = moments_from_axes(major.clip(*limits), minor.clip(*limits), angle)
+    return np.asarray(out)
+
+
+def _within_stretch(old: Array, new: Array) -> Array:
+    # With old = L Lᵀ and L = [[a, 0], [b, c]], the stretch is the eigenvalues of L⁻¹ new L⁻ᵀ.
+    a = np.sqrt(old[:, 0])
+    b = old[:, 1] / a
+    c = np.sqrt(old[:, 2] - b * b)
+    major, minor, angle = principal_axes(_transformed(new, 1 / a, -b / (a * c), 1 / c))
+    limits = 1 / _MOST_STRETCH, _MOST_STRETCH
+    return _transformed(moments_from_axes(major.clip(*limits), minor.clip(*limits), angle), a, b, c)
+
+
+def _transformed(moments: Array, a: Array, b: Array, c: Array) -> Array:
+    xx, xy, yy = moments.T
+    return np.column_stack([a * a * xx, a * (b * xx + c * xy), b * b * xx + 2 * b * c * xy + c * c * yy])
