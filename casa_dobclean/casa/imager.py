@@ -112,7 +112,7 @@ def _define(imager: Any, options: Options, prefix: str, block: Grid | None) -> N
     image = {name: options[name] for name in IMAGE_OPTIONS}
     image |= {"imagename": prefix, "restart": True, "startmodel": "", **SINGLE_TERM}
     if block is not None:
-        image |= {"csys": {"coordsys": block.record}, "nchan": len(block.frequencies), "start": "", "width": ""}
+        image |= {"csys": block.record, "nchan": len(block.frequencies), "start": "", "width": ""}
     gridding = {name: options[name] for name in GRID_OPTIONS}
     imager.defineimage(image, gridding | {"imagename": prefix, "facets": 1, "chanchunks": 1, "deconvolver": "hogbom"})
 

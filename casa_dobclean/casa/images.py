@@ -104,14 +104,17 @@ class Images:
     def create(self, suffix: str, like: str = ".residual", unit: str = "") -> None:
         """A blank image with the grid and pixel mask of `like`, and no beam."""
         # A copy keeps the imager's tiling by plane, which the image tool cannot be asked for.
-        self.remove(suffix)
-        self._close(like)
-        shutil.copytree(self.path(like), self.path(suffix))
+        self.copy(like, suffix)
         tool = self.tool(suffix)
         tool.set(pixels=0.0)
         if tool.restoringbeam():
             tool.setrestoringbeam(remove=True, log=False)
         tool.setbrightnessunit(unit)
+
+    def copy(self, source: str, suffix: str) -> None:
+        self.remove(suffix)
+        self._close(source)
+        shutil.copytree(self.path(source), self.path(suffix))
 
     def copy_from(self, source: Images, suffix: str) -> None:
         self.remove(suffix)
@@ -131,12 +134,13 @@ class Images:
             return dict.fromkeys(indices, Beam.from_record(record))
         return {(s, c): Beam.from_record(record["beams"][f"*{c}"][f"*{s}"]) for s, c in indices}
 
-    def set_beams(self, suffix: str, beams: dict[Index, Beam]) -> None:
+    def set_beams(self, suffix: str, beams: Beam | dict[Index, Beam]) -> None:
+        """One beam for the whole image, or one for each plane."""
         tool = self.tool(suffix)
         if tool.restoringbeam():
             tool.setrestoringbeam(remove=True, log=False)
-        if len(set(beams.values())) == 1:
-            tool.setrestoringbeam(beam=beams[0, 0].to_record(), log=False)
+        if isinstance(beams, Beam) or len(beams) == 1:
+            tool.setrestoringbeam(beam=(beams if isinstance(beams, Beam) else beams[0, 0]).to_record(), log=False)
             return
         for (stokes, channel), beam in beams.items():
             tool.setrestoringbeam(beam=beam.to_record(), channel=channel, polarization=stokes, log=False)

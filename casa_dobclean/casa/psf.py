@@ -50,14 +50,13 @@ class WidePsf:
                 self._images.write(".model", (0, channel), probe)
             self._images.close()
             imager.major_cycle()
-            response = Images(self._images.path(suffix))
-            response.copy_from(self._images, ".residual")
+            self._images.copy(".residual", suffix)
 
     def _join(self, channel: int) -> Array:
         nx, ny = self._shape
         psf = np.zeros((2 * nx, 2 * ny), np.float32)
-        psf[nx:, 1 : ny + 1] = self._images.read(".upper.residual", (0, channel))
-        psf[nx:, ny:] = self._images.read(".lower.residual", (0, channel))
+        psf[nx:, 1 : ny + 1] = self._images.read(".upper", (0, channel))
+        psf[nx:, ny:] = self._images.read(".lower", (0, channel))
         psf[1:nx, 1:] = psf[:nx:-1, :0:-1]  # a PSF is symmetric through its peak
         return psf
 

@@ -29,15 +29,14 @@ def restore(images: Images, grid: Grid, beam: Beam | None) -> None:
         if beam is not None and beam != fitted[index]:
             residual = _rescaled(residual, fitted[index], beam, grid.cell)
         images.write(".image", index, _convolved(model, (beam or fitted[index]).covariance(grid.cell)) + residual)
-    images.set_beams(".image", dict.fromkeys(fitted, beam) if beam else fitted)
+    images.set_beams(".image", beam or fitted)
 
 
 def correct_primary_beam(images: Images, indices: list[Index], limit: float) -> None:
-    images.create(".image.pbcor", like=".image", unit="Jy/beam")
+    images.copy(".image", ".image.pbcor")
     for index in indices:
         image, gain = images.read(".image", index), images.read(".pb", index)
         images.write(".image.pbcor", index, np.divide(image, gain, out=np.zeros_like(image), where=gain > abs(limit)))
-    images.set_beams(".image.pbcor", images.beams(".image"))
 
 
 def _rescaled(residual: Array, fitted: Beam, beam: Beam, cell: tuple[float, float]) -> Array:

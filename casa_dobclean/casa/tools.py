@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,8 +21,9 @@ if "casadata" in sys.modules and casatools.logger is not None:
 
 
 def reason(error: BaseException) -> str:
-    """CASA's message, on one line."""
-    return " ".join(str(error).split()).rstrip(".")
+    """CASA's message, on one line and without the time and place in CASA's source."""
+    text = re.sub(r"\d{4}-\d\d-\d\d [\d:]+\t\w+\t[^\t]*\t", "", str(error))
+    return " ".join(text.split()).rstrip(".")
 
 
 @contextlib.contextmanager

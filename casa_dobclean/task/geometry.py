@@ -9,7 +9,6 @@ from scipy.fft import next_fast_len
 
 from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Grid
-from casa_dobclean.casa.visibilities import smallest_dish
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.task import units
 from casa_dobclean.task.parameters import Parameters
@@ -43,11 +42,16 @@ def good_cell(survey: Survey) -> str:
     return f"{float(f'{cell / units.ANGLES[unit]:.2g}'):g}{unit}"
 
 
+def check_channels(parameters: Parameters, grid: Grid) -> None:
+    if parameters.weighting == "briggsbwtaper" and len(grid.frequencies) < 2:
+        raise ParameterError.of("weighting", parameters.weighting, "this needs two channels or more. Use 'briggs'")
+
+
 def check_centre(parameters: Parameters, survey: Survey, grid: Grid) -> None:
     """Refuse an image that the array did not look at, and warn of a change of frame that moves it."""
     centres = [grid.centre.to(field.frame).axes()[2] @ field.axes()[2] for field in survey.directions.values()]
     distance = math.acos(min(max(centres), 1))
-    reach = max(grid.shape) * max(grid.cell) + (10 * _primary_beam(parameters, survey) or math.radians(10))
+    reach = max(grid.shape) * max(grid.cell) + (10 * _primary_beam(survey) or math.radians(10))
     if distance > reach:
         cure = f"this is {math.degrees(distance):.3g} degrees from the nearest selected field. Check it and `field`"
         raise ParameterError.of("phasecenter", parameters.phasecenter, cure)
@@ -63,14 +67,13 @@ def _cells(parameters: Parameters) -> list[float]:
     return [units.convert(cell, units.ANGLES) for cell in parameters.cell]
 
 
-def _primary_beam(parameters: Parameters, survey: Survey) -> float:
-    dish = min(smallest_dish(vis) for vis in parameters.vis)
-    return PRIMARY_BEAM * LIGHT_SPEED / survey.sample.frequency.min() / dish if dish else 0.0
+def _primary_beam(survey: Survey) -> float:
+    return PRIMARY_BEAM * LIGHT_SPEED / survey.sample.frequency.min() / survey.dish if survey.dish else 0.0
 
 
 def _good_imsize(parameters: Parameters, survey: Survey) -> list[int]:
     lengths = np.hypot(survey.sample.u, survey.sample.v)
-    beam = _primary_beam(parameters, survey)
+    beam = _primary_beam(survey)
     field, largest = min(FRINGES_PER_FIELD / np.percentile(lengths[lengths > 0], 10), beam or math.inf), LARGEST_SIDE
     if parameters.gridder == "mosaic":
         centres = np.array([direction.axes()[2] for direction in survey.directions.values()])

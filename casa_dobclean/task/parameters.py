@@ -59,7 +59,9 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
     for name in arguments.keys() - declared.keys():
         raise unknown_parameter(name)
     plain = {name: plain_value(value) for name, value in arguments.items()}
-    values = {name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()}
+    values = {
+        name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()
+    }
     _refuse_unsupported(values, plain)
     _settle(values)
     given = {name: plain[name] for name in declared if name in plain and plain[name] != declared[name].default}

@@ -25,8 +25,10 @@ from casa_dobclean.task.masking import Mask
 from casa_dobclean.task.progress import Ending, Progress
 
 MOST_MAJOR_CYCLES = 100
-VARYING_PSF_ERROR = 0.1  # mosaics and wide fields have no single PSF
-RETRY_PSF_ERRORS = (0.1, 0.3)
+# How far the PSF is trusted at first, and after each rise in the misfit. In a mosaic or a wide field the far
+# sidelobes differ from place to place by about their own size.
+PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
+VARYING_PSF_ERRORS = (0.7, 0.95)
 # A minor cycle may trade a little misfit for a simpler model; these say how much more is a fault.
 RISE_IN_VARIANCES, RISE_IN_PEAKS = 50, 0.25
 TOTAL_INTENSITY = ("I", "RR", "LL", "XX", "YY")
@@ -53,6 +55,7 @@ class Run:
         self.on_cycle = on_cycle
         self.ask_user: Callable[[], list[Index]] = list  # returns the planes whose mask the user changed
         self._block = None if job.first_channel is None else job.grid
+        self._psf_errors = PSF_ERRORS if self.parameters.gridder == "standard" else VARYING_PSF_ERRORS
         self._previous = Checkpoint(Path(job.prefix + ".previous"))
         self._trials: dict[Index, _Trial] = {}
         self._stale = True  # whether .residual is not that of .model
@@ -149,7 +152,6 @@ class Run:
     def settings(self, index: Index) -> Settings:
         p, progress = self.parameters, self.progress[index]
         automatic = self.grid.stokes[index[0]] in TOTAL_INTENSITY and not self.is_cube
-        psf_error = Settings.psf_error if p.gridder == "standard" else VARYING_PSF_ERROR
         pixel = math.sqrt(math.prod(self.grid.cell))
         widths = {units.convert(w, units.ANGLES) / pixel if isinstance(w, str) else w for w in p.widths}
         return Settings(
@@ -161,7 +163,7 @@ class Run:
             niter=math.inf if p.niter < 0 else max(p.niter - progress.iterations, 0),
             threshold=p.threshold,
             nsigma=p.nsigma,
-            psf_error=max([psf_error, *RETRY_PSF_ERRORS[: progress.retries]]),
+            psf_error=self._psf_errors[min(progress.retries, len(self._psf_errors) - 1)],
         )
 
     @property
@@ -271,7 +273,7 @@ class Run:
         self._undo(index)
         progress = self.progress[index]
         progress.retries += 1
-        progress.stop = Ending.MISFIT if progress.retries > len(RETRY_PSF_ERRORS) else None
+        progress.stop = Ending.MISFIT if progress.retries >= len(self._psf_errors) else None
         log.info(f"The misfit rose in plane {self.job.in_cube(index)}, so its last minor cycle was undone")
 
     def _undo(self, index: Index) -> None:

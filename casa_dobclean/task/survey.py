@@ -11,7 +11,7 @@ import numpy as np
 
 from casa_dobclean.casa import tidy
 from casa_dobclean.casa.grid import Array, Direction
-from casa_dobclean.casa.visibilities import Chunk, Window, field_directions, read_chunks
+from casa_dobclean.casa.visibilities import Chunk, Window, field_directions, read_chunks, smallest_dish
 from casa_dobclean.task.noise import NoiseMeter
 from casa_dobclean.task.parameters import Parameters
 
@@ -58,6 +58,7 @@ class Survey:
     weights: dict[Window, Array]  # the sum in each channel
     variance: float  # measured, of a real or imaginary part of weight 1; 0 if it could not be measured
     directions: dict[tuple[int, int], Direction]  # by part and field
+    dish: float  # metres, the smallest; 0 if the data do not say
     untidy: frozenset[int]  # parts that CASA cannot image as they are
     fingerprint: str
 
@@ -90,9 +91,17 @@ def take_survey(parameters: Parameters) -> Survey:
         for field, direction in field_directions(parameters.vis[part], sorted(numbers)).items()
     }
     ends = Visibilities.join(list(extremes.values())) if extremes else sample.kept
-    fingerprint = f"{count}:{checksum:08x}"
     return Survey(
-        sample.kept, ends, count, dropped, weights, noise.variance(), directions, frozenset(untidy), fingerprint
+        sample=sample.kept,
+        extremes=ends,
+        count=count,
+        dropped=dropped,
+        weights=weights,
+        variance=noise.variance(),
+        directions=directions,
+        dish=min(smallest_dish(vis) for vis in parameters.vis),
+        untidy=frozenset(untidy),
+        fingerprint=f"{count}:{checksum:08x}",
     )
 
 

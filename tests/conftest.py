@@ -1,0 +1,28 @@
+"""Fixtures that every test shares."""
+
+from __future__ import annotations
+
+import os
+
+import pytest
+
+# Test processes run side by side, and the images are too small to gain from threads.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def messages(caplog):
+    """A function that returns all that the task has logged so far."""
+    caplog.set_level("INFO", "casa_dobclean")
+    return lambda: "\n".join(record.getMessage() for record in caplog.records if record.name == "casa_dobclean")

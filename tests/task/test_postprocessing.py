@@ -1,0 +1,96 @@
+"""Each post-processing parameter has its effect, and the residual stays that of the model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from simulation import VLBA, Source, edit_table, read_image, simulate
+
+from casa_dobclean import tdobclean
+from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.tools import open_image
+
+CELL = VLBA.cell
+GRID = {"imsize": 64, "cell": CELL}
+SKY = [Source(1.0, major=3 * CELL), Source(0.02, east=12 * CELL, north=-9 * CELL, major=6 * CELL)]
+
+
+@pytest.fixture(scope="module")
+def vis(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("data") / "a.ms", SKY)
+
+
+@pytest.fixture(scope="module")
+def gapped(tmp_path_factory):
+    """A point, seen by baselines that are all short or all long."""
+    name = simulate(tmp_path_factory.mktemp("data") / "gap.ms", [Source(1.0)], replace(VLBA, integration=600.0))
+    with edit_table(name) as table:
+        length = np.hypot(*table.getcol("UVW")[:2])
+        table.putcol("FLAG", table.getcol("FLAG") | (abs(length / length.max() - 0.42) < 0.2))
+    return name
+
+
+def plane(name):
+    return read_image(name)[:, :, 0, 0]
+
+
+def assert_residual_is_the_models(vis, name):
+    tdobclean(vis=vis, imagename="check", startmodel=f"{name}.model", niter=0, overwrite=True, **GRID)
+    np.testing.assert_allclose(plane(f"{name}.residual"), plane("check.residual"), atol=1e-5)
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_clip_and_blur_change_the_model_and_the_run_goes_on_to_mend_it(vis, refit):
+    result = tdobclean(vis=vis, imagename="a", refit=refit, modelclip=0.05, modelblur=1.0, **GRID)
+    peaks, fluxes = (np.array([entry[key] for entry in result["history"][1:]]) for key in ("peak", "flux"))
+    spoilt = peaks.argmax()
+    assert 0 < spoilt < len(peaks) - 1
+    assert peaks[spoilt] > 0.05
+    assert fluxes[spoilt] < fluxes[spoilt - 1] - 0.015  # the faint source is gone
+    assert result["chi2"] < 1.3
+    assert plane("a.model")[12:28, 15:31].sum() == pytest.approx(0.02, rel=0.3)
+
+
+def test_hogbom_takes_up_what_an_early_stop_left(vis):
+    early = tdobclean(vis=vis, imagename="early", niter=1, **GRID)
+    result = tdobclean(vis=vis, imagename="a", niter=1, hogbomniter=60, **GRID)
+    assert result["chi2"] < 0.8 * early["chi2"]
+    assert 0 < np.count_nonzero(abs(plane("a.model") - plane("early.model")) > 1e-7) <= 60
+    assert plane("a.model").min() >= 0
+    assert_residual_is_the_models(vis, "a")
+
+
+def test_fillscales_changes_the_model_in_proportion(gapped):
+    changes = []
+    for fraction in (0.0, 0.25, 0.5):
+        tdobclean(vis=gapped, imagename="a", refit=False, niter=60, fillscales=fraction, overwrite=True, **GRID)
+        changes.append(plane("a.model"))
+    plain, quarter, half = changes
+    assert np.linalg.norm(half - plain) > 1e-3 * np.linalg.norm(plain)
+    assert np.linalg.norm(half - plain) == pytest.approx(2 * np.linalg.norm(quarter - plain), rel=0.2)
+    assert half.sum() == pytest.approx(plain.sum(), rel=1e-5)
+    assert half.min() >= 0
+    assert_residual_is_the_models(gapped, "a")
+
+
+def test_model_plus_residual_is_in_jansky_per_pixel(vis):
+    tdobclean(vis=vis, imagename="a", niter=1, addresidual=True, **GRID)
+    with open_image("a.modelplusresidual") as image, open_image("a.image") as restored:
+        assert image.brightnessunit() == "Jy/pixel"
+        area = restored.beamarea()["pixels"]
+    np.testing.assert_allclose(plane("a.modelplusresidual"), plane("a.model") + plane("a.residual") / area, atol=1e-7)
+    assert abs(plane("a.residual") / area).max() > 1e-5
+
+
+def test_scale_cube_adds_up_to_the_model_and_marks_the_gap(gapped):
+    result = tdobclean(vis=gapped, imagename="a", stokes="IV", scalecube=True, **GRID)
+    cube = read_image("a.scales")
+    np.testing.assert_allclose(cube.sum(axis=4), read_image("a.model"), atol=1e-5)
+    with open_image("a.scales") as image:
+        assert image.miscinfo()["measured"].tolist() == [scale["measured"] for scale in result["scales"]]
+    assert len(result["scales"]) == cube.shape[4]
+    with Images("a") as images:
+        assert images.grid(".model").shape == cube.shape[:2]
+    finest = result["widths"][0]
+    for scale in result["scales"][1:]:
+        assert scale["measured"] == (not 0.3 < finest / scale["width"] < 0.7)
