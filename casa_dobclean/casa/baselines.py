@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from casa_dobclean.casa import visibilities
+from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import closing, open_table
@@ -35,8 +37,13 @@ def read_with_model(options: Options) -> Iterator[tuple[Chunk, Chunk]]:
 
 
 def copy_rows(vis: str, rows: Array | range, path: str) -> None:
-    with open_table(vis) as table, closing(table.selectrows(np.asarray(rows).tolist())) as view:
-        view.copy(path, deep=True, valuecopy=True, returnobject=True).done()
+    with (
+        plain_name(vis) as source,
+        plain_name(Path(path).parent) as folder,
+        open_table(source) as table,
+        closing(table.selectrows(np.asarray(rows).tolist())) as view,
+    ):
+        view.copy(str(folder / Path(path).name), deep=True, valuecopy=True, returnobject=True).done()
 
 
 def some_integrations(options: Options, part: int, fraction: float) -> Array:

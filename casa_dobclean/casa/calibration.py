@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -50,6 +51,9 @@ class Copy:
     def restore_flags(self) -> None:
         with self._flagger() as flagger:
             flagger.restoreflagversion(FLAGS_AT_START, "replace")
+
+    def forget_flags(self) -> None:
+        shutil.rmtree(self.path + ".flagversions")
 
     def solve(self, path: str, mode: str, interval: str, prior: Sequence[str]) -> int:
         """Solve against MODEL_DATA, after the tables `prior`. Returns the number of good solutions.

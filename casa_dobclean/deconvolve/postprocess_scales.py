@@ -18,6 +18,7 @@ _MOST_CELLS = 64  # along an atom's radius, so that a sample of the uv points fi
 _COEFFICIENT_DEPTH = 0.05  # of a band's peak
 _MOST_COEFFICIENTS = 200
 _GAIN = 0.2
+_SAMPLES_PER_FRINGE = 16  # a coefficient's position must be good enough for a finer atom
 
 
 def coverage(atom: Atom, uv: Array, shape: tuple[int, ...]) -> float:
@@ -57,7 +58,7 @@ def missing_scales(model: Array, dictionary: Dictionary, uv: Array) -> Array:
         components = [
             replace(component, amplitude=share * atom.weight * component.amplitude)
             for source, share in shares.items()
-            for component in _coefficients(Ring([_flat(source)], transform, everywhere), spectrum)
+            for component in _coefficients(Ring([_flat(source)], transform, everywhere, _SAMPLES_PER_FRINGE), spectrum)
         ]
         if components:
             Ring([atom], transform, everywhere).add_dog(components, addition)

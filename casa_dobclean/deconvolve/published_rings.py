@@ -18,7 +18,6 @@ from .convolve import Convolver
 from .dictionary import Atom, Dictionary
 from .problem import Array
 
-_SAMPLES_PER_FRINGE = 4.0
 _GAUSSIAN_REACH = 3.0  # disc radii: beyond this a Gaussian's transform is below 2e-5
 _BEAM_PATCH = 128  # samples from the centre within which a component's sidelobes are subtracted
 _MOST_CANDIDATES = 2000
@@ -48,11 +47,11 @@ class Window:
 class Ring:
     """The atoms of one radial scale."""
 
-    def __init__(self, atoms: Sequence[Atom], convolver: Convolver, mask: Array) -> None:
+    def __init__(self, atoms: Sequence[Atom], convolver: Convolver, mask: Array, samples_per_fringe: float = 4) -> None:
         self.atoms, self._full = atoms, convolver.grid
         reach = max(atom.reach for atom in atoms)
         self._window, self._wide = Window(convolver, reach), Window(convolver, _GAUSSIAN_REACH * reach)
-        self._grid = [_samples_needed(side, reach) for side in self._full]
+        self._grid = [_samples_needed(side, samples_per_fringe * reach) for side in self._full]
         self._rows = np.rint(self._window.kx[:, 0] * self._full[0]).astype(int) % self._grid[0]
         self._x, self._y = (
             np.rint(np.arange(0, side - 0.5, full / coarse)).astype(int)
@@ -144,8 +143,8 @@ class Ring:
             spectrum[wide.rows, : wide.columns] += self._dog[direction] * (along_x @ along_y)
 
 
-def _samples_needed(side: int, reach: float) -> int:
-    samples = fft.next_fast_len(max(16, math.ceil(_SAMPLES_PER_FRINGE * reach * side)), real=True)
+def _samples_needed(side: int, per_pixel: float) -> int:
+    samples = fft.next_fast_len(max(16, math.ceil(per_pixel * side)), real=True)
     return int(samples) if samples < 0.7 * side else side
 
 

@@ -78,7 +78,9 @@ class Descent:
         if slope <= 0 or curvature <= 0:
             self._last_step[:] = 0
             return 0.0
-        length = min(slope / curvature, 1.0)  # a longer step could make flux negative
+        length = slope / curvature
+        if self._positive:
+            length = min(length, 1.0)  # a longer step could make flux negative
         self.model += length * step
         self.residual -= length * response
         self._last_step = (length * step).astype(np.float32)

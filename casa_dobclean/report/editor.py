@@ -17,6 +17,7 @@ from .result import Array, Samples, Sky
 from .windows import Windows
 
 TITLE = "tdobclean"
+FIGURE: dict[str, Any] = {"figsize": (13, 5.4), "dpi": 90}
 TOOLKITS = ("tkagg", "qtagg", "macosx", "gtk3agg")
 TOOLS = {
     "box": "Drag on the residual to add a box.",
@@ -149,14 +150,17 @@ class Editor:
 
 def edit(sky: Sky, samples: Samples, windows: Windows) -> tuple[str, bool]:
     """Wait for 'continue', 'finish' or 'stop'. Also returns whether `windows` was changed."""
-    figure = Figure(figsize=(13, 5.4), dpi=90)
+    figure = Figure(**FIGURE)
     manager = open_window(figure)
     try:
         if manager.key_press_handler_id is not None:
             figure.canvas.mpl_disconnect(manager.key_press_handler_id)  # Matplotlib's own keys clash with ours
         editor = Editor(figure, sky, samples, windows)
-        manager.set_window_title(f"{TITLE}: {sky.label}")
+        manager.set_window_title(TITLE)
         manager.show()
+        figure.canvas.flush_events()
+        figure.canvas.draw()
+        manager.set_window_title(f"{TITLE}: {sky.label}")  # once it is ready for the mouse
         while not editor.answer:
             figure.canvas.start_event_loop(0.2)
         return editor.answer, editor.edited

@@ -66,7 +66,7 @@ def colours(image: Array, signed: bool) -> tuple[str, Normalize]:
 
 def sky_map(image: Array, sky: Sky, cutout: Cutout, unit: str, signed: bool = False, floor: float = 0.0) -> Figure:
     """`image` with its beam, and contours that double from 0.5% of the peak but stay above `floor`."""
-    figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+    figure = Figure(figsize=(6.4, 5.2), layout="compressed")
     axes = figure.add_subplot()
     shown = shrink(np.nan_to_num(image[cutout])).T
     edges = offsets(image, sky.cell, cutout)
@@ -74,7 +74,12 @@ def sky_map(image: Array, sky: Sky, cutout: Cutout, unit: str, signed: bool = Fa
     extent = (edges[0] / size, edges[1] / size, edges[2] / size, edges[3] / size)
     colour_map, norm = colours(shown, signed)
     picture = axes.imshow(shown, origin="lower", extent=extent, cmap=colour_map, norm=norm)
-    figure.colorbar(picture, label=unit, format="%.2g")
+    bar = figure.colorbar(picture, label=unit, format="%.2g")
+    if not signed:  # ticks in the linear part of the scale would print over one another
+        least = STRETCH * abs(shown).max()
+        bar.set_ticks(
+            [tick for tick in bar.get_ticks() if norm.vmin <= tick <= norm.vmax and not 0 < abs(tick) < least]
+        )
     levels = CONTOURS * abs(shown).max()
     levels = np.array([floor]) if signed else levels[levels > floor]
     levels = np.array([level for level in np.r_[-levels[::-1], levels] if level and shown.min() < level < shown.max()])

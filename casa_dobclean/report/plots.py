@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,8 +22,8 @@ MOST_GAIN_PANELS = 64
 DATA, MODEL = "#1f6fb4", "#e8590c"
 
 
-def blank(rows: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+def blank(rows: int = 1, layout: Literal["constrained", "compressed"] = "constrained") -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(6.4, 5.2), layout=layout)
     return figure, list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
 
 
@@ -66,7 +67,7 @@ def fourier_amplitudes(sky: Sky) -> Array:
 
 
 def fourier_plane(sky: Sky, samples: Samples) -> Figure:
-    figure, (axes,) = blank()
+    figure, (axes,) = blank(layout="compressed")
     reach = 1.3 * longest_baseline(samples)
     unit = draw_coverage(axes, samples, reach, "#ff4d4d", 1.0)
     amplitudes = fourier_amplitudes(sky)
@@ -121,7 +122,9 @@ def closure_phases(goodness: Goodness) -> Figure:
     difference = np.angle(np.exp(1j * (goodness.closure_data - goodness.closure_model)))
     deviation = difference / goodness.closure_error
     limit = max(5.0, float(np.percentile(abs(deviation), 99)))
-    axes.hist(deviation.clip(-limit, limit), 61, (-limit, limit), density=True, color=DATA, label="closure phases")
+    axes.hist(
+        deviation.clip(-limit, limit), bins=61, range=(-limit, limit), density=True, color=DATA, label="closure phases"
+    )
     x = np.linspace(-limit, limit, 400)
     axes.plot(x, np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi), color=MODEL, label="noise alone")
     axes.set(xlabel="(data - model) / error", ylabel="Density", title=f"Reduced χ² = {goodness.closure_chi2:.3g}")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa import log
+from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.report.result import Samples
 from casa_dobclean.task import feedback
 from casa_dobclean.task.parameters import Parameters
@@ -31,17 +32,19 @@ LEAD = 0.7
 
 def calibrate(parameters: Parameters, prefix: str) -> tuple[Parameters, dict[str, Any]]:
     """Write the calibrated copies and their tables under `prefix`. Returns the parameters that image the copies."""
-    folder = Path(prefix + ".selfcal")
-    folder.mkdir()
-    paths = [prefix + ".selfcal.ms", *(str(folder / f"part{part}.ms") for part in range(1, len(parameters.vis)))]
-    calibrator = Calibrator(parameters, paths, Path(prefix + ".rounds"))
-    with feedback.progress_bar("rounds of self-calibration") as advance:
+    suffixes = [".selfcal.ms", *(f".selfcal/part{part}.ms" for part in range(1, len(parameters.vis)))]
+    with plain_name(Path(prefix).parent) as scratch, feedback.progress_bar("rounds of self-calibration") as advance:
+        stem = str(scratch / Path(prefix).name)
+        folder = Path(stem + ".selfcal")
+        folder.mkdir()
+        calibrator = Calibrator(parameters, [stem + suffix for suffix in suffixes], Path(stem + ".rounds"))
         course = Course(calibrator, advance)
         course.follow(parameters.selfcal, bool(parameters.startmodel))
-    record = course.finish(folder)
-    write_record(folder / "rounds.json", record)
-    record |= {"vis": [parameters.imagename + path.removeprefix(prefix) for path in paths]}
-    return calibrator.on_copies.replace(startmodel=[]), record
+        record = course.finish(folder)
+        write_record(folder / "rounds.json", record)
+        shutil.rmtree(stem + ".rounds")
+    on_copies = calibrator.on_copies.replace(vis=[prefix + suffix for suffix in suffixes], startmodel=[])
+    return on_copies, record | {"vis": [parameters.imagename + suffix for suffix in suffixes]}
 
 
 class Course:
@@ -69,6 +72,8 @@ class Course:
         """Leave the best calibration in the copies, and its tables in `folder`."""
         best, names = self._best, {"p": "phase", "ap": "amplitude"}
         self._calibrator.apply(best.tables)
+        for copy in self._calibrator.copies:
+            copy.forget_flags()
         tables = []
         for mode, paths in best.tables.items():
             for part, path in enumerate(paths):

@@ -29,7 +29,8 @@ vis, imagename, imsize, cell, robust, gain = 'a.ms', 'one', 48, {VLBA.cell}, 0.0
 mark('changed'); inp('tdobclean')
 gain, weighting, specmode, nchan = 0.2, 'briggs', 'mfs', -7
 from astropy.io import fits
-mark('briggs'); inp
+mark('briggs')
+inp
 mark('go'); result = go(); print('flux', round(result['flux'], 1))
 mark('default'); default(tdobclean); print('vis' in globals(), fits.__name__)
 mark('tget'); tget(tdobclean); print(vis, imsize, weighting, robust, gain)

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from simulation import VLBA, Source, edit_table, read_image, simulate
+from simulation import ARCSEC, LIGHT_SPEED, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import open_image
 
 CELL = VLBA.cell
@@ -89,8 +88,10 @@ def test_scale_cube_adds_up_to_the_model_and_marks_the_gap(gapped):
     with open_image("a.scales") as image:
         assert image.miscinfo()["measured"].tolist() == [scale["measured"] for scale in result["scales"]]
     assert len(result["scales"]) == cube.shape[4]
-    with Images("a") as images:
-        assert images.grid(".model").shape == cube.shape[:2]
-    finest = result["widths"][0]
-    for scale in result["scales"][1:]:
-        assert scale["measured"] == (not 0.3 < finest / scale["width"] < 0.7)
+    with edit_table(gapped) as table:
+        length = np.hypot(*table.getcol("UVW")[:2, ~table.getcol("FLAG")[0, 0]])
+    sampled = length * VLBA.frequency / LIGHT_SPEED * CELL * ARCSEC
+    rings = list(zip(result["widths"], result["widths"][1:], strict=False))
+    empty = {outer for outer, inner in rings if not ((sampled < 1 / outer) & (sampled > 1 / inner)).any()}
+    assert empty
+    assert {scale["width"] for scale in result["scales"][1:] if not scale["measured"]} == empty
