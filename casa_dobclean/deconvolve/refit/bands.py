@@ -20,6 +20,7 @@ _SAMPLES_PER_FRINGE = 3
 _SMALLEST_GRID = 32
 _NOISE_SAMPLES = 48  # along each axis
 _MOST_CELLS = 1024  # along each axis of the uv plane, for the bands' statistics
+_LEAKING = 0.03  # across one uv cell
 _BRIGHTEST = 100  # components that stand for the model's signal
 
 
@@ -83,7 +84,7 @@ class Finder:
             if power > 0:
                 share = weight * passed**2 / power
                 angle = np.angle(share @ doubled[near]) / 2
-                grid, response = self._on_own_grid(atom, math.sqrt(power))
+                grid, response = self._on_own_grid(atom, math.sqrt(power + _leakage(atom, coverage, min(valid.shape))))
                 centre = share @ radius[near] * np.array([np.cos(angle), np.sin(angle)])
                 amplification = math.sqrt(coverage.variance[near] @ passed**2 / power)
                 held = atom.weight * float(weight @ np.abs(passed))
@@ -126,6 +127,12 @@ class Finder:
         indices = [np.arange(0, n, stride) for n, stride in zip(image.shape, strides, strict=True)]
         x, y = _pixels(indices, step, self._valid.shape)
         return robust_rms(image[:: strides[0], :: strides[1]][self._valid[x[:, None], y]])
+
+
+def _leakage(atom: Atom, coverage: Coverage, size: int) -> float:
+    """The weight that the image's edges scatter into a band from around it. A nearly empty band holds little else."""
+    around = np.hypot(*coverage.uv) < 2 * atom.reach + 4 / size
+    return _LEAKING * float(coverage.weight @ around) / max(atom.reach * size, 1)
 
 
 def _frequencies(grid: tuple[int, ...]) -> tuple[Array, Array]:

@@ -12,9 +12,10 @@ from scipy import fft, ndimage
 
 from ..problem import Array
 from ..widths import NYQUIST
+from .shapes import nearest_four
 
-_LARGEST_GRID = 512
-_SMOOTHING = 1.2  # uv cells
+_GRID = 512
+_SMOOTHING = 1.2  # uv cells, for a PSF as large as the grid
 _FINER_WITHIN = 4  # cells of the origin
 
 
@@ -57,14 +58,18 @@ class Coverage:
 
 def _imaging_over_natural(psf: Array, uv: Array, natural: Array) -> Array:
     """At each sample, the PSF's spectrum over the samples' own density, both equally smoothed."""
-    shape = tuple(min(_LARGEST_GRID, n - n % 2) for n in psf.shape)
-    crop = psf[tuple(slice(n // 2 - m // 2, n // 2 + m // 2) for n, m in zip(psf.shape, shape, strict=True))]
-    # Rounding to the nearest cell adds 1/12 of a cell² to the density's smoothing.
-    taper_x, taper_y = (np.exp(-2 * np.pi**2 * (_SMOOTHING**2 + 1 / 12) * fft.fftfreq(m) ** 2) for m in shape)
-    imaging = fft.fft2(fft.ifftshift(crop) * np.outer(taper_x, taper_y)).real / crop.size
-    x, y = (np.rint(axis * m).astype(int) % m for axis, m in zip(uv, shape, strict=True))
-    density = np.zeros(shape)
-    np.add.at(density, (x, y), natural)
-    np.add.at(density, (-x, -y), natural)
-    density = ndimage.gaussian_filter(density / density.sum(), _SMOOTHING, mode="wrap")
-    return np.asarray(np.maximum(imaging[x, y], 0) / np.maximum(density[x, y], 1e-30))
+    sizes = [min(_GRID, n - n % 2) for n in psf.shape]
+    smoothing = [_SMOOTHING * _GRID / size for size in sizes]
+    lags = [np.arange(size) - size // 2 for size in sizes]
+    # Sharing a sample between the nearest cells adds 1/6 of a cell² to the density's smoothing.
+    x, y = (np.exp(-2 * np.pi**2 * (s**2 + 1 / 6) * (lag / _GRID) ** 2) for s, lag in zip(smoothing, lags, strict=True))
+    tapered, density = np.zeros((2, _GRID, _GRID))
+    tapered[np.ix_(*lags)] = psf[np.ix_(psf.shape[0] // 2 + lags[0], psf.shape[1] // 2 + lags[1])] * np.outer(x, y)
+    imaging = fft.fft2(tapered).real / tapered.size
+    cells = [(x % _GRID, y % _GRID, share) for x, y, share in nearest_four(*(uv * _GRID))]
+    for x, y, share in cells:
+        np.add.at(density, (x, y), share * natural / 2)
+        np.add.at(density, (-x, -y), share * natural / 2)
+    density = ndimage.gaussian_filter(density, smoothing, mode="wrap")
+    above, below = (sum(share * grid[x, y] for x, y, share in cells) for grid in (imaging, density))
+    return np.asarray(np.maximum(above, 0) / np.maximum(below, 1e-30))

@@ -58,23 +58,29 @@ class Fit:
         A `finished` model has more components than the data need, and keeps them unless there is more to find.
         """
         self._may_prune = not finished
-        idle = 0
+        idle, best = 0, 0.0
         for _ in range(_MOST_PASSES):
             if self.added >= self._settings.niter:
                 return Stop.NITER
             if stop := limit_reached(self.residual, self._plane, self._settings):
                 return stop if self._trusted() else None
-            added, saved = self.added, self.saved
+            added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
             self._pass()
-            idle = 0 if self.significant(self.saved - saved) else idle + 1
+            idle = 0 if self.significant(self.saved - best) else idle + 1
             if idle >= (2 if self.added > added else 1):
                 if not self._trusted():
                     return None
-                if self._may_prune:
-                    self._in_batches(divide(self._field, self.rows, no_components()), self._bend)
-                return Stop.CONVERGED
+                if not (self._may_prune and self._bending_pays(best)):
+                    return Stop.CONVERGED
+                idle = 0
             self._may_prune = True
         return None
+
+    def _bending_pays(self, best: float) -> bool:
+        """Finish the model, and say whether that saved so much that the passes had only been stuck."""
+        count, saved = len(self.rows), max(best, self.saved)
+        self._in_batches(divide(self._field, self.rows, no_components()), self._bend)
+        return (self.saved - saved) / self.noise_level**2 > selection.TO_JOIN * (2 + len(self.rows) - count)
 
     def significant(self, saved: float) -> bool:
         return saved / self.noise_level**2 > max(selection.TO_JOIN, _IDLE * len(self.rows))

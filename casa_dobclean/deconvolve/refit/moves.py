@@ -13,10 +13,20 @@ _NARROWEST = 1e-3  # pixels²
 _WIDEST = 0.25  # of the image
 
 
-def moved(rows: Array, change: Array, mask: Array) -> Array:
-    """`rows + change`, with each flux keeping its sign and each centre staying on `mask`."""
+def moved(rows: Array, change: Array, mask: Array, by_moments: bool = False) -> Array:
+    """`rows + change`, with each flux keeping its sign and each centre staying on `mask`.
+
+    `by_moments` takes the step in flux times each moment instead, in which one Gaussian absorbing another is linear.
+    """
     out = rows + change.reshape(rows.shape)
     out[:, FLUX] = rows[:, FLUX] * np.maximum(out[:, FLUX] / rows[:, FLUX], _LEAST_FLUX_KEPT)
+    if by_moments:
+        share = np.minimum(rows[:, FLUX] / out[:, FLUX], 2)[:, None]
+        shift = (out[:, CENTRE] - rows[:, CENTRE]) * share
+        out[:, CENTRE] = rows[:, CENTRE] + shift
+        out[:, MOMENTS] = (
+            rows[:, MOMENTS] + (out[:, MOMENTS] - rows[:, MOMENTS]) * share - shift[:, [0, 0, 1]] * shift[:, [0, 1, 1]]
+        )
     outside = ~inside(mask, out[:, CENTRE])
     out[outside, CENTRE] = rows[outside, CENTRE]
     major, minor, angle = principal_axes(_within_stretch(rows[:, MOMENTS], out[:, MOMENTS]))

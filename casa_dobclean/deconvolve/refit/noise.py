@@ -15,11 +15,12 @@ from ..problem import Array
 from .bands import Band
 from .shapes import MOMENTS
 
-_SIGMAS = 5.0
 _HEAVY_TAILS = 2.0  # calibration errors crowd near the source, so their variance over the field counts double
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
+_UNEVEN = 2.5
 _CHANCE = 1.2  # a band's scatter over its thermal noise
 _ENOUGH_CELLS = 1000  # with fewer independent uv cells, the scatter tells errors from emission only in part
+_FEW_CELLS = 400
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 
@@ -30,12 +31,12 @@ class Noise:
     weights: Array  # each band's share of the imaging weight
     centres: Array  # (2, bands): a typical uv point of each
 
-    def strict(self, rows: Array) -> Array:
-        """What each of `rows` must save if it stands alone: the bands' noise, in the mix that its shape sees."""
+    def excess(self, rows: Array) -> Array:
+        """The variance that each of `rows` meets, over that of `level`: the bands', in the mix that its shape sees."""
         kx, ky = 2 * np.pi * self.centres
         exponent = rows[:, MOMENTS] @ np.array([kx * kx, 2 * kx * ky, ky * ky])
         share = self.weights * np.exp(exponent.min(axis=1, keepdims=True) - exponent)
-        return np.asarray(_SIGMAS**2 * (share @ (self.in_bands / self.level) ** 2) / share.sum(axis=1))
+        return np.asarray((share @ (self.in_bands / self.level) ** 2) / share.sum(axis=1))
 
 
 def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, cells: float) -> Noise:
@@ -54,8 +55,11 @@ def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, ce
     else:
         level = max(floor, typical)
         white = np.full(len(bands), typical)
-    excess = _HEAVY_TAILS * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
-    variance = white**2 + np.minimum(excess, (_WORST_CALIBRATION * modelled) ** 2)
+    # No component can save more than the whole residual holds, which is little when it has few cells.
+    excess = _HEAVY_TAILS * min(1, cells / _FEW_CELLS) * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
+    # Calibration errors are a similar share of the signal in every band. What stands far above that is emission.
+    share = _weighted_median(scatter / np.maximum(modelled, 1e-3 * level), np.sqrt(weights))
+    variance = white**2 + np.minimum(excess, (min(_UNEVEN * share, _WORST_CALIBRATION) * modelled) ** 2)
     return Noise(level, np.maximum(level, np.sqrt(variance)), weights, centres)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -104,7 +105,7 @@ class Patch:
             promised = float(2 * linear.slope @ change - change @ linear.curvature @ change)
             if promised < _ENOUGH / 4:
                 break
-            rows = self._corrected(linear, factor, change, promised)
+            rows = self.stepped(change, partial(solve, factor), promised / 10)
             saved = before - prior.cost(rows, self.noise)
             fall = self.attempt(rows, saved)
             if fall is not None:
@@ -126,23 +127,29 @@ class Patch:
             change = solve(factor, linear.slope)
         return factor, change
 
-    def _corrected(self, linear: Linearised, factor: Array, change: Array, promised: float) -> Array:
-        """The rows after `change`, bent back towards the visibilities that the linear step aimed at.
+    def stepped(
+        self, change: Array, inverse: Callable[[Array], Array], slack: float, kept: Array | None = None
+    ) -> Array:
+        """The `kept` rows after `change`, bent back to within `slack` of the visibilities that the linear step aimed at.
 
         Overlapping Gaussians trade off along narrow, curved valleys, which a straight step soon leaves.
+        `inverse` applies the inverse of the curvature.
         """
-        response = self.window.response
+        linear, response = self.linearised(), self.window.response
         along = (change * linear.scale).reshape(self.rows.shape)
         along[:, FLUX] += self.rows[:, FLUX] / self.noise
         aim = response.forward(linear.unit, along)
-        rows = moved(self.rows, change, self.window.mask)
-        for _ in range(_CORRECTIONS):
+        best, least_miss = self.rows, np.inf
+        for _ in range(1 + _CORRECTIONS):
+            rows = moved(self.rows, change, self.window.mask, kept is not None)[slice(None) if kept is None else kept]
             miss = aim - response.total(rows, self.noise)
-            if np.vdot(miss, miss).real < 0.1 * promised:
+            if (size := np.vdot(miss, miss).real) >= least_miss:
                 break
-            change = change + solve(factor, response.adjoint(linear.unit, miss).ravel() * linear.scale)
-            rows = moved(self.rows, change, self.window.mask)
-        return rows
+            best, least_miss = rows, size
+            if size < slack:
+                break
+            change = change + inverse(response.adjoint(linear.unit, miss).ravel() * linear.scale)
+        return best
 
 
 def misfit_fall(before: Array, after: Array, change: Array, noise: float) -> float:

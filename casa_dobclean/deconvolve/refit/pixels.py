@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ..problem import Array
-from .shapes import MOMENTS, principal_axes
+from .shapes import MOMENTS, nearest_four, principal_axes
 from .stamps import Box, Canvas
 
 _TENT_VARIANCE = 1 / 6  # pixels² that sharing between the two nearest pixels adds, on average
@@ -47,10 +47,9 @@ def _nodes(variance: float) -> tuple[Array, Array]:
 
 
 def _share(image: Array, x: Array, y: Array, flux: Array) -> None:
-    left, below = np.floor(x).astype(int), np.floor(y).astype(int)
-    for column, row in itertools.product((left, left + 1), (below, below + 1)):
+    for column, row, share in nearest_four(x, y):
         on = (column >= 0) & (column < image.shape[0]) & (row >= 0) & (row < image.shape[1])
-        np.add.at(image, (column[on], row[on]), (flux * (1 - abs(x - column)) * (1 - abs(y - row)))[on])
+        np.add.at(image, (column[on], row[on]), (flux * share)[on])
 
 
 def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array:

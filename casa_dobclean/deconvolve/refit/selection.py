@@ -1,26 +1,28 @@
 """Which Gaussians join the model, and which leave it. Each is judged with all the others free to adjust.
 
 The test has two strengths. Where the model is already about as bright as the Gaussian, it only refines emission
-that is believed, and a small saving will do. One that stands alone must pass `Noise.strict`.
+that is believed, and a small saving will do. One that stands alone must reach 5 sigma of all the errors.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from ..problem import Array
 from . import prior
-from .moves import moved
 from .noise import Noise
-from .patch import Patch
+from .patch import Patch, solve
 from .shapes import CENTRE, FLUX, MOMENTS, company, inside, principal_axes, varied
 
 TO_JOIN = 10.0  # chi-squared
 _TO_STAY = 6.0
-_STRICT_TO_STAY = 0.8  # of the strict test, so that a marginal island does not come and go
+_TO_JOIN_ALONE = 25.0
+_LENIENCE = 0.5
+_ALONE_TO_STAY = 0.8  # of what it took to join, so that a marginal island does not come and go
 _EMBEDDED = 0.7  # the model's brightness over the Gaussian's own
 _WEAKEST = 0.02  # of the best saving in a round; weaker ones may be errors of the linearisation
 _DAMPING = (1e-5, 1e-3)
@@ -37,11 +39,12 @@ class Admission:
     change: Array
 
     def apply(self, patch: Patch) -> bool:
-        for share in (1.0, 0.4, 0.1):
+        inverse = partial(solve, patch.linearised().factor(_DAMPING[1])) if len(patch.rows) else None
+        for share in (1.0, 0.3, 0.05):
             newcomers = self.rows.copy()
             newcomers[:, FLUX] *= share
-            rows = np.vstack([moved(patch.rows, share * self.change, patch.window.mask), newcomers])
-            if patch.attempt(rows, 0.0) is not None:
+            rows = patch.stepped(share * self.change, inverse, TO_JOIN) if inverse else patch.rows
+            if patch.attempt(np.vstack([rows, newcomers]), 0.0) is not None:
                 return True
         return False
 
@@ -66,7 +69,7 @@ def choose(
         slope -= shared.T @ pending
     slope -= np.clip(slope, -prior.FAINT / 2, prior.FAINT / 2)
     around = company(candidates, np.vstack([patch.rows, neighbours]), patch.window.beam_variance) / noise.level
-    chosen = _one_by_one(gram, slope, least / 2, around / _EMBEDDED, noise.strict(candidates), positive, most)
+    chosen = _one_by_one(gram, slope, least / 2, around / _EMBEDDED, noise.excess(candidates), positive, most)
     while chosen:
         fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
         if fluxes.min() > 0 or not positive:
@@ -80,8 +83,12 @@ def choose(
     return None
 
 
+def _needed(alone: Array, excess: Array) -> Array:
+    return np.where(alone, _TO_JOIN_ALONE * excess, TO_JOIN * excess**_LENIENCE)
+
+
 def _one_by_one(
-    gram: Array, slope: Array, least: Array, embedded_below: Array, strict: Array, positive: bool, most: int
+    gram: Array, slope: Array, least: Array, embedded_below: Array, excess: Array, positive: bool, most: int
 ) -> list[int]:
     """Forward selection: take the best, project it out of the rest, and look again."""
     chosen: list[int] = []
@@ -90,7 +97,7 @@ def _one_by_one(
     while len(chosen) < most:
         flux = left / np.maximum(spare, least)
         saving = flux * left
-        needed = np.where(np.abs(flux) < embedded_below, TO_JOIN, strict)
+        needed = _needed(np.abs(flux) >= embedded_below, excess)
         saving[(saving < needed) | (spare < least) | ((flux < 0) & positive)] = 0
         best = int(saving.argmax())
         if saving[best] <= _WEAKEST * best_saving:
@@ -117,8 +124,9 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
     lower = np.tril(linalg.lapack.dpotri(patch.linearised().factor(_DAMPING[0]), lower=True)[0])
     covariance = lower + np.tril(lower, -1).T
     alone = _alone(rows, neighbours, patch.window.beam_variance)
-    needed = np.where(alone, _STRICT_TO_STAY * noise.strict(rows), _TO_STAY)
+    needed = _needed(alone, noise.excess(rows)) * np.where(alone, _ALONE_TO_STAY, _TO_STAY / TO_JOIN)
     change, kept, free = np.zeros(rows.shape), np.ones(len(rows), bool), np.arange(len(rows))
+    stages = []
     while free.size:
         blocks = covariance.reshape(*rows.shape, *rows.shape)[free, :, free, :]
         target = -change[free]
@@ -133,11 +141,16 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
         step = (columns @ pull[worst]).reshape(rows.shape)
         change += step
         covariance -= columns @ np.linalg.solve(blocks[worst], columns.T)
+        if not stages:
+            stages.append((change.copy(), kept.copy(), covariance.copy()))
         # The linearisation no longer holds for those that have taken over much of the flux.
         free = free[kept[free] & (np.abs(step[free, FLUX]) < 0.3 * np.abs(rows[free, FLUX]))]
-    if kept.all():
-        return False
-    return patch.attempt(moved(rows[kept], change[kept], patch.window.mask), 3 * needed[~kept].sum()) is not None
+    if (~kept).sum() > 1:
+        stages.append((change, kept, covariance))
+    return any(
+        patch.attempt(patch.stepped(change.ravel(), inverse.dot, _TO_STAY, kept), 3 * needed[~kept].sum()) is not None
+        for change, kept, inverse in reversed(stages)  # all at once, or else only the weakest
+    )
 
 
 def halved(rows: Array, neighbours: Array, mask: Array, beam_variance: float) -> Array:

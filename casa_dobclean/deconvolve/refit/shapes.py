@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..problem import Array
@@ -66,3 +69,10 @@ def company(rows: Array, model: Array, beam_variance: float) -> Array:
     """The flux at which each of `rows` would be as bright as `model` is around it."""
     blur = beam_variance / 4
     return np.asarray(_overlaps(rows, model, blur) @ np.abs(model[:, FLUX]) / _self_overlaps(rows, blur))
+
+
+def nearest_four(x: Array, y: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Each of the four pixels around the points (x, y), with its bilinear share."""
+    left, below = np.floor(x).astype(int), np.floor(y).astype(int)
+    for column, row in itertools.product((left, left + 1), (below, below + 1)):
+        yield column, row, (1 - abs(x - column)) * (1 - abs(y - row))
