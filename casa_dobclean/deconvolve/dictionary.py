@@ -7,6 +7,7 @@ is what the completeness relation needs.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -79,7 +80,7 @@ def build_dictionary(widths: Sequence[float], nangles: int, first_angle: float) 
     rising = tuple(sorted(set(widths)))
     rounds = [Disc(1 / width, 1 / width) for width in rising]
     atoms = []
-    for scale, (fine, coarse) in enumerate(zip(rounds, rounds[1:], strict=False)):
+    for scale, (fine, coarse) in enumerate(itertools.pairwise(rounds)):
         ellipses = [Disc(coarse.along, fine.along, first_angle + np.pi * i / nangles) for i in range(nangles)]
         atoms += [Atom(scale, i, ((1.0, fine), (-1.0, ellipse)), 1 / nangles) for i, ellipse in enumerate(ellipses)]
         rest = [(1.0, ellipse) for ellipse in ellipses] + [(-float(nangles), coarse)]

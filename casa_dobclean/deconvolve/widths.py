@@ -5,6 +5,7 @@ A width is 1 / K in pixels, for a disc of radius K in the uv plane.
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -65,7 +66,7 @@ def _without_wide_rings(cuts: list[float], widest: float) -> list[float]:
     """Rising radii, with each ring wider than `widest` divided evenly in log radius."""
     rising = sorted(cuts)
     radii = rising[:1]
-    for low, high in zip(rising, rising[1:], strict=False):
+    for low, high in itertools.pairwise(rising):
         parts = max(1, math.ceil(math.log(high / low) / math.log(widest) - 1e-9))
         radii.extend(float(radius) for radius in np.geomspace(low, high, parts + 1)[1:])
     return radii

@@ -22,7 +22,8 @@ _LAST_STEPS = 5
 _GROWTH = 0.6  # newcomers over members, in a group and a pass
 _PROPOSALS = 80, 2  # at least, and more for each component
 _SHORTLIST = 40, 1.5
-_IDLE = 0.5  # chi-squared per component: a pass that saves less has found nothing
+_IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
+_STUCK = 20.0  # chi-squared saved by each halving
 _PSF_ERROR_AS_NOISE = 0.05  # the PSF's error is a worst case; this much of it acts as an rms
 _TRUSTED = 0.5  # that rms over the noise
 
@@ -80,10 +81,10 @@ class Fit:
         """Finish the model, and say whether that saved so much that the passes had only been stuck."""
         count, saved = len(self.rows), max(best, self.saved)
         self._in_batches(divide(self._field, self.rows, no_components()), self._bend)
-        return (self.saved - saved) / self.noise_level**2 > selection.TO_JOIN * (2 + len(self.rows) - count)
+        return (self.saved - saved) / self.noise_level**2 > _STUCK * (2 + len(self.rows) - count)
 
     def significant(self, saved: float) -> bool:
-        return saved / self.noise_level**2 > max(selection.TO_JOIN, _IDLE * len(self.rows))
+        return saved / self.noise_level**2 > _IDLE[0] + _IDLE[1] * len(self.rows)
 
     def _psf_errors(self) -> float:
         """The rms by which `residual` may have drifted from what a major cycle would give."""

@@ -130,7 +130,7 @@ class Patch:
     def stepped(
         self, change: Array, inverse: Callable[[Array], Array], slack: float, kept: Array | None = None
     ) -> Array:
-        """The `kept` rows after `change`, bent back to within `slack` of the visibilities that the linear step aimed at.
+        """The `kept` rows after `change`, bent back to within `slack` of the visibilities that it aimed at.
 
         Overlapping Gaussians trade off along narrow, curved valleys, which a straight step soon leaves.
         `inverse` applies the inverse of the curvature.

@@ -13,7 +13,7 @@ from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y
 
 WIDE = 4.0
 ROUND = 4.0
-FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
+FAINT = 0.3  # keeps flux from piling up in shapes too wide for the shortest baseline to see
 FLUX_STIFFNESS = 1.0  # the chi-squared that a step pays for removing a component's whole flux
 
 

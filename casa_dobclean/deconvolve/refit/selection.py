@@ -18,12 +18,11 @@ from .noise import Noise
 from .patch import Patch, solve
 from .shapes import CENTRE, FLUX, MOMENTS, company, inside, principal_axes, varied
 
-TO_JOIN = 10.0  # chi-squared
-_TO_STAY = 6.0
+TO_JOIN = 7.0  # chi-squared
+_TO_STAY = 4.0
 _TO_JOIN_ALONE = 25.0
-_LENIENCE = 0.5
 _ALONE_TO_STAY = 0.8  # of what it took to join, so that a marginal island does not come and go
-_EMBEDDED = 0.7  # the model's brightness over the Gaussian's own
+_EMBEDDED = 0.35  # the model's brightness over the Gaussian's own
 _WEAKEST = 0.02  # of the best saving in a round; weaker ones may be errors of the linearisation
 _DAMPING = (1e-5, 1e-3)
 _BENT_ABOVE = 1.5  # axis ratio
@@ -84,7 +83,7 @@ def choose(
 
 
 def _needed(alone: Array, excess: Array) -> Array:
-    return np.where(alone, _TO_JOIN_ALONE * excess, TO_JOIN * excess**_LENIENCE)
+    return np.asarray(np.where(alone, _TO_JOIN_ALONE, TO_JOIN) * excess)
 
 
 def _one_by_one(
