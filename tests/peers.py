@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from simulation import VLBA, Source, read_image
 
-from casa_dobclean.casa.tools import closing, open_image
+from casa_dobclean.casa.tools import casatools, closing, open_image
 
 CELL = VLBA.cell
 # Off-centre and lopsided, so that any mirroring shows: a core, and a knot to its north-east.
@@ -44,7 +44,9 @@ def describe(path):
             "corners": np.array([image.toworld(pixel)["numeric"] for pixel in ([0, 0, 0, 0], image.shape() - 1)]),
             "frames": [*system.referencecode(), system.projection()["type"], image.brightnessunit()],
             "unmasked": image.getchunk(getmask=True),
-            "beams": np.array([[beam[key]["value"] for key in sorted(beam)] for beam in beams]),
+            "beams": np.array(
+                [[casatools.quanta().convert(beam[key], "deg")["value"] for key in sorted(beam)] for beam in beams]
+            ),
         }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from casa_dobclean.casa.fits_header import Header
 from casa_dobclean.casa.grid import Direction, Grid, Index
 from casa_dobclean.casa.images import Beam, Images
-from casa_dobclean.casa.tools import casatools, closing
+from casa_dobclean.casa.tools import casatools, closing, plain_name
 
 # Stokes I, Q, U and V of one jansky in a plane. The hands share it, so that RR and LL add up to their mean.
 STOKES_SHARES = {
@@ -31,7 +31,8 @@ class Component:
 
 def write_fits(images: Images, suffix: str, grid: Grid) -> None:
     path = images.path(suffix) + ".fits"
-    images.tool(suffix).tofits(path, overwrite=True)
+    with plain_name(Path(path).parent) as folder:
+        images.tool(suffix).tofits(f"{folder}/{Path(path).name}", overwrite=True)
     # CASA writes 13 digits, which place the centre to a fifth of a microarcsecond only.
     centre = {"CRVAL1": math.degrees(grid.centre.longitude) % 360, "CRVAL2": math.degrees(grid.centre.latitude)}
     with Path(path).open("r+b") as file:

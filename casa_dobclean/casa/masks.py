@@ -1,18 +1,21 @@
-"""Write .mask from regions, images, the primary beam or CASA's automatic masking."""
+"""Masks from regions, from images, and from CASA's automatic masking."""
 
 from __future__ import annotations
 
 import codecs
+import contextlib
+import os
 import re
 from pathlib import Path
 
+from casa_dobclean.casa.foreign import ForeignImage
 from casa_dobclean.casa.grid import Grid
 from casa_dobclean.casa.imager import SINGLE_TERM, Options
-from casa_dobclean.casa.images import Images, is_table
-from casa_dobclean.casa.tools import casatools, closing, open_image, reason
+from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.tools import casatools, closing, reason
 from casa_dobclean.errors import ParameterError
 
-MASK_OPTIONS = (
+AUTOMATIC_OPTIONS = (
     "usemask", "pbmask", "sidelobethreshold", "noisethreshold", "lownoisethreshold", "negativethreshold",
     "smoothfactor", "minbeamfrac", "cutthreshold", "growiterations", "dogrowprune", "minpercentchange",
     "verbose", "fastnoise", "specmode",
@@ -21,34 +24,42 @@ REGION_FILE_LIMIT = 2**26  # bytes
 
 
 def is_region_text(entry: str) -> bool:
-    return "[" in entry and not Path(entry[:255]).exists()
+    return "[" in entry and not os.path.exists(entry)  # noqa: PTH110 (Path raises on a name that is too long)
 
 
-def is_image(path: str) -> bool:
-    if Path(path).is_dir():
-        return is_table(path)
-    with Path(path).open("rb") as file:
-        return file.read(9) == b"SIMPLE  ="
-
-
-def check_masks(entries: list[str], grid: Grid, folder: Path) -> list[str]:
-    """The entries as files that CASA can read, written in `folder` if need be."""
-    files = []
+def as_images(entries: list[str], grid: Grid, folder: Path) -> list[str]:
+    """Check the entries of `mask`, and draw those that are regions as images in `folder`."""
+    images = []
     for number, entry in enumerate(entries):
         try:
-            if not is_region_text(entry) and is_image(entry):
-                with open_image(entry):
-                    files.append(entry)
-                continue
-            path = folder / f"region{number}.crtf"
-            path.write_text(_clean_regions(entry if is_region_text(entry) else _decoded(Path(entry))), "utf-8")
-            with closing(casatools.regionmanager()) as regions:
-                regions.fromtextfile(str(path), grid.full_shape, grid.record)
-            files.append(str(path))
+            if is_region_text(entry) or not _is_image(Path(entry)):
+                text = entry if is_region_text(entry) else _decoded(Path(entry))
+                images.append(_draw(_clean_regions(text), grid, folder / f"region{number}"))
+            else:
+                with contextlib.closing(ForeignImage(entry, grid)):
+                    images.append(entry)
         except (RuntimeError, ValueError, OSError) as error:
             cure = "Give a CASA region such as 'circle[[64pix, 64pix], 10pix]', a CRTF file or an image"
             raise ParameterError.of("mask", entry, f"{reason(error)}. {cure}") from None
-    return files
+    return images
+
+
+def grow_automatic_mask(options: Options, images: Images) -> None:
+    """Add to .mask what CASA's auto-multithresh finds in .residual."""
+    images.close()
+    settings = {name: options[name] for name in AUTOMATIC_OPTIONS}
+    # A new tool each time: one that has run no minor cycle of its own thinks that its last mask still holds.
+    with closing(casatools.synthesisdeconvolver()) as tool:
+        tool.setupdeconvolution(settings | {"imagename": images.prefix, "id": 0, "mask": "", **SINGLE_TERM})
+        tool.initminorcycle()
+        tool.setupmask()
+
+
+def _is_image(path: Path) -> bool:
+    if path.is_dir():
+        return True
+    with path.open("rb") as file:
+        return file.read(9) == b"SIMPLE  ="
 
 
 def _decoded(path: Path) -> str:
@@ -73,21 +84,13 @@ def _clean_regions(text: str) -> str:
     return "\n".join(["#CRTFv0", *regions, ""])
 
 
-class Masker:
-    """CASA's deconvolver, used for its masks alone."""
-
-    def __init__(self, options: Options, images: Images) -> None:
-        self._images = images
-        self._tool = casatools.synthesisdeconvolver()
-        settings = {name: options[name] for name in MASK_OPTIONS}
-        mask = options["mask"] or ""
-        self._tool.setupdeconvolution(settings | {"imagename": images.prefix, "id": 0, "mask": mask, **SINGLE_TERM})
-
-    def close(self) -> None:
-        self._tool.done()
-
-    def update(self) -> None:
-        """Write .mask; an automatic mask grows with each call."""
-        self._images.close()
-        self._tool.initminorcycle()
-        self._tool.setupmask()
+def _draw(regions: str, grid: Grid, path: Path) -> str:
+    path.with_suffix(".crtf").write_text(regions, "utf-8")
+    with closing(casatools.image()) as image, closing(casatools.regionmanager()) as manager:
+        image.fromshape(str(path), grid.full_shape, grid.record, log=False)
+        try:
+            image.set(1.0, region=manager.fromtextfile(str(path.with_suffix(".crtf")), grid.full_shape, grid.record))
+        except RuntimeError as error:
+            if "No regions found" not in str(error):  # which is CASA's word for regions that all miss the image
+                raise
+    return str(path)

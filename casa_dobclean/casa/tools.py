@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import re
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import casatools
 
-__all__ = ["casatools", "closing", "open_image", "open_table", "reason"]
+__all__ = ["casatools", "closing", "open_image", "open_table", "plain_name", "reason"]
 
 if "casatasks" not in sys.modules and casatools.logger is not None:
     casatools.logger.setglobal(True)  # or CASA's C++ code writes every line of its log to the terminal
@@ -20,10 +21,19 @@ if "casadata" in sys.modules and casatools.logger is not None:
     casatools.logger.filterMsg(["Leap second table TAI_UTC seems out-of-date"])
 
 
+@contextlib.contextmanager
+def plain_name(path: Path | str) -> Iterator[str]:
+    """Another name for a file or folder. CASA's FITS library reads brackets and colons in a path as commands."""
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder, "link")
+        link.symlink_to(Path(path).absolute())
+        yield str(link)
+
+
 def reason(error: BaseException) -> str:
     """CASA's message, on one line and without the time and place in CASA's source."""
     text = re.sub(r"\d{4}-\d\d-\d\d [\d:]+\t\w+\t[^\t]*\t", "", str(error))
-    return " ".join(text.split()).rstrip(".")
+    return " ".join(text.removeprefix("Exception: ").partition("... thrown by")[0].split()).rstrip(".")
 
 
 @contextlib.contextmanager

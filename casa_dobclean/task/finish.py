@@ -23,8 +23,9 @@ def write_products(run: Run) -> None:
     components.write_table(run)
     if p.complist:
         export.write_component_list(run.path(".cl"), components.components(run), run.grid)
+    call = p.call_text().encode("ascii", "backslashreplace").decode()  # a FITS header holds nothing else
     for suffix in filter(images.exists, products.IMAGES):
-        images.tool(suffix).sethistory("tdobclean", [f"casa_dobclean version {__version__}", p.call_text()])
+        images.tool(suffix).sethistory("tdobclean", [f"casa_dobclean version {__version__}", call])
         if p.fits and suffix in products.FITS_IMAGES:
             export.write_fits(images, suffix, run.grid)
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from casa_dobclean.casa.foreign import StartModel
 from casa_dobclean.casa.grid import Array, Grid, Index
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.startmodel import StartModel
 from casa_dobclean.task.checkpoint import Checkpoint
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.products import Inheritance

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import zlib
 
 import numpy as np
 
 from casa_dobclean.casa import log
+from casa_dobclean.casa.foreign import ForeignImage
 from casa_dobclean.casa.grid import Array, Index
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.masks import Masker
+from casa_dobclean.casa.masks import grow_automatic_mask
 from casa_dobclean.task.job import Job
 
 
@@ -17,12 +19,7 @@ class Mask:
     def __init__(self, job: Job, images: Images) -> None:
         self._job, self._images = job, images
         self._automatic = job.parameters.usemask == "auto-multithresh"
-        self._masker: Masker | None = None
         self._checksums: dict[Index, int] = {}
-
-    def close(self) -> None:
-        if self._masker:
-            self._masker.close()
 
     def read(self, index: Index) -> Array:
         if not self._images.exists(".mask"):
@@ -35,21 +32,23 @@ class Mask:
             self._create()
         if not self._automatic:
             return []
-        self._run_masker()
+        grow_automatic_mask(self._job.parameters, self._images)
         old, self._checksums = self._checksums, {i: zlib.crc32(self.read(i).tobytes()) for i in self._job.grid.indices}
         return [index for index, checksum in self._checksums.items() if old.get(index) != checksum]
 
     def _create(self) -> None:
-        p = self._job.parameters
-        if ".mask" in self._job.inheritance.images and not (p.mask or p.pbmask or p.usemask == "pb"):
+        p, grid = self._job.parameters, self._job.grid
+        paths = p.mask
+        if ".mask" in self._job.inheritance.images and not (p.mask or p.usemask == "pb"):
             log.info(f"Using the existing {p.imagename}.mask")
-            self._images.create(".mask", like=".psf")
-            with Images(p.imagename) as earlier:
-                for index in self._job.grid.indices:
-                    self._images.write(".mask", index, earlier.read(".mask", self._job.in_cube(index)))
-        elif not self._automatic:
-            self._run_masker()
-
-    def _run_masker(self) -> None:
-        self._masker = self._masker or Masker(self._job.parameters, self._images)
-        self._masker.update()
+            paths = [f"{p.imagename}.mask"]
+        if self._automatic and not paths:
+            return
+        self._images.create(".mask", like=".psf")
+        with contextlib.ExitStack() as stack:
+            sources = [stack.enter_context(contextlib.closing(ForeignImage(path, grid))) for path in paths]
+            for index in grid.indices:
+                mask = np.any([source.mask(index) for source in sources], 0) if paths else np.ones(grid.shape, bool)
+                if p.pbmask or p.usemask == "pb":
+                    mask &= self._images.read(".pb", index) > (p.pbmask or abs(p.pblimit))
+                self._images.write(".mask", index, mask)

@@ -105,6 +105,8 @@ def _number(parameter: Parameter, value: Any) -> float:
 
 
 def _integer(parameter: Parameter, value: Any) -> int:
+    if parameter.name == "niter" and value == math.inf:
+        return -1
     if not _number(parameter, value).is_integer():
         raise ValueError("give a whole number")
     return int(value)

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from casa_dobclean.casa import log
+from casa_dobclean.casa.foreign import StartModel
 from casa_dobclean.casa.imager import plan_grid
-from casa_dobclean.casa.masks import check_masks
-from casa_dobclean.casa.startmodel import StartModel
+from casa_dobclean.casa.masks import as_images
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.errors import DobcleanError
 from casa_dobclean.task import blocks, data, feedback, finish, geometry, postprocess, products, resources
@@ -52,7 +52,7 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
     resources.check_disk(workspace.folder, grid)
     record = products.describe(parameters, survey, grid)
     inheritance = products.inherit(parameters, workspace, record, grid)
-    parameters = parameters.replace(mask=check_masks(parameters.mask, grid, workspace.work))
+    parameters = parameters.replace(mask=as_images(parameters.mask, grid, workspace.work))
     for path in parameters.startmodel:
         StartModel(path, grid).close()
     workspace.begin(record, inheritance.resume)

@@ -47,6 +47,7 @@ class Run:
     def __init__(self, job: Job, on_cycle: Callable[[Run], object] = lambda run: None) -> None:
         self.job, self.parameters, self.grid, self.survey = job, job.parameters, job.grid, job.survey
         self.images = Images(job.prefix)
+        self.mask = Mask(job, self.images)
         self.indices = job.grid.indices
         self.progress = {index: Progress() for index in self.indices}
         self.major_cycles = 0
@@ -71,8 +72,7 @@ class Run:
         """Close everything in CASA. The run opens again what it needs."""
         self.images.close()
         self._tools.close()
-        for name in ("_imager", "mask"):
-            vars(self).pop(name, None)
+        vars(self).pop("_imager", None)
 
     def path(self, suffix: str) -> str:
         """Where to write the product that will be published as `imagename + suffix`."""
@@ -180,10 +180,6 @@ class Run:
     def live(self) -> list[Index]:
         """The planes that hold data."""
         return beams.live_planes(self.images, self.grid)
-
-    @functools.cached_property
-    def mask(self) -> Mask:
-        return self._tools.enter_context(contextlib.closing(Mask(self.job, self.images)))
 
     @functools.cached_property
     def _imager(self) -> Imager:

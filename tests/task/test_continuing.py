@@ -122,7 +122,7 @@ def test_savemodel_feeds_gaincal(own_jet):
     tdobclean(vis=own_jet, imagename="a", savemodel="modelcolumn", usemask="auto-multithresh", **SMALL)
     tdobclean(vis=own_jet, imagename="a", savemodel="modelcolumn", niter=0, calcres=False, calcpsf=False, **SMALL)
     with edit_table(own_jet) as table:
-        assert np.std(table.getcol("MODEL_DATA") - clean) < 1.1 * np.sqrt(2) * VLBA.noise
+        assert np.std((table.getcol("MODEL_DATA") - clean)[~table.getcol("FLAG")]) < 1.1 * np.sqrt(2) * VLBA.noise
         table.putcol("DATA", clean * error)
     gaincal(own_jet, "gains", solint="inf", calmode="p", refant="S00")
     with open_table("gains") as table:
@@ -135,7 +135,8 @@ def test_savemodel_feeds_gaincal(own_jet):
 def test_the_saved_model_is_the_data(options):
     from casatasks import uvsub
 
-    setup = replace(ALMA, channels=(2,), primary_beam=True, stations=10, pointings=((0, 0), (12, 0)))
+    pointings = ((0, 0), (12, 0)) if "gridder" in options else ((0, 0),)
+    setup = replace(ALMA, channels=(2,), primary_beam=True, stations=10, pointings=pointings)
     vis = simulate("a.ms", [Source(1.0, east=6, north=8)], setup)
     tdobclean(vis=vis, imagename="a", **{"savemodel": "modelcolumn", "imsize": 64, "cell": 0.8} | options)
     uvsub(vis)

@@ -34,7 +34,8 @@ def assert_spectrum(name, expected):
     [
         ({}, LINE),
         ({"specmode": "cubedata", "weighting": "briggs", "start": 1, "nchan": 4}, LINE[1:5]),
-        ({"weighting": "briggsbwtaper", "start": "103GHz", "width": "4GHz", "nchan": 2, "interpolation": "nearest"}, [0.7, 0.1]),
+        ({"weighting": "briggsbwtaper", "start": "103GHz", "width": "4GHz", "nchan": 2,
+          "interpolation": "nearest"}, [0.7, 0.1]),
         ({"weighting": "uniform", "perchanweightdensity": False, "restoringbeam": "common", "start": 3}, LINE[3:]),
         ({"start": "0km/s", "width": "5560km/s", "nchan": 3, "restfreq": "108GHz", "outframe": "BARY",
           "interpolation": "nearest"}, LINE[4:1:-1]),

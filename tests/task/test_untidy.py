@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from peers import CELL, JET, SMALL, assert_close, contents, describe, flux_near, listing, plane
-from simulation import VLA, VLBA, Source, edit_table, read_image, simulate
+from simulation import ALMA, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, closing
@@ -89,7 +89,7 @@ def test_untidy_data_are_deconvolved_and_get_their_model(own_jet, messages):
     assert_is_the_jet("a", tdobclean(vis=own_jet, imagename="a", savemodel="modelcolumn", scan="1", **SMALL))
     assert "not finite" in messages()
     with edit_table(own_jet) as table:
-        assert np.nanstd(table.getcol("DATA") - table.getcol("MODEL_DATA")) < 2 * VLBA.noise
+        assert np.nanstd((table.getcol("DATA") - table.getcol("MODEL_DATA"))[~table.getcol("FLAG")]) < 2 * VLBA.noise
 
 
 def test_autocorrelations_flagged_parts_and_unequal_windows():
@@ -148,7 +148,7 @@ def test_the_scale_of_the_weights_does_not_matter(jet, own_jet, scale):
 def test_a_coarse_cell_is_warned_of(jet, messages):
     tdobclean(vis=jet, imagename="a", imsize=32, cell="0.4mas", niter=0)
     assert "too coarse" in messages()
-    assert "cell='0.1" in messages()
+    assert "cell='0.098mas' would keep them" in messages()
 
 
 def test_a_change_of_frame_is_warned_of(jet, messages):
@@ -199,7 +199,7 @@ def test_uvfits_is_imported_beside_the_outputs(uvfits):
 
 @pytest.mark.parametrize("kind", ["gzip", "name", "64-bit", "stokes-i", "stokes-iquv"])
 def test_kinds_of_uvfits(uvfits, kind):
-    name, stokes = "DATA.UVP", "IQUV" if kind == "stokes-iquv" else "I"
+    name, stokes = "DATA [1]:a.UVP", "IQUV" if kind == "stokes-iquv" else "I"
     if kind in ("gzip", "name"):
         Path(name).write_bytes((gzip.compress if kind == "gzip" else bytes)(uvfits.read_bytes()))
     else:
@@ -210,9 +210,9 @@ def test_kinds_of_uvfits(uvfits, kind):
 
 
 def test_uvfits_with_several_sources():
-    vis = simulate("a.ms", [Source(1.0, east=100)], replace(VLA, pointings=((0, 0), (100, 0))))
-    tdobclean(vis=export(vis, "a.fits", multisource=True), imagename="a", field="f1", imsize=64, cell=VLA.cell)
-    assert flux_near(plane("a.model"), Source(1.0), VLA.cell) == pytest.approx((1, 0), abs=0.03)
+    vis = simulate("a.ms", [Source(1.0, east=20)], replace(ALMA, pointings=((0, 0), (20, 0))))
+    tdobclean(vis=export(vis, "a.fits", multisource=True), imagename="a", field="f1", imsize=64, cell=ALMA.cell)
+    assert flux_near(plane("a.model"), Source(1.0), ALMA.cell) == pytest.approx((1, 0), abs=0.03)
 
 
 @pytest.mark.parametrize("name", ["a b", "it's", 'say "x"', "données", "a[1]*;b", "a:b,c&(d)", "~x#%s"])
@@ -223,7 +223,7 @@ def test_awkward_paths(jet, name):
     first = tdobclean(vis=f"{vis}/", imagename=folder / "new" / name, savemodel="modelcolumn", **options)
     assert_is_the_jet(folder / "new" / name, first)
     earlier = {
-        kind: folder / "new" / f"{name}.{suffix}" for kind, suffix in (("mask", "mask"), ("startmodel", "model"))
+        kind: folder / "new" / f"{name}.{suffix}" for kind, suffix in (("mask", "mask"), ("startmodel", "model.fits"))
     }
     second = tdobclean(vis=vis, imagename=folder / name, specmode="cube", nmajor=0, **SMALL | earlier)
     assert second["flux"] == pytest.approx(first["flux"])

@@ -1,0 +1,40 @@
+"""Who may import whom."""
+
+import ast
+import importlib.util
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).resolve().parent.parent / "casa_dobclean"
+CASA = {"casaconfig", "casadata", "casashell", "casatasks", "casatools"}
+NUMBERS = {"numpy", "scipy"}
+ALLOWED = {
+    "deconvolve": NUMBERS,
+    "casa": NUMBERS | CASA | {".errors"},
+    "report": NUMBERS | {"matplotlib"},
+    "task": NUMBERS | {"dask", "distributed", "tqdm", ".__version__", ".casa", ".deconvolve", ".errors", ".report"},
+    "cli": {"casa_dobclean", ".errors", ".task"},
+    "errors": set(),
+    "__init__": {".casa", ".task"},
+}
+
+
+def imports(path):
+    """Top-level names of what a file imports; our own parts start with a dot."""
+    package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            origin = getattr(node, "level", 0) * "." + (getattr(node, "module", "") or "")
+            for alias in node.names:
+                name = f"{importlib.util.resolve_name(origin, package)}.{alias.name}" if origin else alias.name
+                top, *rest = name.split(".")
+                yield f".{rest[0]}" if top == PACKAGE.name and rest else top
+
+
+@pytest.mark.parametrize("part", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}))
+def test_each_part_imports_only_what_it_may(part):
+    name = part.removesuffix(".py")
+    for path in [PACKAGE / part] if name != part else (PACKAGE / part).rglob("*.py"):
+        assert set(imports(path)) - sys.stdlib_module_names - {f".{name}"} - ALLOWED[name] == set(), path
