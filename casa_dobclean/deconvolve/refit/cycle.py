@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from ..dictionary import Dictionary
 from ..problem import Array, Plane, Settings, State, Step, Stop, no_components
 from ..statistics import image_noise
+from . import ensemble
 from .bands import Finder
 from .coverage import Coverage
 from .field import Field, within
-from .fit import Fit
+from .fit import Fit, Solution
 from .patch import misfit_fall
 from .pixels import matched_image, plain_image
 from .selection import TO_JOIN
@@ -35,30 +37,34 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
     start = _start_model(plane.model, rows, field, settings.positive) if notes.get("start", True) else None
     peak = max(notes.get("peak", 0.0), float(np.abs(plane.residual).max()))
 
-    def fitted(base: Array | None) -> tuple[Fit, Stop | None]:
+    def fitted(base: Array | None) -> Solution:
         residual = plane.residual.astype(np.float32)
         if plane.model.any():
             residual += field.dirty(plane.model - field.draw(rows) - (0 if base is None else base))
-        fit = Fit(plane, settings, field, finder, rows, residual, peak / _DYNAMIC_RANGE)
-        return fit, fit.run(bool(notes.get("finished")))
+        fit_with = partial(Fit, plane, settings, field, rows, residual, peak / _DYNAMIC_RANGE)
+        solution = fit_with(finder).run(finished=bool(notes.get("finished")))
+        if finder.cells >= ensemble.FEW_CELLS or solution.stop is not Stop.CONVERGED or notes.get("finished"):
+            return solution
+        finders = (Finder(turned, coverage, plane.valid) for turned in ensemble.turned(dictionary, plane.beam_angle))
+        return ensemble.combined([solution, *(fit_with(each).afresh().run(finished=False) for each in finders if each)])
 
-    fit, stop = fitted(start)
+    fit = fitted(start)
     rewritten = False
     if start is not None and not notes:
         rewritten = settings.positive and bool((plane.model < 0).any())
         # Positive components cannot take away what a start model has too much of, so try without it too.
-        afresh, afresh_stop = fitted(None)
+        afresh = fitted(None)
         if _clearly_better(afresh, fit, start, field):
-            fit, stop, start, rewritten = afresh, afresh_stop, None, True
+            fit, start, rewritten = afresh, None, True
 
-    finished = stop is Stop.CONVERGED
+    finished = fit.stop is Stop.CONVERGED
     newly_finished = finished and len(fit.rows) > 0 and not notes.get("finished")
-    if not (rewritten or newly_finished or fit.significant(fit.saved)):
-        return unchanged(stop or Stop.CONVERGED)
+    if not (rewritten or newly_finished or fit.significant):
+        return unchanged(fit.stop or Stop.CONVERGED)
     model = _output(fit, start, field, settings.positive)
     cycles = 1 + (0 if notes.get("finished") else notes.get("cycles", 0))
     notes = {"flux": _total(model), "peak": peak, "start": float(start is not None), "finished": float(finished)}
-    stop = stop or (Stop.CONVERGED if cycles >= _MOST_CYCLES else None)
+    stop = fit.stop or (Stop.CONVERGED if cycles >= _MOST_CYCLES else None)
     noise = image_noise(fit.residual, plane.valid)
     return Step(model, State(fit.rows, notes | {"cycles": cycles}), True, stop, fit.added, noise, dictionary.widths)
 
@@ -82,7 +88,7 @@ def _start_model(model: Array, rows: Array, field: Field, positive: bool) -> Arr
     return np.asarray(np.maximum(start, 0) if positive else start)
 
 
-def _clearly_better(afresh: Fit, kept: Fit, start: Array, field: Field) -> bool:
+def _clearly_better(afresh: Solution, kept: Solution, start: Array, field: Field) -> bool:
     change = field.draw(afresh.rows) - field.draw(kept.rows) - start
     fall = misfit_fall(kept.residual, afresh.residual, change, min(afresh.noise_level, kept.noise_level))
     return fall > TO_JOIN * (1 + len(afresh.rows) - len(kept.rows))
@@ -92,7 +98,7 @@ def _plain(rows: Array, field: Field, positive: bool) -> Array:
     return within(field.valid, plain_image(rows, field.canvas)) if positive else field.draw(rows)
 
 
-def _output(fit: Fit, start: Array | None, field: Field, positive: bool) -> Array:
+def _output(fit: Solution, start: Array | None, field: Field, positive: bool) -> Array:
     plain = _plain(fit.rows, field, positive)
     if start is not None:
         # Left plain, so that the next cycle can tell the two apart again.

@@ -6,13 +6,14 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from ..convolve import Convolver, LocalConvolver
 from ..problem import Array, Plane
 from ..widths import longest_baseline
 from .coverage import Coverage
 from .response import Response
-from .shapes import CENTRE, bounds
+from .shapes import CENTRE, MOMENTS, bounds, principal_axes
 from .stamps import Box, Canvas
 
 _DRAWN = 4.2  # standard deviations that a new window holds
@@ -21,6 +22,8 @@ _COUPLED = 2.8  # beyond this, the far wings of two Gaussians need not see each 
 _CELLS_PER_FRINGE = 1.5  # uv cells across the fringe of a group's two ends
 _CACHED_PIXELS = 16_000_000  # of PSF spectra: at most 32 MB
 _CACHED_POINTS = 1_000_000  # of binned coverages: 32 MB
+_CUT_POWER = 1.0
+_CLEARANCE_STEP = 4  # pixels
 _COARSE_SPREAD = 32  # pixels: a coverage binned for this is enough for one Gaussian by itself
 
 
@@ -49,6 +52,33 @@ class Field:
         kx, ky = 2 * np.pi * coverage.uv
         exponent = (moments @ np.array([kx * kx, 2 * kx * ky, ky * ky])).astype(np.float32)
         return np.asarray(np.exp(-np.minimum(exponent, 25)) @ coverage.weight)
+
+    def spill(self, rows: Array) -> Array:
+        """For unit flux, about the Σ G × (PSF ∗ G) that cutting each Gaussian at the edge of the data adds.
+
+        The cut is sharp, so long baselines see it even where they resolve the Gaussian itself out.
+        """
+        power = np.zeros(len(rows))
+        major, minor, _ = principal_axes(rows[:, MOMENTS])
+        low, high = bounds(rows, _DRAWN)
+        near = (low < 0).any(axis=1) | (high > np.array(self.shape) - 1).any(axis=1)
+        if self.valid is not None:
+            x, y = (np.rint(rows[:, CENTRE]).astype(int) // _CLEARANCE_STEP).T
+            near |= self._clearance[x, y] < _DRAWN * np.sqrt(major)
+        if near.any():
+            lost = (1 - np.array([stamp.flux_on(self.valid) for stamp in self.canvas.stamps(rows[near])])).clip(1e-9, 1)
+            sigmas = np.sqrt(-2 * np.log(lost))
+            coverage = self._binned_for((_COARSE_SPREAD, _COARSE_SPREAD))
+            falloff = np.outer(minor[near] / (1 + sigmas**2), 4 * np.pi**2 * (coverage.uv**2).sum(axis=0))
+            power[near] = _CUT_POWER * (lost * (1 + sigmas**2)) ** 2 * ((1 + falloff) ** -1.5 @ coverage.weight)
+        return power
+
+    @cached_property
+    def _clearance(self) -> Array:
+        """On a coarse grid, at least how many pixels lie between each place and the nearest that is not data."""
+        assert self.valid is not None
+        coarse = self.valid[::_CLEARANCE_STEP, ::_CLEARANCE_STEP]
+        return np.asarray(_CLEARANCE_STEP * (ndimage.distance_transform_edt(coarse) - 2))
 
     @cached_property
     def sidelobe(self) -> float:
@@ -113,6 +143,7 @@ class Window:
         self._field, self._rows = field, rows
         self.mask, self.beam_variance = field.mask, field.beam_variance
         self.canvas = field.canvas.part(field.box(rows))
+        self.spill = field.spill
         self.response = field.response(rows)
         self._valid = None if field.valid is None else field.valid[self.canvas.box]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from . import proposals, selection
 from .bands import Finder
 from .field import Field
 from .groups import Group, divide
-from .noise import Noise, measure
+from .noise import Noise, measure, trust_in
 from .patch import FIRST_DAMPING, Patch, misfit_fall
 
 _MOST_PASSES = 60
@@ -24,8 +25,26 @@ _PROPOSALS = 80, 2  # at least, and more for each component
 _SHORTLIST = 40, 1.5
 _IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
 _STUCK = 20.0  # chi-squared saved by each halving
-_PSF_ERROR_AS_NOISE = 0.05  # the PSF's error is a worst case; this much of it acts as an rms
+_OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
 _TRUSTED = 0.5  # that rms over the noise
+
+
+@dataclass(frozen=True)
+class Solution:
+    rows: Array
+    residual: Array
+    stop: Stop | None  # None if a major cycle must come first
+    added: int
+    saved: float  # the fall in misfit: chi-squared times the noise squared
+    noise_level: float
+
+    @property
+    def significant(self) -> bool:
+        return _significant(self.saved / self.noise_level**2, len(self.rows))
+
+
+def _significant(chi_squared: float, components: int) -> bool:
+    return chi_squared > _IDLE[0] + _IDLE[1] * components
 
 
 @dataclass(frozen=True)
@@ -41,7 +60,7 @@ class Fit:
     """Components `rows`, and the `residual` that they leave, as the passes go by."""
 
     def __init__(
-        self, plane: Plane, settings: Settings, field: Field, finder: Finder, rows: Array, residual: Array, floor: float
+        self, plane: Plane, settings: Settings, field: Field, rows: Array, residual: Array, floor: float, finder: Finder
     ) -> None:
         self._plane, self._settings, self._field, self._finder = plane, settings, field, finder
         self.rows, self.residual = rows, residual
@@ -53,13 +72,21 @@ class Fit:
         self._damping = FIRST_DAMPING
         self._may_prune = True
 
-    def run(self, finished: bool) -> Stop | None:
-        """Why the passes ended, or None if a major cycle must come first.
+    def afresh(self) -> Fit:
+        """Give up the inherited components."""
+        residual = self.residual + self._field.dirty(self._model)
+        self.saved = misfit_fall(self.residual, residual, -self._model, self.noise_level) * self.noise_level**2
+        self.rows, self.residual, self._model = no_components(), residual, np.zeros_like(self._model)
+        return self
 
-        A `finished` model has more components than the data need, and keeps them unless there is more to find.
-        """
+    def run(self, finished: bool) -> Solution:
+        """A `finished` model has more components than the data need, and keeps them unless there is more to find."""
         self._may_prune = not finished
-        idle, best = 0, 0.0
+        stop = self._passes()
+        return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level)
+
+    def _passes(self) -> Stop | None:
+        idle, best = 0, self.saved
         for _ in range(_MOST_PASSES):
             if self.added >= self._settings.niter:
                 return Stop.NITER
@@ -67,7 +94,7 @@ class Fit:
                 return stop if self._trusted() else None
             added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
             self._pass()
-            idle = 0 if self.significant(self.saved - best) else idle + 1
+            idle = 0 if _significant((self.saved - best) / self.noise_level**2, len(self.rows)) else idle + 1
             if idle >= (2 if self.added > added else 1):
                 if not self._trusted():
                     return None
@@ -83,13 +110,12 @@ class Fit:
         self._in_batches(divide(self._field, self.rows, no_components()), self._bend)
         return (self.saved - saved) / self.noise_level**2 > _STUCK * (2 + len(self.rows) - count)
 
-    def significant(self, saved: float) -> bool:
-        return saved / self.noise_level**2 > _IDLE[0] + _IDLE[1] * len(self.rows)
-
     def _psf_errors(self) -> float:
         """The rms by which `residual` may have drifted from what a major cycle would give."""
-        subtracted = float(np.abs(self.residual - self._first_residual).max())
-        return _PSF_ERROR_AS_NOISE * self._settings.psf_error * subtracted
+        subtracted = self.residual - self._first_residual
+        peak, rms = float(np.abs(subtracted).max()), float(subtracted.std(dtype=np.float64))
+        # With few cells, errors outside the PSF's range are easily mistaken for emission that the array cannot see.
+        return self._settings.psf_error * max(_OF_PEAK * peak, rms / math.sqrt(trust_in(self._finder.cells)))
 
     def _trusted(self) -> bool:
         return self._psf_errors() < _TRUSTED * self.noise_level
@@ -115,12 +141,12 @@ class Fit:
         candidates = proposals.shortlist(candidates, self._field, self.residual, positive, most)
         patch = self._patch(rows, candidates)
         most = int(min(room, max(3, _GROWTH * len(rows))))
-        admission = selection.choose(patch, candidates, group.neighbours, noise, positive, most)
-        if admission is None and not len(rows):
+        admissions = selection.choose(patch, candidates, group.neighbours, noise, positive, most)
+        if not admissions and not len(rows):
             return Outcome(rows)
         # The candidates that were passed over may have made the window much larger than the rest needs.
-        patch = self._patch(rows, admission.rows) if admission else self._patch(rows)
-        added = len(admission.rows) if admission and admission.apply(patch) else 0
+        patch = self._patch(rows, *(admission.rows for admission in admissions[:1]))
+        added = selection.admit(patch, admissions)
         patch.refine(_STEPS)
         if self._may_prune and selection.prune(patch, group.neighbours, noise):
             patch.refine(1)

@@ -19,8 +19,7 @@ _HEAVY_TAILS = 1.5  # calibration errors crowd near the source, so their varianc
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
 _UNEVEN = 2.5
 _CHANCE = 1.2  # a band's scatter over its thermal noise
-_ENOUGH_CELLS = 1000  # with fewer independent uv cells, the scatter tells errors from emission only in part
-_FEW_CELLS = 400
+_ENOUGH_CELLS = 400  # with fewer independent uv cells, the scatter tells errors from emission only in part
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 
@@ -47,20 +46,25 @@ def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, ce
     amplification = np.array([band.filter.amplification for band in bands])
     votes = np.sqrt(weights) * np.hypot(*centres)  # long baselines have the most cells and the least emission
     typical = _weighted_median(scatter, votes)
+    trust = trust_in(cells)
     if thermal:
         usual = _weighted_median(amplification, votes)
         thermal = min(thermal, _OVERSTATED * typical / usual)
-        level = max(floor, thermal * usual, typical * min(1, math.sqrt(cells / _ENOUGH_CELLS)))
+        level = max(floor, thermal * usual, typical * math.sqrt(trust))
         white = thermal * amplification
     else:
         level = max(floor, typical)
         white = np.full(len(bands), typical)
-    # No component can save more than the whole residual holds, which is little when it has few cells.
-    excess = _HEAVY_TAILS * min(1, cells / _FEW_CELLS) * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
+    excess = _HEAVY_TAILS * trust * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
     # Calibration errors are a similar share of the signal in every band. What stands far above that is emission.
     share = _weighted_median(scatter / np.maximum(modelled, 1e-3 * level), np.sqrt(weights))
     variance = white**2 + np.minimum(excess, (min(_UNEVEN * share, _WORST_CALIBRATION) * modelled) ** 2)
     return Noise(level, np.maximum(level, np.sqrt(variance)), weights, centres)
+
+
+def trust_in(cells: float) -> float:
+    """How far the scatter counts as errors: no component can save more than all of a residual with few cells holds."""
+    return min(1, cells / _ENOUGH_CELLS)
 
 
 def _weighted_median(values: Array, weights: Array) -> float:

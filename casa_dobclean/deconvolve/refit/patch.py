@@ -32,6 +32,7 @@ class Linearised:
     scale: Array  # turns derivatives of `unit` into derivatives of the model, over the noise
     curvature: Array
     slope: Array
+    flux_stiffness: Array  # the chi-squared that the curvature charges, beyond the data's, for removing each row
 
     def factor(self, damping: float, frozen: Array | None = None) -> Array:
         """The lower Cholesky factor of the damped curvature, made too stiff to move the `frozen` entries."""
@@ -54,7 +55,7 @@ class Patch:
     """Gaussians `rows` and the residual that they leave in a window. Every method keeps the two in step."""
 
     def __init__(self, window: Window, rows: Array, residual: Array, noise: float, damping: float) -> None:
-        self.window, self.rows, self.noise, self.damping = window, rows, noise, damping
+        self.window, self.rows, self.noise, self.damping = window, rows, noise, min(damping, FIRST_DAMPING)
         self.gained = 0.0  # the fall in chi-squared so far
         self._residual = residual[window.canvas.box]
         self._stamps = window.canvas.stamps(rows)
@@ -72,11 +73,13 @@ class Patch:
             scale[FLUX::6] = 1 / self.noise
             curvature = response.products(rows, unit) * scale
             curvature *= scale[:, None]
-            prior_slope, prior_curvature = prior.slope_and_curvature(rows, self.noise, self.window.beam_variance)
+            cut = self.window.spill(rows) * (rows[:, FLUX] / self.noise) ** 2
+            prior_slope, prior_curvature = prior.slope_and_curvature(rows, self.noise, self.window.beam_variance, cut)
             each = np.arange(len(rows))
             curvature.reshape(len(rows), 6, len(rows), 6)[each, :, each, :] += prior_curvature
             slope = gradient(self._stamps, rows, self._residual) / self.noise**2 - prior_slope
-            self._linearised = Linearised(unit, scale, curvature, slope.ravel())
+            flux_stiffness = prior_curvature[:, FLUX, FLUX] * rows[:, FLUX] ** 2
+            self._linearised = Linearised(unit, scale, curvature, slope.ravel(), flux_stiffness)
         return self._linearised
 
     def attempt(self, rows: Array, allowance: float) -> float | None:

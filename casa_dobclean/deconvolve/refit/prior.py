@@ -13,7 +13,7 @@ from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y
 
 WIDE = 4.0
 ROUND = 4.0
-FAINT = 0.3  # keeps flux from piling up in shapes too wide for the shortest baseline to see
+FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
 FLUX_STIFFNESS = 1.0  # the chi-squared that a step pays for removing a component's whole flux
 
 
@@ -27,8 +27,11 @@ def cost(rows: Array, noise: float) -> float:
     return float(np.sum(-WIDE * np.log(determinant) + ROUND * elongation + FAINT * np.abs(rows[:, FLUX]) / noise))
 
 
-def slope_and_curvature(rows: Array, noise: float, beam_variance: float) -> tuple[Array, Array]:
-    """Half the first derivative (n, 6) of `cost`, and a positive stand-in (n, 6, 6) for half its second."""
+def slope_and_curvature(rows: Array, noise: float, beam_variance: float, stiffness: Array) -> tuple[Array, Array]:
+    """Half the first derivative (n, 6) of `cost`, and a positive stand-in (n, 6, 6) for half its second.
+
+    `stiffness` is more chi-squared that each row pays for a change as large as itself.
+    """
     determinant, elongation = _determinant_and_elongation(rows)
     a, b, c = rows[:, YY] / determinant, -rows[:, XY] / determinant, rows[:, XX] / determinant
     barrier = WIDE + ROUND * elongation / 2
@@ -43,11 +46,11 @@ def slope_and_curvature(rows: Array, noise: float, beam_variance: float) -> tupl
         [2 * a * b, 2 * (a * c + b * b), 2 * b * c],
         [b * b, 2 * b * c, c * c],
     ]
-    curvature[:, MOMENTS, MOMENTS] = np.moveaxis(np.array(log_determinant) * barrier / 2, -1, 0)
+    curvature[:, MOMENTS, MOMENTS] = np.moveaxis(np.array(log_determinant) * (barrier + stiffness) / 2, -1, 0)
     # The cost has no curvature in position or flux. These terms keep a step within a component's own scale.
     xx, yy = rows[:, XX] + beam_variance / 4, rows[:, YY] + beam_variance / 4
-    stiffness = 2 / (xx * yy - rows[:, XY] ** 2)
-    curvature[:, X, X], curvature[:, Y, Y] = yy * stiffness, xx * stiffness
-    curvature[:, X, Y] = curvature[:, Y, X] = -rows[:, XY] * stiffness
-    curvature[:, FLUX, FLUX] = FLUX_STIFFNESS / rows[:, FLUX] ** 2
+    inverse = (2 + stiffness) / (xx * yy - rows[:, XY] ** 2)
+    curvature[:, X, X], curvature[:, Y, Y] = yy * inverse, xx * inverse
+    curvature[:, X, Y] = curvature[:, Y, X] = -rows[:, XY] * inverse
+    curvature[:, FLUX, FLUX] = (FLUX_STIFFNESS + stiffness / 4) / rows[:, FLUX] ** 2
     return slope / 2, curvature

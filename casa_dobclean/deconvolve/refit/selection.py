@@ -37,26 +37,31 @@ class Admission:
     rows: Array
     change: Array
 
-    def apply(self, patch: Patch) -> bool:
-        inverse = partial(solve, patch.linearised().factor(_DAMPING[1])) if len(patch.rows) else None
-        for share in (1.0, 0.3, 0.05):
-            newcomers = self.rows.copy()
-            newcomers[:, FLUX] *= share
-            rows = patch.stepped(share * self.change, inverse, TO_JOIN) if inverse else patch.rows
-            if patch.attempt(np.vstack([rows, newcomers]), 0.0) is not None:
-                return True
-        return False
+    def apply(self, patch: Patch, share: float) -> bool:
+        rows, newcomers = patch.rows, self.rows.copy()
+        newcomers[:, FLUX] *= share
+        if len(rows):
+            rows = patch.stepped(share * self.change, partial(solve, patch.linearised().factor(_DAMPING[1])), TO_JOIN)
+        return patch.attempt(np.vstack([rows, newcomers]), 0.0) is not None
+
+
+def admit(patch: Patch, admissions: list[Admission]) -> int:
+    """Apply the first of `admissions` that lowers the misfit, and return how many joined."""
+    for admission in admissions:
+        if any(admission.apply(patch, share) for share in ((1, 0.3, 0.05) if len(admission.rows) == 1 else (1, 0.3))):
+            return len(admission.rows)
+    return 0
 
 
 def choose(
     patch: Patch, candidates: Array, neighbours: Array, noise: Noise, positive: bool, most: int
-) -> Admission | None:
-    """Up to `most` of `candidates`, whose flux column holds Σ residual × Gaussian."""
+) -> list[Admission]:
+    """Up to `most` of `candidates`, then ever fewer. Their flux column holds Σ residual × Gaussian."""
     response = patch.window.response
     unit = response.unit(candidates)
     gram = (unit.view(np.float32) @ unit.view(np.float32).T).astype(float)
     least = 1e-4 * gram.diagonal() + 1e-12  # rounding
-    gram.flat[:: len(gram) + 1] += least
+    gram.flat[:: len(gram) + 1] += least + patch.window.spill(candidates) / 4
     slope = candidates[:, FLUX] / noise.level
     if len(patch.rows):
         linear = patch.linearised()
@@ -69,17 +74,20 @@ def choose(
     slope -= np.clip(slope, -prior.FAINT / 2, prior.FAINT / 2)
     around = company(candidates, np.vstack([patch.rows, neighbours]), patch.window.beam_variance) / noise.level
     chosen = _one_by_one(gram, slope, least / 2, around / _EMBEDDED, noise.excess(candidates), positive, most)
+    admissions = []
     while chosen:
         fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
-        if fluxes.min() > 0 or not positive:
-            newcomers = candidates[chosen]
-            newcomers[:, FLUX] = fluxes * noise.level
-            if not len(patch.rows):
-                return Admission(newcomers, np.zeros(0))
+        if positive and fluxes.min() <= 0:
+            del chosen[int(fluxes.argmin())]
+            continue
+        newcomers, change = candidates[chosen], np.zeros(0)
+        newcomers[:, FLUX] = fluxes * noise.level
+        if len(patch.rows):
             rest = pending - shared[:, chosen] @ fluxes
-            return Admission(newcomers, linalg.solve_triangular(factor, rest, lower=True, trans=1, check_finite=False))
-        del chosen[int(fluxes.argmin())]
-    return None
+            change = linalg.solve_triangular(factor, rest, lower=True, trans=1, check_finite=False)
+        admissions.append(Admission(newcomers, change))
+        chosen = chosen[: (len(chosen) + 1) // 3]
+    return admissions
 
 
 def _needed(alone: Array, excess: Array) -> Array:
@@ -131,7 +139,7 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
         target = -change[free]
         target[:, FLUX] -= rows[free, FLUX]
         pull = np.linalg.solve(blocks, target[..., None])[..., 0]
-        worth = ((pull * target).sum(axis=1) - prior.FLUX_STIFFNESS) / needed[free]
+        worth = ((pull * target).sum(axis=1) - patch.linearised().flux_stiffness[free]) / needed[free]
         worst = int(worth.argmin())
         if worth[worst] > 1:
             break

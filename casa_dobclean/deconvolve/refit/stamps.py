@@ -113,6 +113,10 @@ class Stamp:
         """Σ image × stamp"""
         return float(np.einsum("ij,ij->", self._under(image), self._values))
 
+    def flux_on(self, valid: Array | None) -> float:
+        """The share of the flux that falls on the canvas, and there on `valid`."""
+        return float(self.pixels().sum(dtype=np.float64)) if valid is None else self.dot(valid)
+
     def derivatives(self, image: Array) -> tuple[float, ...]:
         """`dot(image)`, then its derivatives by x, y, xx, xy and yy."""
         dx, dy = self._offsets
