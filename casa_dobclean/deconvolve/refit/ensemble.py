@@ -14,7 +14,7 @@ from . import prior
 from .fit import Solution
 from .shapes import FLUX
 
-FEW_CELLS = 60
+FEW_CELLS = 120
 _FITS = 4
 _PER_COMPONENT = 10.0  # chi-squared
 

@@ -17,7 +17,7 @@ from .groups import Group, divide
 from .noise import Noise, measure, trust_in
 from .patch import FIRST_DAMPING, Patch, misfit_fall
 
-_MOST_PASSES = 60
+_MOST_PASSES = 25  # before a major cycle checks the work
 _STEPS = 4  # of Levenberg-Marquardt in a pass
 _LAST_STEPS = 5
 _GROWTH = 0.6  # newcomers over members, in a group and a pass
@@ -26,6 +26,7 @@ _SHORTLIST = 40, 1.5
 _IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
 _STUCK = 20.0  # chi-squared saved by each halving
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
+_EMPTY, _DOMINANT, _OF_ABSORPTION = 0.01, 1.5, 0.2
 _TRUSTED = 0.5  # that rms over the noise
 
 
@@ -117,12 +118,21 @@ class Fit:
         # With few cells, errors outside the PSF's range are easily mistaken for emission that the array cannot see.
         return self._settings.psf_error * max(_OF_PEAK * peak, rms / math.sqrt(trust_in(self._finder.cells)))
 
+    def _sidelobes_of_absorption(self) -> float:
+        """Positive flux can imitate a negative source only by filling the field around it, so count it as noise."""
+        if not self._settings.positive:
+            return 0.0
+        deepest = np.unravel_index(self.residual.argmin(), self.residual.shape)
+        depth = -float(self.residual[deepest])
+        empty = self._model[deepest] * self._field.beam_variance < _EMPTY * depth
+        return _OF_ABSORPTION * depth if empty and depth > _DOMINANT * self.residual.max() else 0.0
+
     def _trusted(self) -> bool:
         return self._psf_errors() < _TRUSTED * self.noise_level
 
     def _pass(self) -> None:
         finder, bands = self._finder, self._finder.bands(self.residual)
-        floor = max(self._floor, self._psf_errors())
+        floor = max(self._floor, self._psf_errors(), self._sidelobes_of_absorption())
         noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
         self.noise_level = noise.level
         most = _PROPOSALS[0] + _PROPOSALS[1] * len(self.rows)
