@@ -7,10 +7,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.fits_header import Header
 from casa_dobclean.casa.grid import Direction, Grid, Index
 from casa_dobclean.casa.images import Beam, Images
-from casa_dobclean.casa.tools import casatools, closing, plain_name
+from casa_dobclean.casa.tools import casatools, closing
 
 # Stokes I, Q, U and V of one jansky in a plane. The hands share it, so that RR and LL add up to their mean.
 STOKES_SHARES = {

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.grid import Array, Grid, Index, coordinates
 from casa_dobclean.casa.images import Beam
-from casa_dobclean.casa.tools import casatools, closing, plain_name, reason
+from casa_dobclean.casa.tools import casatools, closing, reason
 from casa_dobclean.errors import ParameterError
 
 LATTICE = 17  # sky positions are converted exactly on a lattice of this many a side, and by splines between
@@ -31,7 +32,7 @@ class ForeignImage:
         with contextlib.ExitStack() as failure:
             failure.callback(self.close)
             name = path if Path(path).is_dir() else self._names.enter_context(plain_name(path))
-            if not self._tool.open(name):
+            if not self._tool.open(str(name)):
                 raise ValueError("it is no image")
             self._inspect()
             failure.pop_all()

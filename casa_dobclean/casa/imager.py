@@ -90,8 +90,8 @@ class Imager:
 def plan_grid(options: Options, prefix: str) -> Grid:
     """The grid that the options describe. Writes nothing."""
     with closing(casatools.synthesisimager()) as imager:
+        _select(imager, options, "none")
         try:
-            _select(imager, options, "none")
             _define(imager, options, prefix, None)
         except RuntimeError as error:
             given = ", ".join(f"{name}={options[name]!r}" for name in IMAGE_OPTIONS if options[name] not in ("", []))

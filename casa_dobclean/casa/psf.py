@@ -17,15 +17,17 @@ SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
 class WidePsf:
     """Made by the standard gridder whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
 
-    def __init__(self, options: Options, prefix: str, grid: Grid, block: Grid | None) -> None:
+    def __init__(self, options: Options, prefix: str, grid: Grid, block: Grid | None, overflows: bool) -> None:
+        """`overflows`: some visibilities fall off the uv grid."""
         self._images, self._shape = Images(prefix), grid.shape
-        self._continuum = options["specmode"] == "mfs"
+        # A larger grid would change a cube's weights, and which visibilities are dropped at the edge.
+        self._doubled = options["specmode"] == "mfs" and not overflows
         self._last: tuple[int, Array] | None = None
         plain = {**options, "gridder": "standard", "wprojplanes": 1}
         if block is None:  # CASA gives all Stokes planes the same weights
             plain["stokes"] = options["stokes"] if options["stokes"] in SINGLE_PLANES else "I"
         with contextlib.closing(Imager(plain, prefix, block)) as imager, self._images:
-            if self._continuum:
+            if self._doubled:
                 imager.write_continuum_psf(self._images.path(".wide"), imsize=[2 * side for side in grid.shape])
             else:
                 self._probe_corners(imager, len(grid.frequencies))
@@ -34,13 +36,13 @@ class WidePsf:
         """(2 nx, 2 ny), with its peak of 1 at pixel (nx, ny)."""
         if self._last is None or self._last[0] != channel:
             with self._images:
-                psf = self._images.read(".wide", dtype=np.float32) if self._continuum else self._join(channel)
+                psf = self._images.read(".wide", dtype=np.float32) if self._doubled else self._join(channel)
             psf /= psf[self._shape] or 1
             self._last = channel, psf
         return self._last[1]
 
     def _probe_corners(self, imager: Imager, channels: int) -> None:
-        """Image a point in each of two corners. A cube's weights follow its grid, so it cannot just be doubled."""
+        """Image a point in each of two corners of the image's own grid."""
         imager.make_psf()
         for suffix, corner in ((".lower", 0), (".upper", -1)):
             probe = np.zeros(self._shape)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa import visibilities
+from casa_dobclean.casa.baselines import copy_rows
 from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.imager import Options
-from casa_dobclean.casa.tools import closing, open_table
+from casa_dobclean.casa.tools import open_table
 from casa_dobclean.casa.visibilities import Chunk
 
 CROSS_HANDS = ("RL", "LR", "XY", "YX")
@@ -38,9 +39,7 @@ def spoils_image(chunk: Chunk, stokes: str) -> bool:
 
 def write_tidy_copy(options: Options, part: int, path: str, weight_spectrum: bool) -> None:
     """Copy the selected rows of one MeasurementSet, and flag and zero what is unusable in the copy."""
-    rows, _ = visibilities.select(options, part)
-    with open_table(options["vis"][part]) as table, closing(table.selectrows(np.asarray(rows).tolist())) as view:
-        view.copy(path, deep=True, valuecopy=True, returnobject=True).done()
+    copy_rows(options["vis"][part], visibilities.select(options, part)[0], path)
     with open_table(path, writable=True) as table:
         column = visibilities.data_column(table, options["datacolumn"])
         if weight_spectrum and "WEIGHT_SPECTRUM" not in table.colnames():

@@ -5,29 +5,19 @@ from __future__ import annotations
 import contextlib
 import re
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import casatools
 
-__all__ = ["casatools", "closing", "open_image", "open_table", "plain_name", "reason"]
+__all__ = ["casatools", "closing", "open_image", "open_table", "reason"]
 
 if "casatasks" not in sys.modules and casatools.logger is not None:
     casatools.logger.setglobal(True)  # or CASA's C++ code writes every line of its log to the terminal
 if "casadata" in sys.modules and casatools.logger is not None:
     # Packaged tables are always too old for CASA's taste, and imaging does not depend on leap seconds.
     casatools.logger.filterMsg(["Leap second table TAI_UTC seems out-of-date"])
-
-
-@contextlib.contextmanager
-def plain_name(path: Path | str) -> Iterator[str]:
-    """Another name for a file or folder. CASA's FITS library reads brackets and colons in a path as commands."""
-    with tempfile.TemporaryDirectory() as folder:
-        link = Path(folder, "link")
-        link.symlink_to(Path(path).absolute())
-        yield str(link)
 
 
 def reason(error: BaseException) -> str:

@@ -12,9 +12,10 @@ from typing import BinaryIO
 
 import numpy as np
 
+from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.fits_header import BLOCK, Header
 from casa_dobclean.casa.grid import Array
-from casa_dobclean.casa.tools import casatools, closing, plain_name, reason
+from casa_dobclean.casa.tools import casatools, closing, reason
 from casa_dobclean.errors import DobcleanError
 
 NUMBER_TYPES = {16: ">i2", 32: ">i4", -32: ">f4", -64: ">f8"}
@@ -32,7 +33,7 @@ def import_uvfits(source: str, target: str) -> None:
         if groups.header.number("BITPIX") != -32 or groups.holds_stokes:
             path = _rewrite(groups, path, rewritten)
         with closing(casatools.ms()) as ms, plain_name(path) as name:
-            ms.fromfits(target, name, antnamescheme="old")
+            ms.fromfits(target, str(name), antnamescheme="old")
     except (ValueError, KeyError, EOFError, RuntimeError, zlib.error, gzip.BadGzipFile) as error:
         cure = "Give a MeasurementSet or a whole UVFITS file"
         raise DobcleanError(f"vis={source!r} cannot be read as UVFITS: {reason(error)}. {cure}") from None

@@ -21,7 +21,7 @@ from casa_dobclean.task.job import Job
 
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 600  # a batch queue may take a while to start them
-POLL_SECONDS = 1.0
+POLL_SECONDS = 0.1
 LOCAL_SETTINGS = {
     "distributed.scheduler.worker-ttl": None,  # CASA holds the interpreter, so a busy worker sends no heartbeat
     "distributed.scheduler.http.routes": [],
@@ -34,16 +34,13 @@ class Workers:
 
     def map(self, function: Callable[..., Any], job: Job, parts: list[range], *more: Any) -> Iterator[Any]:
         """`function(job, part, *more)` for each part, as they finish. Dask gives a dead worker's part to another."""
-        import distributed
-
         log.info(f"Imaging {len(parts)} blocks of channels on {self.count} workers")
         pending = {
             self._client.submit(_on_worker, __version__, function, job, part, *more, key=f"tdobclean-{uuid.uuid4()}")
             for part in parts
         }
         while pending:
-            with contextlib.suppress(distributed.TimeoutError):
-                distributed.wait(pending, POLL_SECONDS, return_when="FIRST_COMPLETED")
+            time.sleep(POLL_SECONDS)
             for future in [future for future in pending if future.done()]:
                 pending.remove(future)
                 yield _result(future)

@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from casa_dobclean.casa.grid import Array, Grid
 from casa_dobclean.casa.visibilities import Window
 from casa_dobclean.task.survey import Survey, Visibilities
+
+GRIDDING_MARGIN = 3  # uv cells: CASA drops a visibility whose kernel would reach over the edge of the grid
+
+
+def grid_edge(shape: Sequence[int]) -> float:
+    """Cycles per pixel beyond which visibilities may be dropped."""
+    return 0.5 - GRIDDING_MARGIN / min(shape)
+
+
+def overflows(survey: Survey, grid: Grid) -> bool:
+    points = Visibilities.join([survey.sample, survey.extremes])
+    return max(abs(points.u).max() * grid.cell[0], abs(points.v).max() * grid.cell[1]) >= grid_edge(grid.shape)
 
 
 def uv_points(survey: Survey, grid: Grid, channel: int | None) -> tuple[Array, Array]:
@@ -23,7 +36,7 @@ def uv_points(survey: Survey, grid: Grid, channel: int | None) -> tuple[Array, A
         points, weight = points.take(inside), weight[inside]
         scale = grid.frequencies[channel] / points.frequency
     uv = np.array([-points.u * grid.cell[0], points.v * grid.cell[1]]) * scale
-    gridded = (abs(uv) < 0.5).all(axis=0)
+    gridded = (abs(uv) < grid_edge(grid.shape)).all(axis=0)
     return uv[:, gridded], weight[gridded]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.masks import is_region_text
 from casa_dobclean.casa.tools import casatools
 from casa_dobclean.errors import ParameterError
@@ -16,6 +17,7 @@ from casa_dobclean.task.selfcal_schedule import checked_schedule
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
 SMALLEST_IMAGE = 16
+LONGEST_NAME = 230
 PROJECTIONS = "SIN NCP TAN ARC STG ZEA CAR SFL MER AIT MOL".split()  # noqa: SIM905
 
 
@@ -64,6 +66,8 @@ def _imagename(value: Any) -> str:
     if not isinstance(value, str) or Path(value).name in ("", ".."):
         raise ValueError("give a name such as 'target' or 'images/target'")
     name = Path(value).expanduser()
+    if len(name.name.encode(errors="replace")) > LONGEST_NAME:
+        raise ValueError(f"it is too long for a file's name. Keep it to {LONGEST_NAME} characters")
     return _path(f"{name}.dobclean").removesuffix(".dobclean")
 
 
@@ -173,6 +177,12 @@ def _widths(value: Any) -> list[float | str]:
     return widths
 
 
+def _vptable(value: str) -> str:
+    if value and not is_table(_existing(value)):
+        raise ValueError("give a table saved by CASA's vpmanager")
+    return value and _existing(value)
+
+
 def _positive(value: Any) -> bool | str:
     if value not in ("auto", True, False):
         raise ValueError("give True, False or 'auto'")
@@ -194,7 +204,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "start": _channel,
     "width": _channel,
     "restfreq": lambda value: [_frequency(item) for item in _listed(value)],
-    "vptable": lambda value: value and _existing(value),
+    "vptable": _vptable,
     "restoringbeam": _restoringbeam,
     "noise": _flux,
     "uvtaper": _uvtaper,

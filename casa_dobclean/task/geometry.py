@@ -9,8 +9,8 @@ from scipy.fft import next_fast_len
 
 from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Grid
-from casa_dobclean.errors import ParameterError
-from casa_dobclean.task import units
+from casa_dobclean.errors import DobcleanError, ParameterError
+from casa_dobclean.task import coverage, units
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.survey import LIGHT_SPEED, Survey
 
@@ -45,6 +45,14 @@ def good_cell(survey: Survey) -> str:
 def check_channels(parameters: Parameters, grid: Grid) -> None:
     if parameters.weighting == "briggsbwtaper" and len(grid.frequencies) < 2:
         raise ParameterError.of("weighting", parameters.weighting, "this needs two channels or more. Use 'briggs'")
+
+
+def outside_the_data(parameters: Parameters, survey: Survey, grid: Grid) -> DobcleanError:
+    image, data = (
+        f"{f.min() / 1e9:.6g} to {f.max() / 1e9:.6g} GHz" for f in (grid.frequencies, survey.sample.frequency)
+    )
+    given = ", ".join(f"{name}={parameters[name]!r}" for name in ("start", "width", "nchan", "restfreq", "spw"))
+    return DobcleanError(f"No data fall in the image, which covers {image}; the data cover {data}. Check {given}")
 
 
 def check_centre(parameters: Parameters, survey: Survey, grid: Grid) -> None:
@@ -87,7 +95,8 @@ def _check_cell(parameters: Parameters, survey: Survey) -> None:
     if max(side * size for side, size in zip(parameters.imsize, cell, strict=True)) > 2:
         raise ParameterError.of("cell", parameters.cell, f"the image is wider than the sky. Try {good_cell(survey)!r}")
     reach, ends = (np.maximum(abs(p.u) * cell[0], abs(p.v) * cell[1]) for p in (survey.sample, survey.extremes))
-    lost = float(np.mean(reach >= 0.5))
+    edge = coverage.grid_edge(parameters.imsize)
+    lost = float(np.mean(reach >= edge))
     if lost > 0.99:
         cure = (
             f"this is too coarse for nearly all the baselines; a bare number is arcseconds. Try {good_cell(survey)!r}"
@@ -96,7 +105,7 @@ def _check_cell(parameters: Parameters, survey: Survey) -> None:
     if ends.max() * min(parameters.imsize) < 0.5:
         cure = f"the whole image lies inside the beam. Try {good_cell(survey)!r}, or a larger imsize"
         raise ParameterError.of("cell", parameters.cell, cure)
-    if ends.max() >= 0.5:
+    if ends.max() >= edge:
         log.warn(
             f"cell={parameters.cell} is too coarse: the longest baselines, {lost:.1%} of the data, are left out. "
             f"cell={good_cell(survey)!r} would keep them"

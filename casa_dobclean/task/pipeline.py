@@ -14,6 +14,7 @@ from casa_dobclean.casa.foreign import StartModel
 from casa_dobclean.casa.imager import plan_grid
 from casa_dobclean.casa.masks import as_images
 from casa_dobclean.casa.tools import reason
+from casa_dobclean.casa.visibilities import damaged
 from casa_dobclean.errors import DobcleanError
 from casa_dobclean.task import blocks, data, feedback, finish, geometry, postprocess, products, resources
 from casa_dobclean.task.job import Job, state_key
@@ -35,7 +36,7 @@ def image(parameters: Parameters) -> dict[str, Any]:
         parameters = parameters.replace(startmodel=[])
     if parameters.imsize:
         resources.check_memory(parameters)
-    with Workspace(parameters.imagename).claimed() as workspace, _explaining_failures(workspace):
+    with Workspace(parameters.imagename).claimed() as workspace, _explaining_failures(workspace, parameters.vis):
         return _image_in(workspace, parameters)
 
 
@@ -71,6 +72,8 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
         except KeyboardInterrupt:
             _salvage(run, workspace, record, suffixes)
             raise
+        if not run.live:
+            raise geometry.outside_the_data(parameters, survey, grid)
         finish.write_products(run)
         summary = summarise(run) | calibration | postprocess.write_products(run)
         if parameters.report:
@@ -144,7 +147,7 @@ def _imports_to_keep(workspace: Workspace, parameters: Parameters) -> list[str]:
 
 
 @contextlib.contextmanager
-def _explaining_failures(workspace: Workspace) -> Iterator[None]:
+def _explaining_failures(workspace: Workspace, data_sets: list[str]) -> Iterator[None]:
     """Turn failures in CASA and in the system into errors that say what to do."""
     try:
         yield
@@ -157,4 +160,7 @@ def _explaining_failures(workspace: Workspace) -> Iterator[None]:
             raise resources.disk_full(folder, reason(error)) from error
         if isinstance(error, DobcleanError):
             raise
+        for vis in data_sets:
+            if f"{vis}/" in str(error):
+                raise damaged(vis, error) from None
         raise DobcleanError(f"The run failed: {reason(error)}. The earlier products are untouched") from error

@@ -187,7 +187,8 @@ class Run:
 
     @functools.cached_property
     def _wide_psf(self) -> WidePsf:
-        return WidePsf(self.parameters, self.job.prefix + ".probe", self.grid, self._block)
+        overflows = coverage.overflows(self.survey, self.grid)
+        return WidePsf(self.parameters, self.job.prefix + ".probe", self.grid, self._block, overflows)
 
     @functools.cached_property
     def _beams(self) -> dict[Index, Beam]:

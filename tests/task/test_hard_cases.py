@@ -50,12 +50,17 @@ def test_rash_settings_converge(jet, options, refit):
         (VLBA, {"imsize": 32, "cell": CELL / 6, "psfcutoff": 0.01}),
         (replace(VLA, hours=0.01, integration=36.0), {}),
         (replace(VLBA, stations=3), {}),
-        (replace(VLA, stations=2, hours=0.01, integration=36.0), {}),
     ],
-    ids=["beam-of-a-pixel", "beam-of-a-third", "beam-of-the-image", "snapshot", "three-stations", "one-visibility"],
+    ids=["beam-of-a-pixel", "beam-of-a-third", "beam-of-the-image", "snapshot", "three-stations"],
 )
 def test_awkward_beams_and_arrays(setup, geometry):
     assert_sane(tdobclean(vis=simulate("a.ms", [Source(1.0)], setup), imagename="a", **geometry), 1.0)
+
+
+def test_one_visibility_is_not_told_from_noise():
+    vis = simulate("a.ms", [Source(1.0)], replace(VLA, stations=2, hours=0.01, integration=36.0))
+    assert tdobclean(vis=vis, imagename="a")["flux"] == 0
+    assert plane("a.image").max() == pytest.approx(1, abs=0.05)
 
 
 def test_a_beam_that_casa_cannot_fit(messages):

@@ -60,6 +60,7 @@ def test_images_on_any_grid_and_lists(jet):
     make_mask(jet, BOX, "box")
     np.testing.assert_array_equal(make_mask(jet, "box.mask", "same"), BOX_PIXELS)
     np.testing.assert_array_equal(make_mask(jet, "box.mask", "wider", imsize=80), np.pad(BOX_PIXELS, 8))
+    assert make_mask(jet, "box.mask", "finer", imsize=192, cell=CELL / 3).sum() == 9 * BOX_PIXELS.sum()
     both = make_mask(jet, ["box.mask", "box[[0pix, 0pix], [1pix, 2pix]]", "box[[9pix, 9pix], [9.1pix, 10pix]]"], "both")
     assert both.sum() == BOX_PIXELS.sum() + 6 + 2
 

@@ -115,7 +115,7 @@ def test_a_disk_that_fills_up(jet):
         from casa_dobclean import tdobclean
         from casa_dobclean.task import run
 
-        def fill_then_record(self, indices, record=run.Run._record):
+        def fill_then_record(self, indices, record=run.Run.record):
             record(self, indices)
             if self.major_cycles == 2:
                 with pytest.raises(OSError), open("disk/filler", "wb", 0) as file:
@@ -123,7 +123,7 @@ def test_a_disk_that_fills_up(jet):
                         pass
 
         with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeError, match="is full"):
-            patch.setattr(run.Run, "_record", fill_then_record)
+            patch.setattr(run.Run, "record", fill_then_record)
             tdobclean({jet!r}, imagename="disk/a", **{SMALL})
         os.remove("disk/filler")
         summary = tdobclean({jet!r}, imagename="disk/a", **{SMALL})

@@ -215,19 +215,23 @@ def test_uvfits_with_several_sources():
     assert flux_near(plane("a.model"), Source(1.0), ALMA.cell) == pytest.approx((1, 0), abs=0.03)
 
 
-@pytest.mark.parametrize("name", ["a b", "it's", 'say "x"', "données", "a[1]*;b", "a:b,c&(d)", "~x#%s"])
+@pytest.mark.parametrize("name", ["les données", 'it\'s "x"', "a[1]*;b:c,&(d)~#%s"])
 def test_awkward_paths(jet, name):
     folder = Path("in " + name)
     vis = shutil.copytree(jet, folder / f"{name}.ms")
+    spoil(vis, "DATA", np.nan)
     options = {"pbcor": True, "fits": True, "complist": True, "mask": "circle[[32pix, 32pix], 25pix]"} | SMALL
     first = tdobclean(vis=f"{vis}/", imagename=folder / "new" / name, savemodel="modelcolumn", **options)
     assert_is_the_jet(folder / "new" / name, first)
+    assert tdobclean(vis=export(jet, "a.uvfits"), imagename=folder / "auto", usemask="auto-multithresh", **SMALL)[
+        "flux"
+    ]
     earlier = {
         kind: folder / "new" / f"{name}.{suffix}" for kind, suffix in (("mask", "mask"), ("startmodel", "model.fits"))
     }
     second = tdobclean(vis=vis, imagename=folder / name, specmode="cube", nmajor=0, **SMALL | earlier)
     assert second["flux"] == pytest.approx(first["flux"])
-    assert listing() == [folder.name]
+    assert listing() == ["a.uvfits", folder.name]
 
 
 def test_numpy_scalars_and_floats_for_integers(jet):
