@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,7 +110,7 @@ def first_time(vis: str) -> float:
         return min((float(table.getcol("TIME", start, CHUNK_ROWS).min()) for start in starts), default=0.0)
 
 
-def row_groups(table: Any, rows: Array | range) -> Iterator[tuple[int, Any]]:
+def row_groups(table: Any, rows: Array | range) -> Generator[tuple[int, Any], None, None]:
     """Views of few enough rows to hold in memory, each with one data description. Autocorrelations are left out."""
     for start in range(0, len(rows), CHUNK_ROWS):
         numbers = np.asarray(rows[start : start + CHUNK_ROWS])

@@ -26,7 +26,8 @@ def mend_beams(images: Images, grid: Grid, live: list[Index]) -> None:
     if len(beams) < len(live):
         log.warn("CASA could not fit the beam, so its size is taken from the extent of the PSF's main lobe")
         beams |= {index: main_lobe(images.read(".psf", index), grid.cell) for index in live if index not in beams}
-    largest = max(beams.values(), key=lambda beam: beam.major * beam.minor, default=Beam(*[max(grid.cell)] * 2, 0))
+    pixel = max(grid.cell)
+    largest = max(beams.values(), key=lambda beam: beam.major * beam.minor, default=Beam(pixel, pixel, 0))
     beams = {index: beams.get(index, largest) for index in grid.indices}
     if beams != fitted:
         images.set_beams(".psf", beams)

@@ -79,3 +79,4 @@ def assemble(run: Run, outcomes: Iterator[Outcome], count: int) -> None:
         if Path(blocks[0].prefix + suffix).exists():
             join(blocks, suffix, run.images, run.grid)
     beams.mend_beams(run.images, run.grid, run.live)
+    run.is_started, run.is_stale = True, False

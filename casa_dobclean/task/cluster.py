@@ -22,7 +22,7 @@ from casa_dobclean.task.job import Job
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 600  # a batch queue may take a while to start them
 POLL_SECONDS = 0.1
-LOCAL_SETTINGS = {
+LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.worker-ttl": None,  # CASA holds the interpreter, so a busy worker sends no heartbeat
     "distributed.scheduler.http.routes": [],
 }

@@ -15,6 +15,7 @@ from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.task.forms import SELECTIONS
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.survey import Survey, take_survey
+from casa_dobclean.task.workspace import as_published
 
 NOTABLE_LOSS = 0.01
 # For each choice of planes, the correlations that give it with circular and with linear feeds.
@@ -60,7 +61,9 @@ def survey_data(parameters: Parameters) -> tuple[Parameters, Survey]:
         raise DobcleanError(_no_data(parameters, survey))
     for vis in parameters.vis:
         with open_table(vis) as table:
-            log.info(f"Imaging the {visibilities.data_column(table, parameters.datacolumn)} column of {vis}")
+            log.info(
+                f"Imaging the {visibilities.data_column(table, parameters.datacolumn)} column of {as_published(vis)}"
+            )
     loss = survey.dropped / (survey.dropped + survey.count)
     if loss > NOTABLE_LOSS:
         log.warn(
@@ -79,7 +82,7 @@ def tidied(parameters: Parameters, survey: Survey, prefix: str) -> Parameters:
     changes = {name: list(parameters[name]) for name in ("vis", "timerange")}
     for part, vis in enumerate(parameters.vis):
         if part in survey.untidy:
-            log.warn(f"{vis} has values that are not finite or weights that are not positive; they are left out")
+            log.warn(f"{as_published(vis)} has values that are not finite or weights not above 0; they are left out")
         # CASA needs WEIGHT_SPECTRUM in all or none, and tclean would add it to the user's own files.
         if part in survey.untidy or spectra[part] != any(spectra):
             changes["vis"][part], changes["timerange"][part] = f"{prefix}.tidy{part}.ms", ""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import itertools
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,13 +17,12 @@ from casa_dobclean.casa.masks import as_images
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.casa.visibilities import damaged
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.task import blocks, data, feedback, finish, geometry, postprocess, products, resources
+from casa_dobclean.task import blocks, data, feedback, finish, geometry, interrupts, postprocess, products, resources
 from casa_dobclean.task.job import Job, state_key
 from casa_dobclean.task.parameters import Parameters
-from casa_dobclean.task.progress import Ending
 from casa_dobclean.task.run import Run
 from casa_dobclean.task.summary import summarise
-from casa_dobclean.task.workspace import Workspace
+from casa_dobclean.task.workspace import Workspace, remove
 
 NEARLY_FULL = 2**20  # bytes
 
@@ -69,19 +69,12 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
     with Run(Job(parameters, survey, grid, workspace.prefix, workspace.checkpoint, inheritance)) as run:
         try:
             _make_model(run)
+            summary = _describe(run, calibration)
+            if parameters.savemodel != "none":
+                finish.save_model(run, original)
         except KeyboardInterrupt:
             _salvage(run, workspace, record, suffixes)
             raise
-        if not run.live:
-            raise geometry.outside_the_data(parameters, survey, grid)
-        finish.write_products(run)
-        summary = summarise(run) | calibration | postprocess.write_products(run)
-        if parameters.report:
-            from casa_dobclean.task import reporting
-
-            summary["warnings"] = reporting.write(run, summary)
-        if parameters.savemodel != "none":
-            finish.save_model(run, original)
         _publish(run, workspace, record, suffixes)
     log.info(f"Stopped: {summary['stopDescription']}. Model flux {summary['flux']:.5g} Jy")
     return summary
@@ -116,13 +109,28 @@ def _deconvolve(run: Run) -> None:
     postprocess.refine(run)
 
 
+def _describe(run: Run, calibration: dict[str, Any]) -> dict[str, Any]:
+    """Write all that follows from the final model, and return the summary."""
+    if not run.live:
+        raise geometry.outside_the_data(run.parameters, run.survey, run.grid)
+    finish.write_products(run)
+    summary = summarise(run) | calibration | postprocess.write_products(run)
+    if run.parameters.report:
+        from casa_dobclean.task import reporting
+
+        summary["warnings"] = reporting.write(run, summary)
+    return summary
+
+
 def _salvage(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: list[str]) -> None:
     """After Ctrl-C, publish the last good major cycle."""
-    if not any(progress.history for progress in run.progress.values()):
+    if not run.is_started:
         return
     log.warn("Interrupted: writing the products of the last major cycle. The same call goes on from them")
     run.return_to_last_good()
-    run.stop_all(Ending.USER)
+    run.release()
+    for suffix in itertools.chain(*products.ON_REQUEST.values()):  # they may be half written
+        remove(Path(run.path(suffix)))
     finish.write_products(run)
     _publish(run, workspace, record, suffixes)
 
@@ -137,7 +145,8 @@ def _publish(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: l
     new = list(filter(run.images.exists, suffixes))
     kept, stale = products.left_over(run.parameters, workspace, new, changed=run.changed)
     products.check_replaceable(run.parameters, workspace, new + stale)
-    workspace.publish(new, stale, record | {"products": new + kept, "empty": empty}, states)
+    with interrupts.deferred():
+        workspace.publish(new, stale, record | {"products": new + kept, "empty": empty}, states)
 
 
 def _imports_to_keep(workspace: Workspace, parameters: Parameters) -> list[str]:

@@ -60,7 +60,8 @@ def describe(parameters: Parameters, survey: Survey, grid: Grid) -> dict[str, An
     weights += {"briggs": ["robust"], "briggsbwtaper": ["robust"], "briggsabs": ["robust", "noise"]}.get(
         parameters.weighting, []
     )
-    gridding = ["stokes", "projection", "specmode", "interpolation", "gridder", "wprojplanes", "usepointing"]
+    gridding = ["stokes", "projection", "specmode", "interpolation", "gridder", "wprojplanes"]
+    gridding += ["usepointing", "conjbeams", "vptable"] * (parameters.gridder == "mosaic")
     record = {
         "data": {"visibilities": survey.fingerprint, "selfcal": parameters.selfcal or ""},
         "geometry": {name: parameters[name] for name in gridding}

@@ -18,7 +18,7 @@ from casa_dobclean.casa.images import Beam, Images
 from casa_dobclean.casa.psf import WidePsf, move_mosaic_psf
 from casa_dobclean.deconvolve import minor_cycle
 from casa_dobclean.deconvolve.problem import Plane, Settings, State
-from casa_dobclean.task import beams, coverage, units
+from casa_dobclean.task import beams, coverage, interrupts, units
 from casa_dobclean.task.checkpoint import Checkpoint
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.masking import Mask
@@ -51,6 +51,7 @@ class Run:
         self.indices = job.grid.indices
         self.progress = {index: Progress() for index in self.indices}
         self.major_cycles = 0
+        self.is_started = False  # whether there is a residual for all planes
         self.checkpoint: Checkpoint | None = Checkpoint(job.checkpoint)
         self.is_cube = self.parameters.specmode != "mfs"
         self.on_cycle = on_cycle
@@ -59,7 +60,7 @@ class Run:
         self._psf_errors = PSF_ERRORS if self.parameters.gridder == "standard" else VARYING_PSF_ERRORS
         self._previous = Checkpoint(Path(job.prefix + ".previous"))
         self._trials: dict[Index, _Trial] = {}
-        self._stale = True  # whether .residual is not that of .model
+        self.is_stale = True  # whether .residual is not that of .model
         self._tools = contextlib.ExitStack()
 
     def __enter__(self) -> Run:
@@ -84,11 +85,12 @@ class Run:
         self._start_model()
         if not self.parameters.calcres and not self._starts_elsewhere:
             self._inherit(".residual")
-            self._stale = False
+            self.is_stale = False
         else:
             self.major_cycle()
         for index in self.indices:
             self.progress[index].stop = None if index in self.live else Ending.NO_DATA
+        self.is_started = True
         self.record(self.live)
 
     def deconvolve(self) -> None:
@@ -118,18 +120,19 @@ class Run:
         self.release()
         for index in list(self._trials):
             self._undo(index)
-        if self._stale:
+        if self.is_stale:
             self.major_cycle()
 
     def major_cycle(self) -> None:
         self.images.close()
-        self._imager.major_cycle()
-        self.major_cycles += 1
-        self._stale = False
+        with interrupts.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
+            self._imager.major_cycle()
+            self.major_cycles += 1
+            self.is_stale = False
 
     def store(self, index: Index, model: Array, state: State) -> None:
         """Set one plane's model. A major cycle is then due."""
-        self._stale = True
+        self.is_stale = True
         self.images.write(".model", index, model)
         self.progress[index].state = state
 
@@ -257,7 +260,7 @@ class Run:
                 del self._trials[index]
             else:
                 self._retry(index)
-        if self._stale:
+        if self.is_stale:
             self.major_cycle()
         self.record(tried)
 

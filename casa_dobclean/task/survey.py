@@ -134,8 +134,8 @@ def _flatten(chunk: Chunk, vis: Array, weight: Array) -> Visibilities:
     frequency = chunk.window.frequencies[channel]
     u, v, w = chunk.uvw[:, row] * (frequency / LIGHT_SPEED)
     by_row = (column[row] for column in (chunk.antenna1, chunk.antenna2, chunk.time, chunk.field))
-    window, part = (np.full(len(row), number) for number in (chunk.window.number, chunk.window.part))
-    return Visibilities(u, v, w, vis[channel, row], weight[channel, row], frequency, *by_row, window, part)
+    origin = (np.full(len(row), number) for number in (chunk.window.number, chunk.window.part))
+    return Visibilities(u, v, w, vis[channel, row], weight[channel, row], frequency, *by_row, *origin)
 
 
 def _checksum(chunk: Chunk, weight: Array, stokes: str, checksum: int) -> int:

@@ -114,6 +114,11 @@ class Workspace:
         _remove_if_empty([self.folder])
 
 
+def as_published(text: str) -> str:
+    """`text` with the names that products will have in place of their scratch names."""
+    return text.replace(f".dobclean/work/{STEM}.", ".")
+
+
 def read_record(path: Path) -> dict[str, Any]:
     try:
         record = json.loads(path.read_text())

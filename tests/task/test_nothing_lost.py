@@ -8,17 +8,19 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from peers import CELL, SMALL, assert_close, assert_equals_tclean, contents, listing, plane
+from peers import CELL, JET, SMALL, assert_close, assert_equals_tclean, contents, listing, plane
+from simulation import VLBA, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, open_image
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.task import run
+from casa_dobclean.task import blocks, interrupts, pipeline, run
 from casa_dobclean.task.workspace import Workspace
 
 # Starting CASA takes longer than a small run, so one process starts it and forks a child for each kill.
@@ -148,6 +150,32 @@ def test_an_interrupt_leaves_the_last_major_cycle(jet, monkeypatch, step, number
         tdobclean(imagename="a", **options)
     assert plane("a.model").sum() == pytest.approx(first["flux"])
     assert_equals_tclean("a", **options)
+
+
+def test_an_interrupt_after_the_last_cycle_still_leaves_the_products(jet, monkeypatch):
+    fail_at_call(monkeypatch, pipeline, "summarise", 1, KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        tdobclean(vis=jet, imagename="a", complist=True, fits=True, **SMALL)
+    assert plane("a.model").sum() == pytest.approx(1.5, rel=0.02)
+    assert {"a.image", "a.cl", "a.image.fits"} <= set(listing())
+
+
+def test_an_interrupted_cube_in_blocks_goes_on_from_its_saved_models(monkeypatch):
+    options = {"vis": simulate("a.ms", JET, replace(VLBA, channels=(2,))), "imagename": "a", "specmode": "cube"}
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_at_call(patch, blocks, "image_block", 2, KeyboardInterrupt())
+        tdobclean(interpolation="nearest", **options, **SMALL)
+    summary = tdobclean(interpolation="nearest", **options, **SMALL)
+    assert [summary["history"][0]["flux"], summary["flux"]] == pytest.approx([1.5, 3], rel=0.02)
+
+
+def test_ctrl_c_waits_for_a_step_that_must_finish():
+    steps = []
+    with pytest.raises(KeyboardInterrupt), interrupts.deferred():
+        signal.raise_signal(signal.SIGINT)
+        steps.append("finished")
+    assert steps == ["finished"]
 
 
 def test_ctrl_c_on_the_command(jet):
