@@ -32,6 +32,7 @@ class Linearised:
     scale: Array  # turns derivatives of `unit` into derivatives of the model, over the noise
     curvature: Array
     slope: Array
+    wide: Array  # the prior's weights, which hold for the length of a step
     flux_stiffness: Array  # the chi-squared that the curvature charges, beyond the data's, for removing each row
 
     def factor(self, damping: float, frozen: Array | None = None) -> Array:
@@ -67,19 +68,20 @@ class Patch:
 
     def linearised(self) -> Linearised:
         if self._linearised is None:
-            rows, response = self.rows, self.window.response
+            rows, response, beam_variance = self.rows, self.window.response, self.window.beam_variance
             unit = response.unit(rows)
             scale = np.repeat(rows[:, FLUX] / self.noise, 6)
             scale[FLUX::6] = 1 / self.noise
             curvature = response.products(rows, unit) * scale
             curvature *= scale[:, None]
+            wide = prior.widening(rows, beam_variance)
             cut = self.window.spill(rows) * (rows[:, FLUX] / self.noise) ** 2
-            prior_slope, prior_curvature = prior.slope_and_curvature(rows, self.noise, self.window.beam_variance, cut)
+            prior_slope, prior_curvature = prior.slope_and_curvature(rows, wide, self.noise, beam_variance, cut)
             each = np.arange(len(rows))
             curvature.reshape(len(rows), 6, len(rows), 6)[each, :, each, :] += prior_curvature
             slope = gradient(self._stamps, rows, self._residual) / self.noise**2 - prior_slope
             flux_stiffness = prior_curvature[:, FLUX, FLUX] * rows[:, FLUX] ** 2
-            self._linearised = Linearised(unit, scale, curvature, slope.ravel(), flux_stiffness)
+            self._linearised = Linearised(unit, scale, curvature, slope.ravel(), wide, flux_stiffness)
         return self._linearised
 
     def attempt(self, rows: Array, allowance: float) -> float | None:
@@ -102,14 +104,15 @@ class Patch:
 
     def _step(self) -> float:
         """One step that lowers chi-squared plus prior, and by how much."""
-        linear, before = self.linearised(), prior.cost(self.rows, self.noise)
+        linear = self.linearised()
+        before = prior.cost(self.rows, linear.wide, self.noise)
         while self.damping < _MOST_DAMPING:
             factor, change = self._direction(linear)
             promised = float(2 * linear.slope @ change - change @ linear.curvature @ change)
             if promised < _ENOUGH / 4:
                 break
             rows = self.stepped(change, partial(solve, factor), promised / 10)
-            saved = before - prior.cost(rows, self.noise)
+            saved = before - prior.cost(rows, linear.wide, self.noise)
             fall = self.attempt(rows, saved)
             if fall is not None:
                 kept = (fall + saved) / promised

@@ -18,7 +18,8 @@ from .shapes import MOMENTS, nearest_four, principal_axes
 from .stamps import Box, Canvas
 
 _TENT_VARIANCE = 1 / 6  # pixels² that sharing between the two nearest pixels adds, on average
-_TILE = 14  # pixels solved together, along each axis
+_RINGING = 0.02
+_TILE = 16  # pixels solved together, along each axis
 _SURROUNDINGS = 8  # pixels
 _FREEDOM = 0.3  # a pixel may change by about this share of its value
 _ZERO_SPACING = 3.0  # the weight on a tile's flux, over that of all the data
@@ -55,7 +56,7 @@ def _share(image: Array, x: Array, y: Array, flux: Array) -> None:
 def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array:
     """`plain`, moved towards the visibilities of `exact` as far as the noise makes worth while."""
     image = plain.copy()
-    for box in _tiles(np.abs(exact - plain) > noise):
+    for box in _tiles(np.abs(exact - plain), noise):
         around = tuple(slice(max(span.start - _SURROUNDINGS, 0), span.stop + _SURROUNDINGS) for span in box)
         lack = (exact[around] - image[around]) / noise
         tile = plain[box] / noise
@@ -91,9 +92,11 @@ def _non_negative_solution(gram: Array, right: Array, fallback: Array) -> Array:
     return min(np.maximum(x, 0), fallback, key=lambda candidate: candidate @ (gram @ candidate - 2 * right))
 
 
-def _tiles(wrong: Array) -> Iterator[Box]:
-    if not wrong.any():
+def _tiles(difference: Array, noise: float) -> Iterator[Box]:
+    """Boxes around the differences that matter: above the noise, and not the far ringing of a larger one."""
+    if difference.max() <= noise:
         return
+    wrong = difference > np.maximum(noise, _RINGING * ndimage.maximum_filter(difference, 2 * _TILE + 1))
     for box in ndimage.find_objects(ndimage.label(ndimage.maximum_filter(wrong, 3))[0]):
         xs, ys = (np.linspace(s.start, s.stop, math.ceil((s.stop - s.start) / _TILE) + 1).astype(int) for s in box)
         for (x0, x1), (y0, y1) in itertools.product(itertools.pairwise(xs), itertools.pairwise(ys)):

@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..problem import Array
-from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y
+from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y, company
 
-WIDE = 4.0
+WIDE = 0.7, 4.0  # for a Gaussian by itself, whose flux would swell with its size, and for one among others
+_AMONG_OTHERS = 0.3  # their brightness over its own
 ROUND = 4.0
 FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
 FLUX_STIFFNESS = 1.0  # the chi-squared that a step pays for removing a component's whole flux
@@ -22,19 +23,27 @@ def _determinant_and_elongation(rows: Array) -> tuple[Array, Array]:
     return determinant, (rows[:, XX] + rows[:, YY]) / np.sqrt(determinant)
 
 
-def cost(rows: Array, noise: float) -> float:
+def widening(rows: Array, beam_variance: float) -> Array:
+    """WIDE for each of `rows`."""
+    others = company(rows, rows, beam_variance) / np.abs(rows[:, FLUX]) - 1
+    return np.asarray(np.interp(others, (0, _AMONG_OTHERS), WIDE))
+
+
+def cost(rows: Array, wide: Array, noise: float) -> float:
     determinant, elongation = _determinant_and_elongation(rows)
-    return float(np.sum(-WIDE * np.log(determinant) + ROUND * elongation + FAINT * np.abs(rows[:, FLUX]) / noise))
+    return float(np.sum(-wide * np.log(determinant) + ROUND * elongation + FAINT * np.abs(rows[:, FLUX]) / noise))
 
 
-def slope_and_curvature(rows: Array, noise: float, beam_variance: float, stiffness: Array) -> tuple[Array, Array]:
+def slope_and_curvature(
+    rows: Array, wide: Array, noise: float, beam_variance: float, stiffness: Array
+) -> tuple[Array, Array]:
     """Half the first derivative (n, 6) of `cost`, and a positive stand-in (n, 6, 6) for half its second.
 
     `stiffness` is more chi-squared that each row pays for a change as large as itself.
     """
     determinant, elongation = _determinant_and_elongation(rows)
     a, b, c = rows[:, YY] / determinant, -rows[:, XY] / determinant, rows[:, XX] / determinant
-    barrier = WIDE + ROUND * elongation / 2
+    barrier = wide + ROUND * elongation / 2
     slope = np.zeros(rows.shape)
     slope[:, FLUX] = FAINT * np.sign(rows[:, FLUX]) / noise
     slope[:, MOMENTS] = -barrier[:, None] * np.column_stack([a, 2 * b, c])
