@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa import baselines, visibilities
+from casa_dobclean.casa import baselines, log, visibilities
 from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import casatools, closing, open_table
@@ -35,6 +35,7 @@ class Copy:
 
     def __init__(self, options: Options, part: int, path: str) -> None:
         self.path, self._spw = path, options["spw"][part]
+        self._total_intensity = options["stokes"] in ("I", "pseudoI", "RR", "LL", "XX", "YY")
         baselines.copy_rows(options["vis"][part], visibilities.select(options, part)[0], path)
         with open_table(path, writable=True) as table:
             _rebase(table, visibilities.data_column(table, options["datacolumn"]))
@@ -58,12 +59,14 @@ class Copy:
     def solve(self, path: str, mode: str, interval: str, prior: Sequence[str]) -> int:
         """Solve against MODEL_DATA, after the tables `prior`. Returns the number of good solutions.
 
-        Both hands share a gain, which leaves the polarisation as it is.
+        Both hands share a gain, which leaves the polarisation as it is. Only for an image of total intensity are
+        amplitudes solved per hand: in real data the two often differ, and their weighted mean is not what is imaged.
         """
+        kind = "G" if mode == "ap" and self._total_intensity else "T"
         combine = "scan,field" if interval == "all" or (mode == "ap" and interval not in ("int", "inf")) else ""
         with _quiet() as tasks:
             tasks.gaincal(
-                vis=self.path, caltable=path, spw=self._spw, gaintype="T", calmode=mode, refant=self._reference,
+                vis=self.path, caltable=path, spw=self._spw, gaintype=kind, calmode=mode, refant=self._reference,
                 solint="inf" if interval == "all" else interval, combine=combine, minsnr=0.0,
                 minblperant=2 if mode == "p" else 3, gaintable=list(prior), interp=["nearest"] * len(prior),
             )  # fmt: skip
@@ -73,7 +76,7 @@ class Copy:
             good = ~table.getcol("FLAG")
             if mode == "ap":
                 good = _settle_amplitudes(table, good)
-        return int(good.sum())
+        return int(good.any(axis=0).sum())
 
     def apply(self, tables: Sequence[str]) -> None:
         """Write CORRECTED_DATA and its weights, and flag what has no solution. With no tables, undo all of it."""
@@ -93,7 +96,7 @@ class Copy:
 
 
 def read_gains(folder: Path) -> tuple[list[str], Array, Array]:
-    """Station, time and complex gain of each solution in the folder's tables: the product of phase and amplitude."""
+    """Station, time and first hand's gain of each solution in the folder's tables: the product of phase and amplitude."""
     names: list[str] = []
     times, gains = [np.zeros(0)], [np.zeros(0, complex)]
     for suffix in sorted({path.name.partition(".")[2] for path in folder.glob("*.gcal")}):
@@ -192,5 +195,6 @@ def _quiet() -> Iterator[Any]:
             os.dup2(nowhere.fileno(), 1)
         yield casatasks
     finally:
+        casatasks.casalog.origin(log.ORIGIN)
         os.dup2(saved, 1)
         os.close(saved)

@@ -32,15 +32,15 @@ def _blurred(image: Array, covariance: Array) -> Array:
     return np.asarray(blurred.clip(0) if image.min() >= 0 else blurred)  # rounding must not make negative flux
 
 
-def hogbom(plane: Plane, niter: int, gain: float, positive: bool) -> Array:
-    """The model after `niter` steps of Högbom CLEAN. If `positive`, a pixel can lose only the flux that it holds."""
+def hogbom(plane: Plane, niter: int, gain: float, positive: bool, threshold: float = 0.0) -> Array:
+    """The model after Högbom CLEAN to `niter` or `threshold`. If `positive`, a pixel loses only what it holds."""
     model, residual = plane.model.astype(float), plane.residual * plane.mask
     nx, ny = model.shape
     for _ in range(niter):
         steps = np.maximum(residual, -model.clip(0)) if positive else residual
         x, y = np.unravel_index((steps * (2 * residual - steps)).argmax(), model.shape)  # the fall in the misfit
         step = gain * steps[x, y]
-        if not step:
+        if not step or abs(residual[x, y]) <= threshold:
             break
         model[x, y] += step
         residual = residual - step * plane.mask * plane.psf[nx - x : 2 * nx - x, ny - y : 2 * ny - y]

@@ -129,7 +129,8 @@ class Ring:
             near = (abs(di) <= self._centre[0]) & (abs(dj) <= self._centre[1])
             beams = self._beams[band[pick]]
             values[near] -= amplitude * beams[band[near], di[near] + self._centre[0], dj[near] + self._centre[1]]
-        return [Component(int(band[k]), *self._centres[:, i[k], j[k]].tolist(), found[k]) for k in found]
+        x, y = self._centres[:, i, j]
+        return [Component(int(band[k]), int(x[k]), int(y[k]), amplitude) for k, amplitude in found.items()]
 
     def add_dog(self, components: Sequence[Component], spectrum: Array) -> None:
         """Add to `spectrum` the DoG atoms that stand in for `components`."""

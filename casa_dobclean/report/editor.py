@@ -125,7 +125,7 @@ class Editor:
         self.box.clear()
         self.add_polygon([(left, bottom), (right, bottom), (right, top), (left, top)])
 
-    def add_polygon(self, vertices: Any) -> None:
+    def add_polygon(self, vertices: Any, *_: object) -> None:
         self.windows.add(np.array(vertices))
         self.edited = True
         self.polygon.clear()

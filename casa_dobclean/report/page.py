@@ -157,4 +157,4 @@ def run_panels(result: Result) -> Iterator[Panel]:
     if result.cycles:
         yield Panel("convergence", "Peak residual and model flux by major cycle.", plots.convergence(result.cycles))
     if result.gains and result.gains.gain.size:
-        yield Panel("gains", "The gains that self-calibration took out of the data.", plots.gains(result.gains))
+        yield Panel("gains", "The gains that self-calibration took out (first hand).", plots.gains(result.gains))

@@ -110,7 +110,7 @@ def stations(samples: Samples, goodness: Goodness) -> Figure:
     figure, (axes,) = blank()
     present = np.flatnonzero(np.isfinite(goodness.with_station))
     axes.bar(range(present.size), goodness.with_station[present], color=DATA)
-    names, crowded = [samples.stations[index] for index in present], present.size > 14
+    names, crowded = [samples.stations[index] for index in present.tolist()], present.size > 14
     axes.set_xticks(range(present.size), names, rotation=90 * crowded, fontsize=6 if crowded else 9, parse_math=False)
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set(ylabel="Reduced χ² of the station's baselines")

@@ -107,7 +107,8 @@ class Course:
         needed = math.ceil((PHASE_SNR / snr) ** 2)
         interval = "int" if needed == 1 else "inf" if needed >= timing.scan else f"{needed * timing.integration:.0f}s"
         for niter in FIRST_COMPONENTS if from_point else ():
-            self._try(Solve("p", interval), niter)
+            if not self._try(Solve("p", interval), niter):
+                break
         self._repeat(Solve("p", interval))
         lengths = {
             "all": timing.integrations,
@@ -134,7 +135,7 @@ class Course:
                 return
             lead = LEAD if self._best.score <= score * (1 - WORTHWHILE) else 0.0
 
-    def _try(self, solve: Solve, niter: int = -1, lead: float = 0.0) -> None:
+    def _try(self, solve: Solve, niter: int = -1, lead: float = 0.0) -> bool:
         best = self._best
         trial = self._calibrator.advance(best, solve, niter, self._before, lead)
         kept = trial.score < best.score and best.count - trial.count <= MOST_NEW_FLAGS * self._count
@@ -142,6 +143,7 @@ class Course:
             self._before, self._best = best, trial
         self._calibrator.keep_images_of(self._before, self._best)
         self._note(str(solve), trial, kept)
+        return kept
 
     def _note(self, step: str, outcome: Round, kept: bool) -> None:
         flagged = 1 - outcome.count / self._count

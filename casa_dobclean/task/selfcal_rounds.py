@@ -16,6 +16,8 @@ from casa_dobclean.casa.calibration import Copy
 from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
+from casa_dobclean.deconvolve.postprocess import hogbom
+from casa_dobclean.deconvolve.statistics import image_noise
 from casa_dobclean.report.result import Samples
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.parameters import Parameters
@@ -25,6 +27,8 @@ from casa_dobclean.task.sampling import Sampler
 from casa_dobclean.task.selfcal_schedule import Solve
 from casa_dobclean.task.survey import take_survey
 
+CLEAR_PEAK = 4.5  # times the residual's rms
+MOST_PEAKS = 100
 MOST_DRIFT = 3.0  # pixels
 AFRESH = Inheritance(frozenset(), resume=False, solver=True)
 
@@ -133,6 +137,8 @@ class Calibrator:
             run.checkpoint = None
             run.start()
             run.deconvolve()
+            if p.niter:
+                _add_clear_peaks(run)
             flux = sum(float(run.images.read(".model", index).sum()) for index in run.indices)
             return Round(
                 folder, Sampler(run).samples(), survey.count, flux, math.ceil(len(survey.weights) / len(p.vis))
@@ -154,6 +160,18 @@ class Calibrator:
                 target.write(".model", index, fft.ifft2(ndimage.fourier_shift(fft.fft2(model), shift)).real)
         with contextlib.closing(Imager(self._imaging, target.prefix, savemodel="modelcolumn")) as imager:
             imager.predict()
+
+
+def _add_clear_peaks(run: Run) -> None:
+    """CLEAN the brightest of the residual into the model.
+
+    Where gains are poor the minor cycle is rightly wary of faint emission, but gains solved without it would hide it.
+    """
+    for index in run.live:
+        plane = run.plane(index)
+        floor = max(CLEAR_PEAK * image_noise(plane.residual, plane.valid), plane.residual.max() / 3)
+        run.store(index, hogbom(plane, MOST_PEAKS, 0.2, run.settings(index).positive, floor), run.progress[index].state)
+    run.major_cycle()
 
 
 def to_centre(model: Array) -> Array:

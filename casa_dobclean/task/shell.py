@@ -75,7 +75,9 @@ class ShellTask:
             print(f"There is no {names[0]}, so the inputs are set to their defaults")
         self.set_global_defaults()
         declared = declaration().parameters
-        session.update({name: value for name, value in values.items() if name in declared})
+        for name in values.keys() & declared.keys():
+            if name not in session or values[name] != declared[name].default:  # spare a module of that name
+                session[name] = values[name]
 
     def tput(self, outfile: str | None = None) -> bool:
         session = self._activate()

@@ -33,7 +33,7 @@ mark('briggs')
 inp
 mark('go'); result = go(); print('flux', round(result['flux'], 1))
 mark('default'); default(tdobclean); print('vis' in globals(), fits.__name__)
-mark('tget'); tget(tdobclean); print(vis, imsize, weighting, robust, gain)
+mark('tget'); tget(tdobclean); print(vis, imsize, weighting, robust, gain, fits.__name__)
 imagename = {NAME!r}
 tput(tdobclean, 'mine.saved'); default(); tget(tdobclean, 'mine.saved')
 mark('name'); print(imagename == {NAME!r})
@@ -87,7 +87,7 @@ def test_go_runs_with_what_inp_shows(session):
 
 def test_default_and_tget_clear_and_bring_back_the_inputs(session):
     assert "False astropy.io.fits" in session["default"]
-    assert "a.ms 48 briggs 0.0 0.2" in session["tget"]
+    assert "a.ms 48 briggs 0.0 0.2 astropy.io.fits" in session["tget"]
 
 
 def test_call_with_arguments_ignores_the_variables_and_is_remembered(session):

@@ -74,6 +74,7 @@ def test_useless_phases_give_the_source_back_unattended_and_the_input_is_untouch
         [gain.get((f"S{a:02d}", t.round()), 1) * np.conj(gain.get((f"S{b:02d}", t.round()), 1)) for a, b, t in rows]
     )
     good = ~column("a.selfcal.ms", "FLAG")
+    good[1] = False  # the gains are those of the first hand
     assert np.allclose((column("a.selfcal.ms", "CORRECTED_DATA") * factors)[good], column(vis, "DATA")[good], atol=1e-4)
 
 
@@ -89,6 +90,18 @@ def test_schedule_is_followed_on_several_files_and_keeps_position_and_polarisati
     model = read_image("it's.model")[:, :, :, 0]
     assert model.sum(axis=(0, 1)) == pytest.approx([1.0, 0.1], rel=0.03)
     assert np.unravel_index(model[:, :, 0].argmax(), (64, 64)) == (27, 35)
+
+
+def test_hands_of_unequal_gain_and_weight_are_levelled():
+    vis = simulate("in.ms", SKY, SETUP)
+    with edit_table(vis) as table:
+        scale = np.where(table.getcol("ANTENNA1") == 0, [[0.5], [1.3]], 1)
+        table.putcol("DATA", table.getcol("DATA") * scale[:, None])
+        table.putcol("WEIGHT", table.getcol("WEIGHT") / scale**2)
+    result = tdobclean(vis=vis, imagename="a", selfcal=["ap:all"] * 2, **GRID)
+    assert result["selfcal"]["rounds"][0]["chi2"] > 2
+    assert result["chi2"] < 1.2
+    assert result["flux"] == pytest.approx(1.4, rel=0.02)
 
 
 def test_round_that_makes_things_worse_is_undone(messages):
