@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -89,7 +90,8 @@ class Grid:
         else:
             spectral["tabular"]["crpix"] -= channels.start
             spectral["tabular"]["pixelvalues"] -= channels.start
-        return Grid.of(record, self.shape, len(channels))
+        frequencies = self.frequencies[channels.start : channels.stop]
+        return dataclasses.replace(self, record=record, frequencies=frequencies)
 
     def to_sky(self, x: Array, y: Array) -> Array:
         """Longitudes and latitudes of pixels, in radians."""

@@ -29,8 +29,9 @@ MOST_MAJOR_CYCLES = 100
 # sidelobes differ from place to place by about their own size.
 PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
 VARYING_PSF_ERRORS = (0.7, 0.95)
-# A minor cycle may trade a little misfit for a simpler model; these say how much more is a fault.
-RISE_IN_VARIANCES, RISE_IN_PEAKS = 50, 0.25
+# A minor cycle may give up some misfit for a simpler model: as much as a 5σ detection saves, for each component, or
+# a part of what the residual's peak stands for. More than both is a fault.
+RISE_IN_VARIANCES, RISE_IN_PEAKS = 25, 0.25
 TOTAL_INTENSITY = ("I", "RR", "LL", "XX", "YY")
 
 
@@ -239,9 +240,7 @@ class Run:
         progress.noise, progress.widths = float(step.noise), step.widths or progress.widths
         if step.changed:
             self._previous.save(index, plane.model, progress)
-            tolerance = max(RISE_IN_VARIANCES * step.noise**2, RISE_IN_PEAKS * abs(plane.residual).max() ** 2)
-            if settings.positive and plane.model.min() < -1e-6 * plane.model.max():
-                tolerance = math.inf  # giving up a start model's negative flux has its price
+            tolerance = _tolerated_rise(plane, settings, progress)
             overlap = float(np.vdot(plane.residual, step.model - plane.model))
             self._trials[index] = _Trial(dataclasses.replace(progress), overlap, tolerance)
             self.store(index, np.nan_to_num(step.model), step.state)
@@ -295,3 +294,10 @@ class Run:
             entry = {"cycle": self.major_cycles, "iterations": progress.iterations, "peak": peak, "flux": flux}
             progress.history.append({name: np.asarray(value).item() for name, value in entry.items()})
         self.on_cycle(self)
+
+
+def _tolerated_rise(plane: Plane, settings: Settings, progress: Progress) -> float:
+    if settings.positive and plane.model.min() < -1e-6 * plane.model.max():
+        return math.inf  # giving up a start model's negative flux has its price
+    by_noise = RISE_IN_VARIANCES * (2 + len(progress.state.components)) * progress.noise**2
+    return max(by_noise, RISE_IN_PEAKS * float(abs(plane.residual).max()) ** 2)

@@ -102,7 +102,7 @@ def test_a_start_model_on_another_grid_keeps_its_flux_and_place(jet, suffix, ims
     options = {"vis": jet, "imagename": "b", "imsize": imsize, "cell": factor * CELL, "startmodel": "a" + suffix}
     assert tdobclean(niter=0, **options)["flux"] == pytest.approx(first["flux"], rel=1e-3)
     assert flux_near(plane("b.model"), JET[0], factor * CELL)[1] < 0.1
-    assert tdobclean(**options)["chi2"] < 1.15
+    assert tdobclean(**options)["chi2"] < 1.1 * tdobclean(**options | {"imagename": "c", "startmodel": ""})["chi2"]
 
 
 def test_start_models_add_up_and_fill_every_channel(jet):
@@ -133,12 +133,12 @@ def test_savemodel_feeds_gaincal(own_jet):
     "options", [{"savemodel": "virtual"}, {"specmode": "cube"}, {"gridder": "mosaic", "imsize": 160, "cell": 1.0}]
 )
 def test_the_saved_model_is_the_data(options):
-    from casatasks import uvsub
+    from casatasks import gaincal
 
     pointings = ((0, 0), (12, 0)) if "gridder" in options else ((0, 0),)
     setup = replace(ALMA, channels=(2,), primary_beam=True, stations=10, pointings=pointings)
     vis = simulate("a.ms", [Source(1.0, east=6, north=8)], setup)
     tdobclean(vis=vis, imagename="a", **{"savemodel": "modelcolumn", "imsize": 64, "cell": 0.8} | options)
-    uvsub(vis)
-    with open_table(vis) as table:
-        assert np.std(table.getcol("CORRECTED_DATA")) < 2 * ALMA.noise
+    gaincal(vis, "gains", solint="inf", refant="S00")
+    with open_table("gains") as table:
+        assert abs(table.getcol("CPARAM") - 1).max() < 0.01
