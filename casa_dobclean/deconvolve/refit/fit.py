@@ -20,7 +20,7 @@ from .patch import FIRST_DAMPING, Patch, misfit_fall
 _MOST_PASSES = 25  # before a major cycle checks the work
 _STEPS = 4  # of Levenberg-Marquardt in a pass
 _LAST_STEPS = 5
-_GROWTH = 0.6  # newcomers over members, in a group and a pass
+_GROWTH = 0.9  # newcomers over members, in a group and a pass
 _PROPOSALS = 80, 2  # at least, and more for each component
 _SHORTLIST = 40, 1.5
 _IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing

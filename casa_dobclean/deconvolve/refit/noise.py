@@ -15,7 +15,7 @@ from ..problem import Array
 from .bands import Band
 from .shapes import MOMENTS
 
-_HEAVY_TAILS = 1.5  # calibration errors crowd near the source, so their variance over the field understates them
+_HEAVY_TAILS = 1.25  # calibration errors crowd near the source, so their variance over the field understates them
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
 _UNEVEN = 2.5
 _CHANCE = 1.2  # a band's scatter over its thermal noise

@@ -13,12 +13,13 @@ from .shapes import CENTRE, FLUX, MOMENTS, inside, varied
 
 _LOWEST_PEAK = 2.5  # times the noise. Each band holds only part of a source, so the real test comes later.
 _CLEAR_PEAK = 3.7  # times the band's own errors
-_OF_BAND_PEAK = 0.5
+_OF_BAND_PEAK = 0.3
 _MODEL_AROUND = 0.3
-_BANDS_SHARING = 20  # no band may take more than one part in this many of the proposals
+_BANDS_SHARING = 10  # no band may take more than one part in this many of the proposals
+_AT_ONE_PLACE = 5
 _POINT = 1 / 6  # of the finest ring's variance
 
-# A core, four flanks and a halo: offsets along the two axes in standard deviations, and factors on the variances.
+# A core, four flanks, a halo and two tails: offsets in standard deviations, then factors on the two variances.
 _VARIATIONS = (
     (0, 0, 0.3, 0.3),
     (1.2, 0, 0.3, 0.8),
@@ -26,6 +27,8 @@ _VARIATIONS = (
     (0, 1.2, 0.7, 0.35),
     (0, -1.2, 0.7, 0.35),
     (0, 0, 3, 3),
+    (2.5, 0, 2, 2),
+    (-2.5, 0, 2, 2),
 )
 
 
@@ -40,7 +43,19 @@ def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, posit
         for moments in _gaussians_of(band.filter.atom) if worth.any() else ():
             found.append(np.column_stack([heights, pixels, np.tile(moments, (len(heights), 1))])[worth])
     rows = np.vstack(found)
-    return rows[np.argsort(-rows[:, FLUX], kind="stable")[:most]]
+    rows = rows[np.argsort(-rows[:, FLUX], kind="stable")]
+    # A bright source peaks in every band. Its further shapes wait until other places have had their turn.
+    turn = _rank_in_place(rows[:, CENTRE] * bands[0].filter.atom.reach / 2) // _AT_ONE_PLACE
+    return rows[np.argsort(turn, kind="stable")[:most]]
+
+
+def _rank_in_place(places: Array) -> Array:
+    """How many earlier rows lie in the same unit square."""
+    square = np.unique(places.astype(int), axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(square, kind="stable")
+    rank = np.empty(len(square), int)
+    rank[order] = np.arange(len(square)) - np.searchsorted(square[order], square[order])
+    return rank
 
 
 def _gaussians_of(atom: Atom) -> list[Array]:

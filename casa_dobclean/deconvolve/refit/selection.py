@@ -133,7 +133,7 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
     alone = _alone(rows, neighbours, patch.window.beam_variance)
     needed = _needed(alone, noise.excess(rows)) * np.where(alone, _ALONE_TO_STAY, _TO_STAY / TO_JOIN)
     change, kept, free = np.zeros(rows.shape), np.ones(len(rows), bool), np.arange(len(rows))
-    stages = []
+    stages: list[tuple[Array, Array, Array]] = []
     while free.size:
         blocks = covariance.reshape(*rows.shape, *rows.shape)[free, :, free, :]
         target = -change[free]
