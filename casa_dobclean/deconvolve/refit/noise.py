@@ -20,6 +20,7 @@ _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's ow
 _UNEVEN = 2.5
 _CHANCE = 1.2  # a band's scatter over its thermal noise
 _ENOUGH_CELLS = 400  # with fewer independent uv cells, the scatter tells errors from emission only in part
+_HIDDEN = 0.8  # with few cells the model absorbs errors that the residual would show; allow this much of them
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 
@@ -50,7 +51,7 @@ def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, ce
     if thermal:
         usual = _weighted_median(amplification, votes)
         thermal = min(thermal, _OVERSTATED * typical / usual)
-        level = max(floor, thermal * usual, typical * math.sqrt(trust))
+        level = max(floor, thermal * usual * (1 + _HIDDEN * (1 - trust) ** 2), typical * math.sqrt(trust))
         white = thermal * amplification
     else:
         level = max(floor, typical)
