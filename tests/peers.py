@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +32,8 @@ def flux_near(model, source, cell, radius=7):
     return near.sum(), np.hypot((near * dx).sum(), (near * dy).sum()) / abs(near.sum())
 
 
-def assert_close(ours, theirs, tolerance=1e-5, scale=None):
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * (scale or abs(theirs).max()))
+def assert_close(ours, theirs, tolerance=1e-5, scale=None, name=""):
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * (scale or abs(theirs).max()), err_msg=name)
 
 
 def describe(path):
@@ -55,12 +56,17 @@ def assert_equals_tclean(name, **options):
     from casatasks import tclean
 
     tclean(imagename="dirty", niter=0, restoration=False, **options)
-    tclean(imagename="tclean", niter=0, startmodel=f"{name}.model", **options)
+    if options.get("gridder") == "mosaic" and options.get("specmode") == "cube":
+        # Here alone, tclean takes a start model for the true sky, though its own .model is the sky times .pb.
+        shutil.copytree(f"{name}.model", "tclean.model")
+        tclean(imagename="tclean", niter=0, **options)
+    else:
+        tclean(imagename="tclean", niter=0, startmodel=f"{name}.model", **options)
     peak = abs(read_image("dirty.residual")).max()
     for suffix in (".psf", ".pb", ".sumwt", ".residual", ".image"):
         pixels, expected = read_image(name + suffix), read_image("tclean" + suffix)
         if suffix != ".image":
-            assert_close(pixels, expected, 1e-5, peak if suffix == ".residual" else None)
+            assert_close(pixels, expected, 1e-5, peak if suffix == ".residual" else None, suffix)
         elif not any(side % 2 for side in pixels.shape[:2]):  # tclean restores one pixel off along an odd side
             # To reach another beam, tclean smooths the residual with a kernel that is too coarsely sampled.
             assert_close(pixels, expected, 3e-3 if "restoringbeam" in options else 1e-5, peak)

@@ -32,10 +32,13 @@ class Direction:
     def of(cls, measure: dict[str, Any]) -> Direction:
         return cls(measure["refer"], measure["m0"]["value"], measure["m1"]["value"])
 
-    def to(self, frame: str) -> Direction:
+    def to(self, frame: str, epoch: dict[str, Any] | None = None) -> Direction:
+        """B1950 drifts against the other frames, so the time of the observation matters."""
         if frame == self.frame:
             return self
         with closing(casatools.measures()) as measures:
+            if epoch:
+                measures.doframe(epoch)
             angles = ({"value": angle, "unit": "rad"} for angle in (self.longitude, self.latitude))
             return Direction.of(measures.measure(measures.direction(self.frame, *angles), frame))
 
@@ -83,14 +86,16 @@ class Grid:
 
     def channels(self, channels: range) -> Grid:
         """The same grid with only these channels."""
+        frequencies = self.frequencies[channels.start : channels.stop]
         record = copy.deepcopy(self.record)
         spectral = record["spectral2"]
+        axis = spectral.get("wcs") or spectral["tabular"]
         if "wcs" in spectral:
-            spectral["wcs"].update(crval=float(self.frequencies[channels.start]), crpix=0.0)
-        else:
-            spectral["tabular"]["crpix"] -= channels.start
-            spectral["tabular"]["pixelvalues"] -= channels.start
-        frequencies = self.frequencies[channels.start : channels.stop]
+            axis.update(crval=float(frequencies[0]), crpix=0.0)
+        else:  # uneven channels, as optical velocities give
+            step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
+            axis.update(crval=frequencies[:1], crpix=np.zeros(1), cdelt=np.array([step]))
+            axis.update(pixelvalues=np.arange(len(frequencies), dtype=float), worldvalues=frequencies)
         return dataclasses.replace(self, record=record, frequencies=frequencies)
 
     def to_sky(self, x: Array, y: Array) -> Array:

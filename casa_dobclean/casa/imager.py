@@ -94,6 +94,8 @@ def plan_grid(options: Options, prefix: str) -> Grid:
         try:
             _define(imager, options, prefix, None)
         except RuntimeError as error:
+            if any(f"{vis}/" in str(error) for vis in options["vis"]):
+                raise  # a fault in the data, not in the options
             given = ", ".join(f"{name}={options[name]!r}" for name in IMAGE_OPTIONS if options[name] not in ("", []))
             raise DobcleanError(f"CASA cannot lay out the image: {reason(error)}. Check {given}") from None
         channels = 1 if options["specmode"] == "mfs" else imager.updatenchan()

@@ -46,7 +46,7 @@ def divide(job: Job, workers: int = 1) -> list[range]:
 
 def image_block(job: Job, kept: range, deconvolve: Callable[[Run], None]) -> Outcome:
     """May run more than once, anywhere: each attempt has its own scratch folder and goes on from the checkpoint."""
-    margin = {"nearest": 0, "linear": 1, "cubic": 2}[job.parameters.interpolation]  # gridding reaches this far
+    margin = 2 if job.parameters.interpolation == "cubic" else 1  # gridding reaches this far
     imaged = range(max(kept.start - margin, 0), min(kept.stop + margin, len(job.grid.frequencies)))
     prefix = str(Path(tempfile.mkdtemp(prefix="block", dir=Path(job.prefix).parent), "image"))
     part = dataclasses.replace(

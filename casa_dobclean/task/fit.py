@@ -38,7 +38,7 @@ def at_image_centre(points: Visibilities, survey: Survey, grid: Grid) -> tuple[A
     u, v, vis = (np.zeros(len(points), kind) for kind in (float, float, complex))
     for (part, field), direction in survey.directions.items():
         here = (points.part == part) & (points.field == field)
-        own, image = direction.axes(), _image_axes(grid.centre, direction.frame)
+        own, image = direction.axes(), _image_axes(grid, direction.frame)
         baselines = np.stack([points.u[here], points.v[here], points.w[here]], axis=1) @ own
         u[here], v[here] = -baselines @ image[0] * grid.cell[0], baselines @ image[1] * grid.cell[1]
         vis[here] = points.vis[here] * np.exp(-2j * np.pi * (baselines @ (image[2] - own[2])))
@@ -69,12 +69,13 @@ def channels_of(survey: Survey, grid: Grid) -> Array:
     return np.where(abs(frequencies[nearest] - survey.sample.frequency) <= 0.51 * grid.channel_width, nearest, -1)
 
 
-def _image_axes(centre: Direction, frame: str) -> Array:
+def _image_axes(grid: Grid, frame: str) -> Array:
+    centre, epoch = grid.centre, grid.record["obsdate"]
     if centre.frame == frame:
         return centre.axes()
     step = -math.copysign(1e-4, centre.latitude)
-    towards = centre.to(frame).axes()[2]
-    beside = Direction(centre.frame, centre.longitude, centre.latitude + step).to(frame).axes()[2]
+    towards = centre.to(frame, epoch).axes()[2]
+    beside = Direction(centre.frame, centre.longitude, centre.latitude + step).to(frame, epoch).axes()[2]
     east = np.cross((beside - towards) / step, towards)
     east /= np.linalg.norm(east)
     return np.array([east, np.cross(towards, east), towards])

@@ -42,7 +42,10 @@ def good_cell(survey: Survey) -> str:
     return f"{float(f'{cell / units.ANGLES[unit]:.2g}'):g}{unit}"
 
 
-def check_channels(parameters: Parameters, grid: Grid) -> None:
+def check_channels(parameters: Parameters, survey: Survey, grid: Grid) -> None:
+    channels = sum(int(window.channels[-1]) + 1 for window in survey.weights)
+    if isinstance(parameters.start, int) and not 0 <= parameters.start < channels:  # CASA would quietly take another
+        raise ParameterError.of("start", parameters.start, f"give a channel from 0 to {channels - 1}")
     if parameters.weighting == "briggsbwtaper" and len(grid.frequencies) < 2:
         raise ParameterError.of("weighting", parameters.weighting, "this needs two channels or more. Use 'briggs'")
 

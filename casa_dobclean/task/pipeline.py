@@ -49,7 +49,7 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
     resources.check_memory(parameters)
     grid = plan_grid(parameters, workspace.prefix)
     geometry.check_centre(parameters, survey, grid)
-    geometry.check_channels(parameters, grid)
+    geometry.check_channels(parameters, survey, grid)
     resources.check_disk(workspace.folder, grid)
     record = products.describe(parameters, survey, grid)
     inheritance = products.inherit(parameters, workspace, record, grid)

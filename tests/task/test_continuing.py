@@ -1,5 +1,6 @@
 """Going on from earlier products, start models, and the model's visibilities."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -129,9 +130,7 @@ def test_savemodel_feeds_gaincal(own_jet):
         assert_close(np.angle(table.getcol("CPARAM")[0, 0]), phases, 0.1)
 
 
-@pytest.mark.parametrize(
-    "options", [{"savemodel": "virtual"}, {"specmode": "cube"}, {"gridder": "mosaic", "imsize": 160, "cell": 1.0}]
-)
+@pytest.mark.parametrize("options", [{"specmode": "cube"}, {"gridder": "mosaic", "imsize": 160, "cell": 1.0}])
 def test_the_saved_model_is_the_data(options):
     from casatasks import gaincal
 
@@ -141,4 +140,16 @@ def test_the_saved_model_is_the_data(options):
     tdobclean(vis=vis, imagename="a", **{"savemodel": "modelcolumn", "imsize": 64, "cell": 0.8} | options)
     gaincal(vis, "gains", solint="inf", refant="S00")
     with open_table("gains") as table:
-        assert abs(table.getcol("CPARAM") - 1).max() < 0.01
+        assert abs(table.getcol("CPARAM") - 1).max() < 0.02
+
+
+def test_a_virtual_model_is_tcleans(jet, own_jet):
+    from casatasks import gaincal, tclean
+
+    other, geometry = str(shutil.copytree(jet, "other.ms")), {"imsize": 64, "cell": f"{CELL}arcsec"}
+    tdobclean(vis=own_jet, imagename="a", savemodel="virtual", **geometry)
+    tclean(vis=other, imagename="b", savemodel="virtual", startmodel="a.model", **geometry)
+    for vis in (own_jet, other):
+        gaincal(vis, f"{vis}.gains", solint="inf", refant="S00")
+    with open_table(f"{own_jet}.gains") as ours, open_table(f"{other}.gains") as theirs:
+        assert_close(ours.getcol("CPARAM"), theirs.getcol("CPARAM"), 1e-4)

@@ -12,6 +12,7 @@ from simulation import RIGHT_ASCENSION, VLA, VLBA, Source, read_image, simulate
 
 import casa_dobclean
 from casa_dobclean import tdobclean
+from casa_dobclean.casa.grid import Direction
 from casa_dobclean.casa.tools import open_image
 
 TEXT_CELL = f"{CELL}arcsec"
@@ -61,12 +62,11 @@ def test_source_keeps_its_sky_position_under_another_phase_centre(jet, frame):
     assert (east, (latitude - VLBA.declination) * 3600) == pytest.approx((JET[0].east, JET[0].north), abs=CELL / 100)
 
 
-def test_fit_is_right_in_another_frame():
-    vis = simulate("a.ms", [Source(1.0, east=30, north=-20)], VLA)
-    from casa_dobclean.casa.grid import Direction
-
-    centre = Direction("J2000", math.radians(RIGHT_ASCENSION), math.radians(VLA.declination + 0.002)).to("GALACTIC")
-    phasecenter = f"GALACTIC {centre.longitude!r}rad {centre.latitude!r}rad"
+@pytest.mark.parametrize("frame", ["GALACTIC", "B1950"])
+def test_fit_is_right_in_another_frame(frame):
+    vis = simulate("a.ms", [Source(1.0, east=30, north=-20, major=5)], VLA)
+    centre = Direction("J2000", math.radians(RIGHT_ASCENSION), math.radians(VLA.declination + 0.002)).to(frame)
+    phasecenter = f"{frame} {centre.longitude!r}rad {centre.latitude!r}rad"
     summary = tdobclean(vis=vis, imagename="a", imsize=80, cell=VLA.cell, phasecenter=phasecenter)
     assert summary["flux"] == pytest.approx(1, abs=0.02)
     assert summary["chi2"] < 1.2

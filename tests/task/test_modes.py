@@ -34,8 +34,7 @@ def assert_spectrum(name, expected):
     [
         ({}, LINE),
         ({"specmode": "cubedata", "weighting": "briggs", "start": 1, "nchan": 4}, LINE[1:5]),
-        ({"weighting": "briggsbwtaper", "start": "101GHz", "width": "4GHz", "nchan": 3,
-          "interpolation": "nearest"}, [0.2, 0.75, -0.05]),
+        ({"weighting": "briggsbwtaper", "start": "102GHz", "width": "2GHz", "nchan": 3}, LINE[1:4]),
         ({"weighting": "uniform", "perchanweightdensity": False, "restoringbeam": "common", "start": 3}, LINE[3:]),
         ({"start": "0km/s", "width": "5560km/s", "nchan": 3, "restfreq": "108GHz", "outframe": "BARY",
           "interpolation": "nearest"}, LINE[4:1:-1]),
