@@ -19,8 +19,8 @@ _HEAVY_TAILS = 1.25  # calibration errors crowd near the source, so their varian
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
 _UNEVEN = 2.5
 _CHANCE = 1.2  # a band's scatter over its thermal noise
-_ENOUGH_CELLS = 400  # with fewer independent uv cells, the scatter tells errors from emission only in part
-_HIDDEN = 0.8  # with few cells the model absorbs errors that the residual would show; allow this much of them
+_ENOUGH_CELLS = 1000  # with fewer independent uv cells, the scatter tells errors from emission only in part
+_HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 

@@ -21,6 +21,7 @@ from .shapes import CENTRE, FLUX, MOMENTS, company, inside, principal_axes, vari
 TO_JOIN = 7.0  # chi-squared
 _TO_STAY = 4.0
 _TO_JOIN_ALONE = 25.0
+_LENIENCE = 0.65  # the power of the errors beyond white noise that a Gaussian among others must overcome
 _ALONE_TO_STAY = 0.8  # of what it took to join, so that a marginal island does not come and go
 _EMBEDDED = 0.35  # the model's brightness over the Gaussian's own
 _WEAKEST = 0.02  # of the best saving in a round; weaker ones may be errors of the linearisation
@@ -91,7 +92,7 @@ def choose(
 
 
 def _needed(alone: Array, excess: Array) -> Array:
-    return np.asarray(np.where(alone, _TO_JOIN_ALONE, TO_JOIN) * excess)
+    return np.where(alone, _TO_JOIN_ALONE * excess, TO_JOIN * excess**_LENIENCE)
 
 
 def _one_by_one(
