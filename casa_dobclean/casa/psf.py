@@ -17,19 +17,20 @@ SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
 class WidePsf:
     """Made by the standard gridder whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
 
-    def __init__(self, options: Options, prefix: str, grid: Grid, block: Grid | None, overflows: bool) -> None:
-        """`overflows`: some visibilities fall off the uv grid."""
-        self._images, self._shape = Images(prefix), grid.shape
+    def __init__(self, options: Options, images: Images, grid: Grid, block: Grid | None, overflows: bool) -> None:
+        """`images` are the run's own. `overflows` says that some visibilities fall off the uv grid."""
+        self._images, self._shape = Images(images.path(".probe")), grid.shape
         # A larger grid would change a cube's weights, and which visibilities are dropped at the edge.
         self._doubled = options["specmode"] == "mfs" and not overflows
         self._last: tuple[int, Array] | None = None
         plain = {**options, "gridder": "standard", "wprojplanes": 1}
         if block is None:  # CASA gives all Stokes planes the same weights
             plain["stokes"] = options["stokes"] if options["stokes"] in SINGLE_PLANES else "I"
-        with contextlib.closing(Imager(plain, prefix, block)) as imager, self._images:
+        with contextlib.closing(Imager(plain, self._images.prefix, block)) as imager, self._images:
             if self._doubled:
                 imager.write_continuum_psf(self._images.path(".wide"), imsize=[2 * side for side in grid.shape])
             else:
+                self._start_probing(imager, images if plain == dict(options) else None)
                 self._probe_corners(imager, len(grid.frequencies))
 
     def plane(self, channel: int) -> Array:
@@ -41,9 +42,17 @@ class WidePsf:
             self._last = channel, psf
         return self._last[1]
 
+    def _start_probing(self, imager: Imager, alike: Images | None) -> None:
+        """A major cycle needs the sum of weights that comes with a PSF."""
+        if alike is None:
+            imager.make_psf()
+            return
+        alike.close()
+        for suffix in (".psf", ".sumwt", ".pb"):
+            self._images.copy_from(alike, suffix)
+
     def _probe_corners(self, imager: Imager, channels: int) -> None:
         """Image a point in each of two corners of the image's own grid."""
-        imager.make_psf()
         for suffix, corner in ((".lower", 0), (".upper", -1)):
             probe = np.zeros(self._shape)
             probe[0, corner] = -PROBE_FLUX

@@ -1,4 +1,4 @@
-"""How well a model fits the survey's sample of visibilities."""
+"""Fourier transforms between an image and the survey's sample of visibilities, and how well a model fits them."""
 
 from __future__ import annotations
 
@@ -31,6 +31,22 @@ def predict(model: Array, u: Array, v: Array) -> Array:
     values = [_interpolate(transform, -u[start : start + BATCH], -v[start : start + BATCH]) for start in starts]
     middle = [spans[axis][0] + part.shape[axis] // 2 - model.shape[axis] // 2 for axis in (0, 1)]
     return np.concatenate([np.zeros(0), *values]) * np.exp(2j * np.pi * (u * middle[0] + v * middle[1]))
+
+
+def point_response(u: Array, v: Array, weight: Array, shape: tuple[int, int]) -> Array:
+    """Σ weight cos(2π (u x + v y)) / Σ weight, with x from -nx to nx - 1 and y from -ny to ny - 1."""
+    sizes = [fft.next_fast_len(4 * side, real=True) for side in shape]
+    (columns, along_x), (rows, along_y) = _neighbours(u, sizes[0]), _neighbours(v, sizes[1])
+    used, columns = np.unique(columns, return_inverse=True)  # most of the grid is empty
+    cells = columns.reshape(along_x.shape)[:, :, None] * sizes[1] + rows[:, None, :]
+    shares = (along_x * (weight / weight.sum())[:, None])[:, :, None] * along_y[:, None, :]
+    gridded = np.bincount(cells.ravel(), shares.ravel(), len(used) * sizes[1]).reshape(len(used), -1)
+    half = np.zeros((sizes[0], shape[1] + 1), np.complex64)
+    half[used] = fft.rfft(gridded.astype(np.float32))[:, : shape[1] + 1]
+    half = fft.fft(half, axis=0, overwrite_x=True).real
+    x, y = (np.arange(-side, side) for side in shape)
+    response = np.hstack([half[-x, :0:-1], half[x, :-1]])
+    return response / np.outer(_taper(x / sizes[0]), _taper(y / sizes[1])).astype(np.float32)
 
 
 def at_image_centre(points: Visibilities, survey: Survey, grid: Grid) -> tuple[Array, Array, Array]:
@@ -92,12 +108,14 @@ def _taper(position: Array) -> Array:
     return np.cos(2 * np.pi * np.outer(position, offsets)) @ _kernel(offsets) * step
 
 
+def _neighbours(frequency: Array, size: int) -> tuple[Array, Array]:
+    """The cells near each frequency on an axis of `size` cells, and the kernel's value at them."""
+    place = frequency[:, None] * size
+    near = np.ceil(place - KERNEL_WIDTH / 2) + np.arange(KERNEL_WIDTH)
+    return near.astype(int) % size, _kernel(near - place).astype(np.float32)
+
+
 def _interpolate(transform: Array, u: Array, v: Array) -> Array:
-    cells, weights = [], []
-    for frequency, size in zip((u, v), transform.shape, strict=True):
-        place = frequency[:, None] * size
-        near = np.ceil(place - KERNEL_WIDTH / 2) + np.arange(KERNEL_WIDTH)
-        cells.append(near.astype(int) % size)
-        weights.append(_kernel(near - place).astype(np.float32))
-    patches = transform[cells[0][:, :, None], cells[1][:, None, :]]
-    return np.einsum("ni,ni->n", np.einsum("nij,nj->ni", patches, weights[1]), weights[0])
+    (columns, along_x), (rows, along_y) = _neighbours(u, transform.shape[0]), _neighbours(v, transform.shape[1])
+    patches = transform[columns[:, :, None], rows[:, None, :]]
+    return np.einsum("ni,ni->n", np.einsum("nij,nj->ni", patches, along_y), along_x)

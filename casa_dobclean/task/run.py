@@ -15,7 +15,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Array, Index
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Beam, Images
-from casa_dobclean.casa.psf import WidePsf, move_mosaic_psf
+from casa_dobclean.casa.psf import move_mosaic_psf
 from casa_dobclean.deconvolve import minor_cycle
 from casa_dobclean.deconvolve.problem import Plane, Settings, State
 from casa_dobclean.task import beams, coverage, interrupts, units
@@ -23,6 +23,7 @@ from casa_dobclean.task.checkpoint import Checkpoint
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.masking import Mask
 from casa_dobclean.task.progress import Ending, Progress
+from casa_dobclean.task.wide_psf import wide_psf
 
 MOST_MAJOR_CYCLES = 100
 # How far the PSF is trusted at first, and after each rise in the misfit. In a mosaic or a wide field the far
@@ -139,7 +140,7 @@ class Run:
 
     def plane(self, index: Index) -> Plane:
         channel = index[1] if self.is_cube else None
-        psf = self._wide_psf.plane(index[1])
+        psf = self._wide_psf(index[1])
         valid = self.images.unmasked(".residual", index)
         noise = coverage.thermal_noise(self.survey, self.grid, channel)
         if self.parameters.stokes in ("RRLL", "XXYY"):
@@ -190,9 +191,8 @@ class Run:
         return self._tools.enter_context(contextlib.closing(Imager(self.parameters, self.job.prefix, self._block)))
 
     @functools.cached_property
-    def _wide_psf(self) -> WidePsf:
-        overflows = coverage.overflows(self.survey, self.grid)
-        return WidePsf(self.parameters, self.job.prefix + ".probe", self.grid, self._block, overflows)
+    def _wide_psf(self) -> Callable[[int], Array]:
+        return wide_psf(self.job, self.images)
 
     @functools.cached_property
     def _beams(self) -> dict[Index, Beam]:

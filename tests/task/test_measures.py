@@ -24,20 +24,22 @@ def planes_given_to_the_minor_cycle():
         yield planes
 
 
-@pytest.mark.parametrize("specmode", ["mfs", "cube"])
-def test_the_wide_psf_is_the_sum_over_the_uv_points(specmode):
+@pytest.mark.parametrize(("specmode", "error"), [("mfs", 1e-5), ("cube", 3e-3)])
+def test_the_wide_psf_is_the_sum_over_the_uv_points(specmode, error):
     vis = simulate("a.ms", [], replace(VLBA, channels=(2,), channel_width=1e9))
     with planes_given_to_the_minor_cycle() as planes:
         tdobclean(vis=vis, imagename="a", imsize=[33, 48], cell=[CELL, 1.2 * CELL], specmode=specmode)
     given = planes[-1]
     x, y = (np.exp(2j * np.pi * np.outer(np.arange(1 - n, n), k)) for n, k in zip((33, 48), given.uv, strict=True))
-    assert_close(given.psf[1:, 1:], (x * given.uv_weight @ y.T).real / given.uv_weight.sum(), 3e-3)
+    assert_close(given.psf[1:, 1:], (x * given.uv_weight @ y.T).real / given.uv_weight.sum(), error)
 
 
 @pytest.mark.parametrize("specmode", ["mfs", "cube"])
-@pytest.mark.parametrize("options", [{"weighting": "uniform"}, {"weighting": "briggs", "uvtaper": "0.6mas"}])
+@pytest.mark.parametrize("options", [{}, {"weighting": "uniform"}, {"weighting": "briggs", "uvtaper": "0.6mas"}])
 def test_the_wide_psf_has_the_images_own_weights(specmode, options):
     vis = simulate("a.ms", [], replace(VLBA, channels=(2,)))
+    with edit_table(vis) as table:  # CASA takes the hands' mean weight, which is not that of their mean
+        table.putcol("WEIGHT", table.getcol("WEIGHT") * 30 ** np.outer([0, 1], table.getcol("ANTENNA2") > 7))
     with planes_given_to_the_minor_cycle() as planes:
         tdobclean(vis=vis, imagename="a", imsize=[40, 64], cell=CELL, specmode=specmode, **options)
     assert_close(planes[0].psf[20:60, 32:96], plane("a.psf"), 3e-3)

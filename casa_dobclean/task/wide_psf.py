@@ -1,0 +1,40 @@
+"""The cheapest right way to a PSF of twice the image's size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from casa_dobclean.casa.grid import Array
+from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.psf import WidePsf
+from casa_dobclean.task import coverage, fit
+from casa_dobclean.task.job import Job
+
+LARGEST_SUMMED = 2048**2  # pixels
+AGREEMENT = 1e-3  # CASA's gridder is good to about half of this, away from the image's edge
+
+
+def wide_psf(job: Job, images: Images) -> Callable[[int], Array]:
+    """A function from channel to PSF."""
+    overflows = coverage.overflows(job.survey, job.grid)
+    if not overflows and (summed := _summed(job, images)) is not None:
+        return lambda channel: summed
+    block = None if job.first_channel is None else job.grid
+    return WidePsf(job.parameters, images, job.grid, block, overflows).plane
+
+
+def _summed(job: Job, images: Images) -> Array | None:
+    """With natural weights and a sample that holds every visibility, CASA need not read the data again."""
+    p, sample, shape = job.parameters, job.survey.sample, job.grid.shape
+    is_plain = (p.specmode, p.weighting, p.gridder) == ("mfs", "natural", "standard") and not p.uvtaper
+    if not is_plain or len(sample) < job.survey.count or math.prod(shape) > LARGEST_SUMMED:
+        return None
+    u, v, _ = fit.at_image_centre(sample, job.survey, job.grid)
+    psf = fit.point_response(u, v, sample.weight, shape)
+    # CASA's weights are not ours where the two hands' differ, so its own PSF has the last word.
+    x, y = (np.arange(-(side // 4), side // 4) for side in shape)
+    theirs = images.read(".psf")[np.ix_(shape[0] // 2 + x, shape[1] // 2 + y)]
+    return psf if abs(psf[np.ix_(shape[0] + x, shape[1] + y)] - theirs).max() < AGREEMENT else None
