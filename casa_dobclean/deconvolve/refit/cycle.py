@@ -20,7 +20,6 @@ from .pixels import matched_image, plain_image
 from .selection import TO_JOIN
 from .shapes import FLUX
 
-_DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _MOST_CYCLES = 30
 
 
@@ -41,7 +40,7 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
         residual = plane.residual.astype(np.float32)
         if plane.model.any():
             residual += field.dirty(plane.model - field.draw(rows) - (0 if base is None else base))
-        fit_with = partial(Fit, plane, settings, field, rows, residual, peak / _DYNAMIC_RANGE)
+        fit_with = partial(Fit, plane, settings, field, rows, residual, peak)
         solution = fit_with(finder).run(finished=bool(notes.get("finished")))
         if finder.cells >= ensemble.FEW_CELLS or solution.stop is not Stop.CONVERGED or notes.get("finished"):
             return solution

@@ -26,7 +26,8 @@ _SHORTLIST = 40, 1.5
 _IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
 _STUCK = 20.0  # chi-squared saved by each halving
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
-_EMPTY, _DOMINANT, _OF_ABSORPTION = 0.01, 1.5, 0.2
+_DOMINANT, _OF_ABSORPTION = 1.5, 0.2
+_DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _TRUSTED = 0.5  # that rms over the noise
 
 
@@ -58,17 +59,17 @@ class Outcome:
 
 
 class Fit:
-    """Components `rows`, and the `residual` that they leave, as the passes go by."""
+    """Components `rows`, and the `residual` that they leave, as the passes go by. `peak` is the dirty image's."""
 
     def __init__(
-        self, plane: Plane, settings: Settings, field: Field, rows: Array, residual: Array, floor: float, finder: Finder
+        self, plane: Plane, settings: Settings, field: Field, rows: Array, residual: Array, peak: float, finder: Finder
     ) -> None:
         self._plane, self._settings, self._field, self._finder = plane, settings, field, finder
         self.rows, self.residual = rows, residual
         self.added = 0
         self.saved = 0.0  # the fall in misfit so far: chi-squared times the noise squared
-        self.noise_level = max(plane.thermal_noise, floor)
-        self._first_residual, self._floor = residual, floor
+        self.noise_level = max(plane.thermal_noise, peak / _DYNAMIC_RANGE)
+        self._first_residual, self._peak = residual, peak
         self._model = field.draw(rows)
         self._damping = FIRST_DAMPING
         self._may_prune = True
@@ -120,19 +121,16 @@ class Fit:
 
     def _sidelobes_of_absorption(self) -> float:
         """Positive flux can imitate a negative source only by filling the field around it, so count it as noise."""
-        if not self._settings.positive:
-            return 0.0
-        deepest = np.unravel_index(self.residual.argmin(), self.residual.shape)
-        depth = -float(self.residual[deepest])
-        empty = self._model[deepest] * self._field.beam_variance < _EMPTY * depth
-        return _OF_ABSORPTION * depth if empty and depth > _DOMINANT * self.residual.max() else 0.0
+        depth = -float(self.residual.min()) if self._settings.positive else 0.0
+        dominant = depth > max(_DOMINANT * self.residual.max(), self._peak / 2)
+        return _OF_ABSORPTION * depth if dominant else 0.0
 
     def _trusted(self) -> bool:
         return self._psf_errors() < _TRUSTED * self.noise_level
 
     def _pass(self) -> None:
         finder, bands = self._finder, self._finder.bands(self.residual)
-        floor = max(self._floor, self._psf_errors(), self._sidelobes_of_absorption())
+        floor = max(self._peak / _DYNAMIC_RANGE, self._psf_errors(), self._sidelobes_of_absorption())
         noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
         self.noise_level = noise.level
         most = _PROPOSALS[0] + _PROPOSALS[1] * len(self.rows)

@@ -11,7 +11,7 @@ import numpy as np
 from ..problem import Array
 from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y, company
 
-WIDE = 0.7, 4.0  # for a Gaussian by itself, whose flux would swell with its size, and for one among others
+WIDE = 1.5, 4.0  # for a Gaussian by itself, whose flux would swell with its size, and for one among others
 _AMONG_OTHERS = 0.3  # their brightness over its own
 ROUND = 4.0
 FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
