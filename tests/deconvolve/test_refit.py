@@ -121,3 +121,9 @@ def test_a_ring_seen_with_few_cells_is_closed():
     ring = np.exp(-((np.hypot(x, y) - 10) ** 2) / 10)
     observation = Observation(ring / ring.sum(), annuli((0.01, 0.03), (0.05, 0.085), count=400), 0.003)
     assert error(deconvolve(observation, model=0 * ring).model, observation.sky) < 0.15
+
+
+def test_only_a_dominant_negative_source_holds_the_fit_back():
+    sky = PAIR + gaussian(SHAPE, 0.004, 60, 55, 1) - gaussian(SHAPE, 0.01, 15, 15, 1)
+    model = deconvolve(Observation(sky, annuli((0.005, 0.22), count=4000))).model
+    assert model[55:66, 50:61].sum() == pytest.approx(0.004, rel=0.3)
