@@ -94,7 +94,10 @@ def has_weight_spectrum(table: Any) -> bool:
 def field_directions(vis: str, fields: list[int]) -> dict[int, Direction]:
     with closing(casatools.ms()) as ms:
         ms.open(vis)
-        return {field: Direction.of(ms.getfielddirmeas("PHASE_DIR", field)) for field in fields}
+        measures = {field: ms.getfielddirmeas("PHASE_DIR", field) for field in fields}
+    if not all(isinstance(measure, dict) for measure in measures.values()):  # CASA logs the fault and goes on
+        raise damaged(vis, RuntimeError("its FIELD table cannot be read"))
+    return {field: Direction.of(measure) for field, measure in measures.items()}
 
 
 def smallest_dish(vis: str) -> float:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from casa_dobclean.casa.grid import Index
 from casa_dobclean.casa.join import Block, join
-from casa_dobclean.task import beams, feedback, products
+from casa_dobclean.task import beams, coverage, feedback, products
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.progress import Progress
 from casa_dobclean.task.run import Run
@@ -19,7 +19,8 @@ from casa_dobclean.task.workspace import remove
 
 BLOCK_PIXELS = 2**23  # CASA holds all the channels that it grids at once
 MOST_BLOCK_CHANNELS = 128
-FEWEST_BLOCK_CHANNELS = 4
+FEWEST_MARGINS = 4  # in the length of a block
+COUPLED_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -39,21 +40,23 @@ def is_divisible(job: Job) -> bool:
 def divide(job: Job, workers: int = 1) -> list[range]:
     """Blocks of nearly equal size, as few as memory allows, and a whole number for each worker."""
     channels = len(job.grid.frequencies)
-    size = min(max(BLOCK_PIXELS // math.prod(job.grid.full_shape[:3]), FEWEST_BLOCK_CHANNELS), MOST_BLOCK_CHANNELS)
+    size = min(
+        max(BLOCK_PIXELS // math.prod(job.grid.full_shape[:3]), FEWEST_MARGINS * _margin(job)), MOST_BLOCK_CHANNELS
+    )
     count = min(workers * math.ceil(channels / size / workers), channels)
     return [range(channels * number // count, channels * (number + 1) // count) for number in range(count)]
 
 
 def image_block(job: Job, kept: range, deconvolve: Callable[[Run], None]) -> Outcome:
     """May run more than once, anywhere: each attempt has its own scratch folder and goes on from the checkpoint."""
-    margin = 2 if job.parameters.interpolation == "cubic" else 1  # gridding reaches this far
+    margin = _margin(job)
     imaged = range(max(kept.start - margin, 0), min(kept.stop + margin, len(job.grid.frequencies)))
     prefix = str(Path(tempfile.mkdtemp(prefix="block", dir=Path(job.prefix).parent), "image"))
     part = dataclasses.replace(
         job,
         grid=job.grid.channels(imaged),
         prefix=prefix,
-        checkpoint=job.checkpoint / f"channels{imaged.start}-{imaged.stop - 1}",
+        checkpoint=job.checkpoint / f"channels{kept.start}-{kept.stop - 1}",
         first_channel=imaged.start,
     )
     with Run(part, feedback.log_cycle) as run:
@@ -80,3 +83,8 @@ def assemble(run: Run, outcomes: Iterator[Outcome], count: int) -> None:
             join(blocks, suffix, run.images, run.grid)
     beams.mend_beams(run.images, run.grid, run.live)
     run.is_started, run.is_stale = True, False
+
+
+def _margin(job: Job) -> int:
+    """How many more channels a block images on each side, so that its own do not feel its edges."""
+    return COUPLED_MARGIN if coverage.couples_channels(job.parameters, job.survey, job.grid) else 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_dobclean.casa.grid import Array, Grid
 from casa_dobclean.casa.visibilities import Window
+from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.survey import Survey, Visibilities
 
 GRIDDING_MARGIN = 3  # uv cells: CASA drops a visibility whose kernel would reach over the edge of the grid
@@ -22,6 +23,19 @@ def grid_edge(shape: Sequence[int]) -> float:
 def overflows(survey: Survey, grid: Grid) -> bool:
     points = Visibilities.join([survey.sample, survey.extremes])
     return max(abs(points.u).max() * grid.cell[0], abs(points.v).max() * grid.cell[1]) >= grid_edge(grid.shape)
+
+
+def couples_channels(parameters: Parameters, survey: Survey, grid: Grid) -> bool:
+    """Whether interpolation carries one channel's model into its neighbours' residuals."""
+    if parameters.specmode == "mfs" or parameters.interpolation == "nearest" or len(grid.frequencies) == 1:
+        return False
+    for window in {window for channel in range(len(grid.frequencies)) for window in _windows_at(survey, grid, channel)}:
+        if grid.record["spectral2"]["system"] not in (window.frame, "Undefined"):
+            return True
+        offsets = (grid.frequencies - window.frequencies[0]) / window.channel_width
+        if abs(offsets - offsets.round()).max() > 1e-3 or abs(grid.channel_width / window.channel_width - 1) > 1e-3:
+            return True
+    return False
 
 
 def uv_points(survey: Survey, grid: Grid, channel: int | None) -> tuple[Array, Array]:

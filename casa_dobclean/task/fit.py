@@ -61,28 +61,43 @@ def at_image_centre(points: Visibilities, survey: Survey, grid: Grid) -> tuple[A
     return u, v, vis
 
 
-def reduced_chi2(images: Images, survey: Survey, grid: Grid, is_cube: bool) -> float | None:
+def reduced_chi2(images: Images, survey: Survey, grid: Grid, interpolation: str | None) -> float | None:
     """Mean of weight × |data - model|² / 2 for the first Stokes plane; None if no sample is in its channels."""
     u, v, vis = at_image_centre(survey.sample, survey, grid)
-    channels = channels_of(survey, grid) if is_cube else np.zeros(len(vis), int)
-    for channel in np.unique(channels[channels >= 0]):
-        here = channels == channel
-        vis[here] -= predict(images.read(".model", (0, int(channel))), u[here], v[here])
-    misfit = (survey.sample.weight * abs(vis) ** 2)[channels >= 0]
-    return float(misfit.mean() / 2) if len(misfit) else None
+    places = places_of(survey, grid, interpolation)
+    inside = places >= 0
+    misfit = vis[inside] - predict_cube(images, u[inside], v[inside], places[inside])
+    return float(np.mean(survey.sample.weight[inside] * abs(misfit) ** 2) / 2) if inside.any() else None
 
 
-def channels_of(survey: Survey, grid: Grid) -> Array:
-    """The image channel of each sample, or -1."""
+def predict_cube(images: Images, u: Array, v: Array, places: Array) -> Array:
+    """The first Stokes plane of .model, interpolated linearly to each sample's place among the channels."""
+    model = np.zeros(len(u), complex)
+    for channel in np.unique([np.floor(places), np.ceil(places)]):
+        share = 1 - abs(places - channel)
+        near = share > 1e-6
+        model[near] += share[near] * predict(images.read(".model", (0, int(channel))), u[near], v[near])
+    return model
+
+
+def places_of(survey: Survey, grid: Grid, interpolation: str | None) -> Array:
+    """Each sample's place among the image's channels, or -1 if it is outside. `interpolation` is None for continuum."""
+    if interpolation is None:
+        return np.zeros(len(survey.sample))
     frequencies, frame = grid.frequencies, next(iter(survey.weights)).frame
     if grid.record["spectral2"]["system"] not in (frame, "Undefined") and frame not in ("REST", "Undefined"):
         with coordinates(grid.record) as system:
             system.setconversiontype(spectral=frame)
             frequencies = frequencies * system.toworld([0, 0, 0, 0])["numeric"][3] / frequencies[0]
     order = np.argsort(frequencies)
-    edges = (frequencies[order][1:] + frequencies[order][:-1]) / 2
-    nearest = order[np.searchsorted(edges, survey.sample.frequency)]
-    return np.where(abs(frequencies[nearest] - survey.sample.frequency) <= 0.51 * grid.channel_width, nearest, -1)
+    places = np.interp(survey.sample.frequency, frequencies[order], order)
+    beyond = abs(survey.sample.frequency.clip(*frequencies[order[[0, -1]]]) - survey.sample.frequency)
+    return np.where(beyond <= 0.51 * grid.channel_width, places.round() if interpolation == "nearest" else places, -1)
+
+
+def channels_of(survey: Survey, grid: Grid) -> Array:
+    """The nearest image channel of each sample, or -1."""
+    return places_of(survey, grid, "nearest").astype(int)
 
 
 def _image_axes(grid: Grid, frame: str) -> Array:

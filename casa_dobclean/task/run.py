@@ -33,6 +33,7 @@ VARYING_PSF_ERRORS = (0.7, 0.95)
 # A minor cycle may give up some misfit for a simpler model: as much as a 5σ detection saves, for each component, or
 # a part of what the residual's peak stands for. More than both is a fault.
 RISE_IN_VARIANCES, RISE_IN_PEAKS = 25, 0.25
+SIGNIFICANT = 5  # times the noise
 TOTAL_INTENSITY = ("I", "RR", "LL", "XX", "YY")
 
 
@@ -60,6 +61,7 @@ class Run:
         self.ask_user: Callable[[], list[Index]] = list  # returns the planes whose mask the user changed
         self._block = None if job.first_channel is None else job.grid
         self._psf_errors = PSF_ERRORS if self.parameters.gridder == "standard" else VARYING_PSF_ERRORS
+        self._coupled = coverage.couples_channels(job.parameters, job.survey, job.grid)
         self._previous = Checkpoint(Path(job.prefix + ".previous"))
         self._trials: dict[Index, _Trial] = {}
         self.is_stale = True  # whether .residual is not that of .model
@@ -262,6 +264,12 @@ class Run:
         if self.is_stale:
             self.major_cycle()
         self.record(tried)
+        if self._coupled:
+            self._reopen([index for index in _with_neighbours(tried, self.live) if self._is_unexplained(index)])
+
+    def _is_unexplained(self, index: Index) -> bool:
+        residual = self.images.read(".residual", index)[self.mask.read(index)]
+        return bool(abs(residual).max(initial=0) > SIGNIFICANT * self.progress[index].noise)
 
     def _misfit_change(self, index: Index, model: Array) -> float:
         """Exactly -Σ (old residual + new residual) × change of model, in Jy²."""
@@ -294,6 +302,11 @@ class Run:
             entry = {"cycle": self.major_cycles, "iterations": progress.iterations, "peak": peak, "flux": flux}
             progress.history.append({name: np.asarray(value).item() for name, value in entry.items()})
         self.on_cycle(self)
+
+
+def _with_neighbours(indices: list[Index], among: list[Index]) -> list[Index]:
+    near = {(stokes, channel + step) for stokes, channel in indices for step in (-1, 0, 1)}
+    return [index for index in among if index in near]
 
 
 def _tolerated_rise(plane: Plane, settings: Settings, progress: Progress) -> float:

@@ -91,4 +91,4 @@ def _chi2(run: Run) -> float | None:
     p = run.parameters
     if p.gridder != "standard" or run.grid.stokes[0] not in TOTAL_INTENSITY or p.stokes in ("RRLL", "XXYY"):
         return None
-    return fit.reduced_chi2(run.images, run.survey, run.grid, run.is_cube)
+    return fit.reduced_chi2(run.images, run.survey, run.grid, p.interpolation if run.is_cube else None)

@@ -55,6 +55,24 @@ def test_widths_follow_the_frequency_and_the_fit_is_per_channel(line):
     assert summary["chi2"] == pytest.approx(1, abs=0.1)
 
 
+def test_channels_between_the_datas_converge_together_whole_or_in_blocks(monkeypatch):
+    spectrum = np.exp(-0.5 * ((np.arange(13) - 6) / 1.5) ** 2)
+    setup = replace(ALMA, channels=(13,), integration=1800.0, noise=0.05, stations=10)
+    options = {
+        "vis": simulate("a.ms", [replace(SPECTRAL, spectrum=spectrum)], setup),
+        "imsize": 32,
+        "cell": "0.7arcsec",
+    }
+    options |= {"specmode": "cube", "start": "100.0004GHz", "width": "1MHz", "nchan": 12}
+    whole = tdobclean(imagename="whole", **options)
+    noise = whole["planes"][0]["rms"]
+    assert max(entry["rms"] for entry in whole["planes"]) < 1.5 * noise
+    assert (whole["flux"], whole["chi2"]) == pytest.approx((spectrum.sum(), 1), abs=0.1)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 6)
+    tdobclean(imagename="blocks", **options)
+    assert_close(read_image("blocks.image"), read_image("whole.image"), 0.1, scale=noise)
+
+
 def test_positive_can_be_set(line):
     tdobclean(vis=line, imagename="ours", positive=True, start=4, nchan=1, **CUBE)
     assert read_image("ours.model").min() == 0

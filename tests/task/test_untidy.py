@@ -55,6 +55,15 @@ def full(tmp_path_factory):
     return simulate(tmp_path_factory.mktemp("data") / "full.ms", JET, FULL)
 
 
+@pytest.fixture(scope="module")
+def flagged_images(full, tmp_path_factory):
+    """Dirty images with `BAD_ROWS` flagged and nothing else wrong."""
+    folder = tmp_path_factory.mktemp("flagged")
+    vis = str(shutil.copytree(full, folder / "a.ms"))
+    spoil(vis, "FLAG", True)
+    return {mode: dirty_image(vis, folder / mode, weighting="briggs", specmode=mode) for mode in ("mfs", "cube")}
+
+
 @pytest.mark.parametrize("flagged", [False, True], ids=["unflagged", "flagged"])
 @pytest.mark.parametrize(
     ("column", "value"),
@@ -63,18 +72,15 @@ def full(tmp_path_factory):
         ("WEIGHT_SPECTRUM", np.nan), ("UVW", np.nan),
     ],
 )  # fmt: skip
-def test_bad_values_count_as_flagged(full, column, value, flagged):
-    clean, bad = (str(shutil.copytree(full, name)) for name in ("clean.ms", "bad.ms"))
-    spoil(clean, "FLAG", True)
+def test_bad_values_count_as_flagged(full, flagged_images, column, value, flagged):
+    bad = str(shutil.copytree(full, "bad.ms"))
     if column == "WEIGHT_SPECTRUM":
         add_weight_spectrum(bad, filled=True)
     spoil(bad, "DATA", 1e3)
     spoil(bad, column, value, np.s_[0, ..., BAD_ROWS])
     spoil(bad, "FLAG", flagged)
-    options_of_cube = {"weighting": "uniform", "specmode": "cube"}
-    for options in ({"weighting": "briggs"}, options_of_cube):
-        options |= {"overwrite": True}
-        assert_close(dirty_image(bad, "bad", **options), dirty_image(clean, "clean", **options))
+    for specmode, expected in flagged_images.items():
+        assert_close(dirty_image(bad, specmode, weighting="briggs", specmode=specmode), expected)
 
 
 @pytest.mark.parametrize(("column", "value"), [("DATA", np.nan), ("WEIGHT", np.inf), ("WEIGHT", 0.0)])
