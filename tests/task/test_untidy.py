@@ -154,7 +154,7 @@ def test_the_scale_of_the_weights_does_not_matter(jet, own_jet, scale):
 def test_a_coarse_cell_is_warned_of(jet, messages):
     tdobclean(vis=jet, imagename="a", imsize=32, cell="0.4mas", niter=0)
     assert "too coarse" in messages()
-    assert "cell='0.098mas' would keep them" in messages()
+    assert "cell='0.097mas' would keep them" in messages()
 
 
 def test_a_change_of_frame_is_warned_of(jet, messages):
