@@ -28,6 +28,8 @@ _STUCK = 20.0  # chi-squared saved by each halving
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
 _DOMINANT, _OF_ABSORPTION = 1.5, 0.2
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
+_PSF_OFFSET = 5e-5  # the mean error of a PSF over a wide area
+_MUCH_FLUX = 0.02
 _TRUSTED = 0.5  # that rms over the noise
 
 
@@ -43,6 +45,10 @@ class Solution:
     @property
     def significant(self) -> bool:
         return _significant(self.saved / self.noise_level**2, len(self.rows))
+
+
+def _flux(model: Array) -> float:
+    return float(np.abs(model).sum(dtype=np.float64))
 
 
 def _significant(chi_squared: float, components: int) -> bool:
@@ -72,7 +78,8 @@ class Fit:
         self._first_residual, self._peak = residual, peak
         self._model = field.draw(rows)
         self._damping = FIRST_DAMPING
-        self._may_prune = True
+        self._may_prune, self._doubtful = True, False
+        self._first_flux = _flux(self._model)
 
     def afresh(self) -> Fit:
         """Give up the inherited components."""
@@ -96,6 +103,8 @@ class Fit:
                 return stop if self._trusted() else None
             added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
             self._pass()
+            if self._doubtful:
+                return None
             idle = 0 if _significant((self.saved - best) / self.noise_level**2, len(self.rows)) else idle + 1
             if idle >= (2 if self.added > added else 1):
                 if not self._trusted():
@@ -211,9 +220,24 @@ class Fit:
         traded = sum(min(outcome.gained, 0) for outcome in outcomes.values())  # for fewer or smoother components
         if not fall > 2 * traded - selection.TO_JOIN:
             return False
+        if self._runs_away(change, residual, fall):
+            self._doubtful = True
+            return False
         self.residual, self.saved = residual, self.saved + fall * self.noise_level**2
         self._model += change
         for i, outcome in outcomes.items():
             parts[i] = outcome.rows
             self.added += outcome.added
         return True
+
+    def _runs_away(self, change: Array, residual: Array, fall: float) -> bool:
+        """Whether `change` adds flux that the array hardly sees, for a fall in misfit that PSF errors can explain.
+
+        Such flux feeds on its own errors, without end. A major cycle clears them, and real emission then comes back.
+        """
+        before = _flux(self._model)
+        added = _flux(self._model + change) - before
+        if added <= _MUCH_FLUX * before:
+            return False
+        seen = float(((self.residual - residual) * change).sum(dtype=np.float64))
+        return seen <= 0 or fall * self.noise_level**2 < 2 * _PSF_OFFSET * added * (before - self._first_flux)

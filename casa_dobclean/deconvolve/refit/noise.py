@@ -20,6 +20,7 @@ _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's ow
 _UNEVEN = 2.5
 _CHANCE = 1.2  # a band's scatter over its thermal noise
 _ENOUGH_CELLS = 1000  # with fewer independent uv cells, the scatter tells errors from emission only in part
+_ENOUGH_FOR_ISLANDS = 250  # a false island does more harm than a false detail
 _HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
@@ -30,6 +31,7 @@ class Noise:
     in_bands: Array  # Jy/beam, with the errors that are not white
     weights: Array  # each band's share of the imaging weight
     centres: Array  # (2, bands): a typical uv point of each
+    for_details: float  # the share of those errors that counts against a detail of believed emission
 
     def excess(self, rows: Array) -> Array:
         """The variance that each of `rows` meets, over that of `level`: the bands', in the mix that its shape sees."""
@@ -56,11 +58,12 @@ def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, ce
     else:
         level = max(floor, typical)
         white = np.full(len(bands), typical)
-    excess = _HEAVY_TAILS * trust * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
+    caution = min(1, cells / _ENOUGH_FOR_ISLANDS)
+    excess = _HEAVY_TAILS * caution * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
     # Calibration errors are a similar share of the signal in every band. What stands far above that is emission.
     share = _weighted_median(scatter / np.maximum(modelled, 1e-3 * level), np.sqrt(weights))
     variance = white**2 + np.minimum(excess, (min(_UNEVEN * share, _WORST_CALIBRATION) * modelled) ** 2)
-    return Noise(level, np.maximum(level, np.sqrt(variance)), weights, centres)
+    return Noise(level, np.maximum(level, np.sqrt(variance)), weights, centres, trust / caution)
 
 
 def trust_in(cells: float) -> float:

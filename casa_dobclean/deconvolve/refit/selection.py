@@ -74,7 +74,7 @@ def choose(
         slope -= shared.T @ pending
     slope -= np.clip(slope, -prior.FAINT / 2, prior.FAINT / 2)
     around = company(candidates, np.vstack([patch.rows, neighbours]), patch.window.beam_variance) / noise.level
-    chosen = _one_by_one(gram, slope, least / 2, around / _EMBEDDED, noise.excess(candidates), positive, most)
+    chosen = _one_by_one(gram, slope, least / 2, around / _EMBEDDED, _needed(candidates, noise), positive, most)
     admissions = []
     while chosen:
         fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
@@ -91,12 +91,20 @@ def choose(
     return admissions
 
 
-def _needed(alone: Array, excess: Array) -> Array:
-    return np.where(alone, _TO_JOIN_ALONE * excess, TO_JOIN * excess**_LENIENCE)
+def _needed(rows: Array, noise: Noise) -> tuple[Array, Array]:
+    """What each of `rows` must save to join: among others, and alone."""
+    excess = noise.excess(rows)
+    return TO_JOIN * np.maximum(excess * noise.for_details, 1) ** _LENIENCE, _TO_JOIN_ALONE * excess
 
 
 def _one_by_one(
-    gram: Array, slope: Array, least: Array, embedded_below: Array, excess: Array, positive: bool, most: int
+    gram: Array,
+    slope: Array,
+    least: Array,
+    embedded_below: Array,
+    needs: tuple[Array, Array],
+    positive: bool,
+    most: int,
 ) -> list[int]:
     """Forward selection: take the best, project it out of the rest, and look again."""
     chosen: list[int] = []
@@ -105,7 +113,7 @@ def _one_by_one(
     while len(chosen) < most:
         flux = left / np.maximum(spare, least)
         saving = flux * left
-        needed = _needed(np.abs(flux) >= embedded_below, excess)
+        needed = np.where(np.abs(flux) < embedded_below, *needs)
         saving[(saving < needed) | (spare < least) | ((flux < 0) & positive)] = 0
         best = int(saving.argmax())
         if saving[best] <= _WEAKEST * best_saving:
@@ -129,10 +137,13 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
     rows = patch.rows
     if not len(rows):
         return False
-    lower = np.tril(linalg.lapack.dpotri(patch.linearised().factor(_DAMPING[0]), lower=True)[0])
+    linear = patch.linearised()
+    damping = _DAMPING[0] * linear.curvature.diagonal()
+    lower = np.tril(linalg.lapack.dpotri(linear.factor(_DAMPING[0]), lower=True)[0])
     covariance = lower + np.tril(lower, -1).T
     alone = _alone(rows, neighbours, patch.window.beam_variance)
-    needed = _needed(alone, noise.excess(rows)) * np.where(alone, _ALONE_TO_STAY, _TO_STAY / TO_JOIN)
+    among_others, by_itself = _needed(rows, noise)
+    needed = np.where(alone, _ALONE_TO_STAY * by_itself, _TO_STAY / TO_JOIN * among_others)
     change, kept, free = np.zeros(rows.shape), np.ones(len(rows), bool), np.arange(len(rows))
     stages: list[tuple[Array, Array, Array]] = []
     while free.size:
@@ -140,13 +151,16 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
         target = -change[free]
         target[:, FLUX] -= rows[free, FLUX]
         pull = np.linalg.solve(blocks, target[..., None])[..., 0]
-        worth = ((pull * target).sum(axis=1) - patch.linearised().flux_stiffness[free]) / needed[free]
+        steps = np.einsum("ijk,jk->ji", covariance.reshape(-1, *rows.shape)[:, free], pull)
+        # Neither the damping nor the limit on a step is a real cost, and for bright components they are large.
+        cost = (pull * target).sum(axis=1) - steps**2 @ damping - linear.flux_stiffness[free]
+        worth = cost / needed[free]
         worst = int(worth.argmin())
         if worth[worst] > 1:
             break
         kept[free[worst]] = False
         columns = covariance[:, 6 * free[worst] : 6 * free[worst] + 6].copy()
-        step = (columns @ pull[worst]).reshape(rows.shape)
+        step = steps[worst].reshape(rows.shape)
         change += step
         covariance -= columns @ np.linalg.solve(blocks[worst], columns.T)
         if not stages:
