@@ -127,3 +127,9 @@ def test_only_a_dominant_negative_source_holds_the_fit_back():
     sky = PAIR + gaussian(SHAPE, 0.004, 60, 55, 1) - gaussian(SHAPE, 0.01, 15, 15, 1)
     model = deconvolve(Observation(sky, annuli((0.005, 0.22), count=4000))).model
     assert model[55:66, 50:61].sum() == pytest.approx(0.004, rel=0.3)
+
+
+def test_a_psf_that_is_slightly_too_low_does_not_feed_invisible_flux():
+    observation = Observation(PAIR, annuli((0.03, 0.22)), noise=0.001)
+    step = deconvolve(observation, change=lambda plane: replace(plane, psf=plane.psf - 5e-5))
+    assert step.model.sum() == pytest.approx(PAIR.sum(), rel=0.02)
