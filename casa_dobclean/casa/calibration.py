@@ -96,7 +96,7 @@ class Copy:
 
 
 def read_gains(folder: Path) -> tuple[list[str], Array, Array]:
-    """Station, time and first hand's gain of each solution in the folder's tables: the product of phase and amplitude."""
+    """Station, time and gain of the first hand for each solution: the product of the folder's tables."""
     names: list[str] = []
     times, gains = [np.zeros(0)], [np.zeros(0, complex)]
     for suffix in sorted({path.name.partition(".")[2] for path in folder.glob("*.gcal")}):

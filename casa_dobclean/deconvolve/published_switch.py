@@ -18,7 +18,7 @@ from .problem import Array
 
 _LONGEST_STEP = 2.0  # times the amplitudes that the DoB loop found
 _RIDGE = 1e-4
-_FLUX_COST = 0.2  # of the residual's rms: keeps out the wide pedestal that no baseline sees
+_FLUX_COST = 0.3  # of the residual's rms: keeps out the wide pedestal that no baseline sees
 _TRIM = 2.0
 
 

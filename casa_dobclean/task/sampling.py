@@ -60,14 +60,10 @@ class Sampler:
         if self._points is None:
             whole = len(run.survey.sample) == run.survey.count and self._hands == run.parameters.stokes
             self._points = run.survey.sample if whole else self._thin(read_chunks(run.parameters), run.survey.count)
-        channels = self._channels(self._points)
-        points, channels = self._points.take(channels >= 0), channels[channels >= 0]
+        places = self._places(self._points)
+        points = self._points.take(places >= 0)
         u, v, vis = fit.at_image_centre(points, run.survey, run.grid)
-        model = np.zeros(len(points), complex)
-        for channel in np.unique(channels):
-            here = channels == channel
-            model[here] = fit.predict(run.images.read(".model", (0, int(channel))), u[here], v[here])
-        return dataclasses.replace(points, vis=vis), model
+        return dataclasses.replace(points, vis=vis), fit.predict_cube(run.images, u, v, places[places >= 0])
 
     def _by_gridder(self) -> tuple[Visibilities, Array]:
         """Primary beams and w terms are CASA's to apply, so it predicts into a copy of some of the rows."""
@@ -81,7 +77,7 @@ class Sampler:
             finish.save_model(run, copy)
             data, model = zip(*baselines.read_with_model(copy), strict=True)
         points = self._thin(data, fraction * run.survey.count)
-        imaged = self._channels(points) >= 0
+        imaged = self._places(points) >= 0
         return points.take(imaged), self._thin(model, fraction * run.survey.count).vis[imaged]
 
     def _thin(self, chunks: Iterable[Chunk], count: float) -> Visibilities:
@@ -89,11 +85,11 @@ class Sampler:
         pieces = [total_intensity(some_instants(chunk, fraction), self._hands) for chunk in chunks]
         return Visibilities.join(pieces)
 
-    def _channels(self, points: Visibilities) -> Array:
+    def _places(self, points: Visibilities) -> Array:
+        """Where each point lies among the image's channels, or -1."""
         run = self._run
-        if not run.is_cube:
-            return np.zeros(len(points), int)
-        return fit.channels_of(dataclasses.replace(run.survey, sample=points), run.grid)
+        interpolation = run.parameters.interpolation if run.is_cube else None
+        return fit.places_of(dataclasses.replace(run.survey, sample=points), run.grid, interpolation)
 
 
 def some_instants(chunk: Chunk, fraction: float) -> Chunk:

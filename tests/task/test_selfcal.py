@@ -149,3 +149,19 @@ def test_users_own_selfcal_ms_is_not_replaced():
     vis = simulate("a.selfcal.ms", SKY, SETUP)
     with pytest.raises(DobcleanError, match="in the way"):
         tdobclean(vis=vis, imagename="a", selfcal="auto", overwrite=True, **GRID)
+
+
+def test_schedule_with_no_model_to_solve_against_changes_nothing(messages):
+    result = tdobclean(vis=simulate("in.ms", [], SETUP), imagename="a", selfcal="p:int", report=True, **GRID)
+    assert (result["flux"], result["selfcal"]["tables"], result["selfcal"]["flagged"]) == (0, [], 0)
+    assert "did not improve" in messages()
+
+
+def test_cube_of_one_hand_with_autocorrelations_and_bad_values():
+    setup = replace(SETUP, gain_error=(0, 15), channels=(2,), correlations="RR", autocorrelations=True)
+    vis = simulate("in.ms", [replace(SKY[0], spectrum=(1.0, 0.5))], setup)
+    with edit_table(vis) as table:
+        table.putcell("DATA", 1, np.full((1, 2), np.nan + 0j))
+    result = tdobclean(vis=vis, imagename="a", specmode="cubedata", selfcal="p:int", **GRID)
+    assert result["chi2"] < 1.2
+    assert [plane["flux"] for plane in result["planes"]] == pytest.approx([1.0, 0.5], rel=0.02)
