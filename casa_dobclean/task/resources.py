@@ -13,8 +13,8 @@ from casa_dobclean.casa.grid import Grid
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.task.parameters import Parameters
 
-MEMORY_PER_PIXEL = 400  # bytes, to deconvolve one plane
-DIRTY_MEMORY_PER_PIXEL = 120  # bytes, to grid one plane; each further Stokes plane adds this
+MEMORY_PER_PIXEL = 250  # bytes, to deconvolve one plane
+DIRTY_MEMORY_PER_PIXEL = 80  # bytes, to grid one plane; each further Stokes plane adds this
 MEMORY_PER_WORKER = 2**30
 DISK_PER_PIXEL = 64  # bytes: products, scratch images and a checkpoint
 DISK_PER_RUN = 2**22

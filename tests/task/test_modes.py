@@ -78,16 +78,18 @@ def test_positive_can_be_set(line):
     assert read_image("ours.model").min() == 0
 
 
-def test_flagged_and_empty_channels_are_left_alone():
+@pytest.mark.parametrize("block", [6, 1], ids=["whole", "in-blocks"])
+def test_flagged_and_empty_channels_are_left_alone(monkeypatch, block):
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", block)
     vis = simulate("a.ms", [SPECTRAL], replace(ALMA, channels=(len(LINE),), integration=1800.0))
     with edit_table(vis) as table:
         flags = table.getcol("FLAG")
-        flags[:, 3] = True
+        flags[:, 4:] = True
         table.putcol("FLAG", flags)
     options = CUBE | {"vis": vis, "interpolation": "nearest", "restoringbeam": "common", "pbcor": True}
     summary = tdobclean(imagename="ours", **options)
-    assert_spectrum("ours", (0, 0.4, 1.0, 0, -0.3, 0.2))
-    assert [summary["planes"][channel]["iterdone"] for channel in (0, 3)] == [0, 0]
+    assert_spectrum("ours", (0, 0.4, 1.0, 0.5, 0, 0))
+    assert [summary["planes"][channel]["iterdone"] for channel in (0, 4, 5)] == [0, 0, 0]
     for suffix in (".model", ".residual", ".image", ".image.pbcor", ".psf"):
         assert np.isfinite(read_image("ours" + suffix)).all()
     assert_equals_tclean("ours", **options)
