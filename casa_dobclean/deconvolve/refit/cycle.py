@@ -13,12 +13,13 @@ from ..statistics import image_noise
 from . import ensemble
 from .bands import Finder
 from .coverage import Coverage
+from .drift import total_flux
 from .field import Field, within
 from .fit import Fit, Solution
 from .patch import misfit_fall
 from .pixels import matched_image, plain_image
-from .selection import TO_JOIN
 from .shapes import FLUX
+from .thresholds import TO_JOIN
 
 _MOST_CYCLES = 30
 
@@ -62,21 +63,17 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
         return unchanged(fit.stop or Stop.CONVERGED)
     model = _output(fit, start, field, settings.positive)
     cycles = 1 + (0 if notes.get("finished") else notes.get("cycles", 0))
-    notes = {"flux": _total(model), "peak": peak, "start": float(start is not None), "finished": float(finished)}
+    notes = {"flux": total_flux(model), "peak": peak, "start": float(start is not None), "finished": float(finished)}
     stop = fit.stop or (Stop.CONVERGED if cycles >= _MOST_CYCLES else None)
     noise = image_noise(fit.residual, plane.valid)
     return Step(model, State(fit.rows, notes | {"cycles": cycles}), True, stop, fit.added, noise, dictionary.widths)
-
-
-def _total(model: Array) -> float:
-    return float(np.abs(model).sum(dtype=np.float64))
 
 
 def _describes(state: State, model: Array, positive: bool) -> bool:
     """Whether `model` is still the one that came with `state`."""
     if "finished" not in state.notes or (positive and (state.components[:, FLUX] < 0).any()):
         return False
-    return math.isclose(state.notes["flux"], _total(model), rel_tol=1e-2)
+    return math.isclose(state.notes["flux"], total_flux(model), rel_tol=1e-2)
 
 
 def _start_model(model: Array, rows: Array, field: Field, positive: bool) -> Array | None:

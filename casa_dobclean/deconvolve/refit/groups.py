@@ -70,3 +70,16 @@ def _cost(field: Field, rows: Array, members: int) -> float:
     """One step's overhead, convolution, drawing and curvature, in rough milliseconds. Only the ratios matter."""
     pixels = math.prod(span.stop - span.start for span in field.box(rows))
     return 1 + 1.5e-5 * pixels + 0.08 * members + field.points_for(rows) * members * (2e-5 + 1e-6 * members)
+
+
+def next_batch(field: Field, groups: list[Group], waiting: list[int], residual: Array) -> list[int]:
+    """Those of the `waiting` groups that do not touch, and whose peaks cannot be sidelobes of the highest one."""
+    if len(waiting) == 1:
+        return waiting
+    peaks = {i: float(np.abs(residual[groups[i].box]).max()) for i in waiting}
+    lowest = max(peaks.values()) * min(max(2 * field.sidelobe, 0.1), 0.7)
+    batch: list[int] = []
+    for i in sorted(waiting, key=lambda i: -peaks[i]):
+        if peaks[i] >= lowest and not any(groups[i].touches(groups[j]) for j in batch):
+            batch.append(i)
+    return batch
