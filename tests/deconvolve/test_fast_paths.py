@@ -11,13 +11,13 @@ from casa_dobclean.deconvolve.convolve import Convolver, LocalConvolver
 from casa_dobclean.deconvolve.dictionary import build_dictionary
 from casa_dobclean.deconvolve.refit import pixels
 from casa_dobclean.deconvolve.refit.bands import Finder
+from casa_dobclean.deconvolve.refit.bending import halved
 from casa_dobclean.deconvolve.refit.coverage import Coverage
 from casa_dobclean.deconvolve.refit.field import Field
 from casa_dobclean.deconvolve.refit.groups import divide
 from casa_dobclean.deconvolve.refit.moves import moved
 from casa_dobclean.deconvolve.refit.patch import misfit_fall
 from casa_dobclean.deconvolve.refit.response import Response
-from casa_dobclean.deconvolve.refit.selection import halved
 from casa_dobclean.deconvolve.refit.shapes import moments_from_axes, principal_axes
 from casa_dobclean.deconvolve.refit.stamps import Canvas, gradient
 

@@ -133,3 +133,11 @@ def test_a_psf_that_is_slightly_too_low_does_not_feed_invisible_flux():
     observation = Observation(PAIR, annuli((0.03, 0.22)), noise=0.001)
     step = deconvolve(observation, change=lambda plane: replace(plane, psf=plane.psf - 5e-5))
     assert step.model.sum() == pytest.approx(PAIR.sum(), rel=0.02)
+
+
+def test_components_that_a_new_mask_leaves_out_stay():
+    observation = Observation(PAIR, UV)
+    step = deconvolve(observation)
+    corner = np.zeros(SHAPE, bool)
+    corner[:3, :3] = True
+    assert not minor_cycle(observation.plane(step.model, corner), Settings(), step.state).changed
