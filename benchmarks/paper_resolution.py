@@ -92,7 +92,7 @@ def pairs(bench: Bench) -> None:
         fringe, direction = finest_fringe(bench, case)
         for noise in (case.noise_jy, 10 * case.noise_jy):
             setup = replace(case, imsize=SIZE, cell_mas=fringe / PIXELS_PER_FRINGE, noise_jy=noise)
-            closest, trying = dict.fromkeys(OURS, "not at 2"), dict(OURS)
+            closest, trying = dict.fromkeys(OURS, "fails at 2"), dict(OURS)
             for separation in SEPARATIONS:
                 offset = np.rint(separation / 2 * direction).astype(int)
                 given = observed(bench, replace(setup, sky=lambda _, offset=offset: two_points(offset)))

@@ -65,8 +65,8 @@ class Editor:
         self.edited = False
         self.tool = "box"
         self.outlines: list[Any] = []
-        self.residual = self.show_image((0.05, 0.2, 0.27, 0.68), sky.residual, signed=True)
-        self.model = self.show_image((0.36, 0.2, 0.27, 0.68), sky.model, signed=False)
+        self.residual = self.show_image((0.05, 0.23, 0.27, 0.66), sky.residual, signed=True)
+        self.model = self.show_image((0.36, 0.23, 0.27, 0.66), sky.model, signed=False)
         self.model.sharex(self.residual)
         self.model.sharey(self.residual)
         self.residual.set_title(f"Residual: peak {abs(sky.residual).max():.3g} Jy/beam")

@@ -43,6 +43,8 @@ class Dialogue:
         self._asking = answer == "continue"
         changed = self._save(before, self._windows.mask()) if edited else []
         if answer == "stop":
+            for index in changed:  # what had converged in the old windows has not in the new
+                run.progress[index].stop = None
             run.stop_all(Ending.USER)
             return []
         return changed
