@@ -100,6 +100,11 @@ def field_directions(vis: str, fields: list[int]) -> dict[int, Direction]:
     return {field: Direction.of(measure) for field, measure in measures.items()}
 
 
+def field_count(vis: str) -> int:
+    with open_table(f"{vis}/FIELD") as table:
+        return table.nrows()
+
+
 def smallest_dish(vis: str) -> float:
     """In metres; 0 if the data do not say."""
     with open_table(f"{vis}/ANTENNA") as table:

@@ -95,11 +95,6 @@ def places_of(survey: Survey, grid: Grid, interpolation: str | None) -> Array:
     return np.where(beyond <= 0.51 * grid.channel_width, places.round() if interpolation == "nearest" else places, -1)
 
 
-def channels_of(survey: Survey, grid: Grid) -> Array:
-    """The nearest image channel of each sample, or -1."""
-    return places_of(survey, grid, "nearest").astype(int)
-
-
 def _image_axes(grid: Grid, frame: str) -> Array:
     centre, epoch = grid.centre, grid.record["obsdate"]
     if centre.frame == frame:

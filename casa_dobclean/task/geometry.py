@@ -9,6 +9,7 @@ from scipy.fft import next_fast_len
 
 from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Grid
+from casa_dobclean.casa.visibilities import field_count
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.task import coverage, units
 from casa_dobclean.task.parameters import Parameters
@@ -30,6 +31,8 @@ def complete(parameters: Parameters, survey: Survey) -> Parameters:
         log.info(f"Chose imsize={parameters.imsize} from the short baselines and the primary beam")
     frame = next(iter(survey.directions.values())).frame
     for name in ("phasecenter", "psfphasecenter"):
+        if isinstance(parameters[name], int) and parameters[name] >= (fields := field_count(parameters.vis[0])):
+            raise ParameterError.of(name, parameters[name], f"give a direction, or a field from 0 to {fields - 1}")
         if isinstance(parameters[name], str) and len(parameters[name].split()) == 2:
             parameters = parameters.replace(**{name: f"{frame} {parameters[name]}"})  # CASA would assume J2000
     _check_cell(parameters, survey)
