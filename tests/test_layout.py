@@ -14,7 +14,8 @@ ALLOWED = {
     "deconvolve": NUMBERS,
     "casa": NUMBERS | CASA | {".errors"},
     "report": NUMBERS | {"matplotlib"},
-    "task": NUMBERS | {"dask", "distributed", "tqdm", ".__version__", ".casa", ".deconvolve", ".errors", ".report"},
+    "task": NUMBERS
+    | {"dask", "distributed", "threadpoolctl", "tqdm", ".__version__", ".casa", ".deconvolve", ".errors", ".report"},
     "cli": {"casa_dobclean", ".errors", ".task"},
     "errors": set(),
     "__init__": {".casa", ".task"},

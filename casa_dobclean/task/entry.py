@@ -6,6 +6,8 @@ import inspect
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from casa_dobclean import __version__
 from casa_dobclean.casa import log
 from casa_dobclean.errors import ParameterError
@@ -27,7 +29,9 @@ def _tdobclean(*positional: Any, **named: Any) -> dict[str, Any]:
     log.info(f"casa_dobclean {__version__}: {parameters.call_text()}")
     if ignored := parameters.ignored():
         log.warn(f"Ignoring {', '.join(ignored)}: they steer only parts of tclean that tdobclean does not use")
-    return pipeline.image(parameters)
+    # NumPy and SciPy each bring a BLAS whose idle threads spin. On our small matrices that triples the time.
+    with threadpool_limits(1, "blas"):
+        return pipeline.image(parameters)
 
 
 def set_log_file(path: str) -> None:
