@@ -16,7 +16,7 @@ from casa_dobclean.task.noise import NoiseMeter
 from casa_dobclean.task.parameters import Parameters
 
 LIGHT_SPEED = 299792458.0
-SAMPLE_SIZE = 20_000
+SAMPLE_SIZE = 50_000
 PARALLEL_HANDS = ("RR", "LL", "XX", "YY", "I")
 
 
