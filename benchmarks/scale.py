@@ -16,7 +16,7 @@ import numpy as np
 from fields import CELL, IMAGE_NOISE, Field
 from harness import SHARED, Cost, cost_of, scratch
 
-PATIENCE = 2  # times our own time
+PATIENCE = 1.25  # times our own time
 MULTISCALE = {"deconvolver": "multiscale", "scales": [0, 6, 18], "weighting": "briggs", "robust": 0.5}
 
 

@@ -26,6 +26,12 @@ LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.worker-ttl": None,  # CASA holds the interpreter, so a busy worker sends no heartbeat
     "distributed.scheduler.http.routes": [],
 }
+WORKER_SETTINGS = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",  # its sampling interrupts the minor cycle
+    # Work runs in a second thread, whose own heap would give back and ask again for every large array.
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_TOP_PAD_": str(2**26),
+}
 
 
 class Workers:
@@ -110,7 +116,9 @@ def _worker(address: str, job: Job) -> Iterator[subprocess.Popen[bytes]]:
     command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "0"]
     command += ["--death-timeout", "60", "--local-directory", str(Path(job.prefix).parent)]
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    environment = os.environ | threads | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    environment = (
+        os.environ | threads | WORKER_SETTINGS | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    )
     quiet = subprocess.DEVNULL
     with subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet) as process:
         try:
