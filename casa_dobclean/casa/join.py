@@ -24,10 +24,10 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
             if block is blocks[0]:
                 _create_like(part, suffix, cube, grid)
             part_beams, masked = part.beams(suffix), _has_mask(part, suffix)
+            _copy_pixels(part, block, suffix, cube)
             for channel in block.kept:
                 for stokes in range(len(grid.stokes)):
                     index, local = (stokes, channel), (stokes, channel - block.imaged.start)
-                    cube.write(suffix, index, part.read(suffix, local))
                     if masked:
                         _write_mask(cube, suffix, index, part, local)
                     if part_beams:
@@ -36,6 +36,13 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
     if beams:
         cube.set_beams(suffix, _with_stand_ins(beams, grid))
     cube.close()
+
+
+def _copy_pixels(part: Images, block: Block, suffix: str, cube: Images) -> None:
+    """All at once: the cube's tiles span channels, so plane by plane each would be written many times."""
+    first, last = block.kept[0] - block.imaged.start, block.kept[-1] - block.imaged.start
+    pixels = part.tool(suffix).getchunk([0, 0, 0, first], [-1, -1, -1, last])
+    cube.tool(suffix).putchunk(pixels, [0, 0, 0, block.kept.start])
 
 
 def _create_like(part: Images, suffix: str, cube: Images, grid: Grid) -> None:
