@@ -15,6 +15,7 @@ from typing import Any
 
 from casa_dobclean import __version__
 from casa_dobclean.casa import log
+from casa_dobclean.deconvolve.convolve import usable_cores
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.task import resources
 from casa_dobclean.task.job import Job
@@ -98,7 +99,7 @@ def _local(job: Job) -> Iterator[Workers]:
     import distributed
 
     fitting = resources.memory_limit() // (resources.memory_needed(job.parameters) + resources.MEMORY_PER_WORKER)
-    count = min(job.parameters.nworkers or max(1, min(_cores(), fitting)), len(job.grid.frequencies))
+    count = min(job.parameters.nworkers or max(1, min(usable_cores(), fitting)), len(job.grid.frequencies))
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set({**LOCAL_SETTINGS, "temporary-directory": str(Path(job.prefix).parent)}))
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
@@ -125,10 +126,6 @@ def _worker(address: str, job: Job) -> Iterator[subprocess.Popen[bytes]]:
             yield process
         finally:
             process.kill()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _on_worker(version: str, function: Callable[..., Any], job: Job, *more: Any) -> Any:
