@@ -98,6 +98,18 @@ class Grid:
             axis.update(pixelvalues=np.arange(len(frequencies), dtype=float), worldvalues=frequencies)
         return dataclasses.replace(self, record=record, frequencies=frequencies)
 
+    def total_intensity(self) -> Grid:
+        """The same grid with Stokes I alone."""
+        with coordinates(self.record) as system:
+            system.setstokes("I")
+            return dataclasses.replace(self, record=system.torecord(), stokes=("I",))
+
+    def doubled(self) -> Grid:
+        """The same pixels and centre, with twice as many along each side."""
+        record = copy.deepcopy(self.record)
+        record["direction0"]["crpix"] = np.array(self.shape, float)
+        return dataclasses.replace(self, record=record, shape=(2 * self.shape[0], 2 * self.shape[1]))
+
     def to_sky(self, x: Array, y: Array) -> Array:
         """Longitudes and latitudes of pixels, in radians."""
         with coordinates(self.record) as system:

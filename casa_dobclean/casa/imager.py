@@ -29,22 +29,13 @@ SINGLE_TERM = {"deconvolver": "hogbom", "nterms": 1}
 
 
 class Imager:
-    """Writes the images `prefix`.*. Given `block`, it images that part of a cube instead of the whole."""
+    """Writes the images `prefix`.*, on `grid` if it is given, or else on the grid that the options describe."""
 
-    def __init__(self, options: Options, prefix: str, block: Grid | None = None, savemodel: str = "none") -> None:
-        self._options, self._prefix = options, prefix
+    def __init__(self, options: Options, prefix: str, grid: Grid | None = None, savemodel: str = "none") -> None:
+        self._options = options
         self._continuum = options["specmode"] == "mfs"
-        self._imager, self._normalizer = casatools.synthesisimager(), casatools.synthesisnormalizer()
-        with contextlib.ExitStack() as failure:
-            failure.callback(self.close)
-            _select(self._imager, options, savemodel)
-            _define(self._imager, options, prefix, block)
-            settings = {name: options[name] for name in ("pblimit", "normtype", "psfcutoff")}
-            settings |= {"imagename": prefix, "facets": 1, **SINGLE_TERM}
-            self._imager.normalizerinfo(settings)
-            self._normalizer.setupnormalizer(settings)
-            self._imager.setweighting(**_weighting(options))
-            failure.pop_all()
+        self._imager = synthesis(options, prefix, grid, savemodel)
+        self._normalizer = open_normalizer(options, prefix)
 
     def close(self) -> None:
         self._imager.done()
@@ -81,10 +72,29 @@ class Imager:
         self._imager.predictmodel()
         self._normalizer.multiplymodelbyweight()
 
-    def write_continuum_psf(self, path: str, **changes: Any) -> None:
+    def write_continuum_psf(self, path: str, grid: Grid) -> None:
         """The PSF on another grid, with the weights of this one. The imager is of no further use afterwards."""
-        _define(self._imager, {**self._options, **changes}, path + ".grid", None)
+        _define(self._imager, {**self._options, "imsize": list(grid.shape)}, path + ".grid", grid)
         self._imager.makeimage("psf", path, "", 1)
+
+
+def synthesis(options: Options, prefix: str, grid: Grid | None, savemodel: str = "none") -> Any:
+    """CASA's imager, with its data, grid and weights. The caller closes it."""
+    imager = casatools.synthesisimager()
+    with contextlib.ExitStack() as failure:
+        failure.callback(imager.done)
+        _select(imager, options, savemodel)
+        _define(imager, options, prefix, grid)
+        imager.normalizerinfo(_normalisation(options, prefix))
+        imager.setweighting(**_weighting(options))
+        failure.pop_all()
+    return imager
+
+
+def open_normalizer(options: Options, prefix: str) -> Any:
+    normalizer = casatools.synthesisnormalizer()
+    normalizer.setupnormalizer(_normalisation(options, prefix))
+    return normalizer
 
 
 def plan_grid(options: Options, prefix: str) -> Grid:
@@ -110,13 +120,20 @@ def _select(imager: Any, options: Options, savemodel: str) -> None:
         imager.selectdata({"msname": vis, "datacolumn": options["datacolumn"], **selection, **access, **frame})
 
 
-def _define(imager: Any, options: Options, prefix: str, block: Grid | None) -> None:
+def _define(imager: Any, options: Options, prefix: str, grid: Grid | None) -> None:
     image = {name: options[name] for name in IMAGE_OPTIONS}
     image |= {"imagename": prefix, "restart": True, "startmodel": "", **SINGLE_TERM}
-    if block is not None:
-        image |= {"csys": block.record, "nchan": len(block.frequencies), "start": "", "width": ""}
+    if grid is not None:
+        image |= {"csys": grid.record, "nchan": len(grid.frequencies), "start": "", "width": ""}
+        if grid.record["spectral2"]["system"] in ("Undefined", "REST"):
+            image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
     gridding = {name: options[name] for name in GRID_OPTIONS}
     imager.defineimage(image, gridding | {"imagename": prefix, "facets": 1, "chanchunks": 1, "deconvolver": "hogbom"})
+
+
+def _normalisation(options: Options, prefix: str) -> dict[str, Any]:
+    settings = {name: options[name] for name in ("pblimit", "normtype", "psfcutoff")}
+    return settings | {"imagename": prefix, "facets": 1, **SINGLE_TERM}
 
 
 def _weighting(options: Options) -> dict[str, Any]:

@@ -82,6 +82,7 @@ class Images:
         if suffix not in self._tools:
             tool = casatools.image()
             tool.open(self.path(suffix))
+            tool.dohistory(False)  # or each plane that is written adds two lines to it
             self._tools[suffix] = tool
         return self._tools[suffix]
 
@@ -94,12 +95,21 @@ class Images:
         plane = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index])
         return np.ascontiguousarray(plane[:, :, 0, 0], dtype)
 
+    def has_mask(self, suffix: str) -> bool:
+        return any(name not in ("", "T") for name in self.tool(suffix).maskhandler("default"))
+
     def unmasked(self, suffix: str, index: Index = (0, 0)) -> Array:
+        if not self.has_mask(suffix):
+            return np.ones(self.tool(suffix).shape()[:2], bool)
         mask = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index], getmask=True)
         return np.ascontiguousarray(mask[:, :, 0, 0])
 
     def write(self, suffix: str, index: Index, plane: Array) -> None:
-        self.tool(suffix).putchunk(np.asfortranarray(plane, float)[:, :, None, None], [0, 0, *index])
+        pixels = np.asfortranarray(plane, float)[:, :, None, None]
+        self.tool(suffix).putregion(pixels, region=_plane_region(plane.shape, index), usemask=False)
+
+    def write_unmasked(self, suffix: str, index: Index, unmasked: Array) -> None:
+        self.tool(suffix).putregion(pixelmask=unmasked[:, :, None, None], region=_plane_region(unmasked.shape, index))
 
     def create(self, suffix: str, like: str = ".residual", unit: str = "") -> None:
         """A blank image with the grid and pixel mask of `like`, and no beam."""
@@ -148,6 +158,15 @@ class Images:
     def _close(self, suffix: str) -> None:
         if suffix in self._tools:
             self._tools.pop(suffix).done()
+
+
+def box(first: list[int], last: list[int]) -> dict[str, Any]:
+    with closing(casatools.regionmanager()) as regions:
+        return regions.box(first, last)
+
+
+def _plane_region(shape: tuple[int, ...], index: Index) -> dict[str, Any]:
+    return box([0, 0, *index], [shape[0] - 1, shape[1] - 1, *index])
 
 
 def is_table(path: Path | str) -> bool:

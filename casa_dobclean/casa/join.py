@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from casa_dobclean.casa.grid import Grid, Index
-from casa_dobclean.casa.images import Beam, Images
-from casa_dobclean.casa.tools import casatools, closing
+from casa_dobclean.casa.images import Beam, Images, box
+from casa_dobclean.casa.tools import casatools, closing, open_table
+
+TILE_PIXELS = 2**16
+FIXED_SHAPE = 4  # casacore's option for a column
 
 
 @dataclass(frozen=True)
@@ -23,13 +28,13 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
         with Images(block.prefix) as part:
             if block is blocks[0]:
                 _create_like(part, suffix, cube, grid)
-            part_beams, masked = part.beams(suffix), _has_mask(part, suffix)
+            part_beams, masked = part.beams(suffix), part.has_mask(suffix)
             _copy_pixels(part, block, suffix, cube)
             for channel in block.kept:
                 for stokes in range(len(grid.stokes)):
                     index, local = (stokes, channel), (stokes, channel - block.imaged.start)
                     if masked:
-                        _write_mask(cube, suffix, index, part, local)
+                        cube.write_unmasked(suffix, index, part.unmasked(suffix, local))
                     if part_beams:
                         beams[index] = part_beams[local]
             part.remove(suffix)
@@ -39,29 +44,26 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
 
 
 def _copy_pixels(part: Images, block: Block, suffix: str, cube: Images) -> None:
-    """All at once: the cube's tiles span channels, so plane by plane each would be written many times."""
+    corner = [int(length) - 1 for length in part.tool(suffix).shape()[:3]]
     first, last = block.kept[0] - block.imaged.start, block.kept[-1] - block.imaged.start
-    pixels = part.tool(suffix).getchunk([0, 0, 0, first], [-1, -1, -1, last])
-    cube.tool(suffix).putchunk(pixels, [0, 0, 0, block.kept.start])
+    region = box([0, 0, 0, first], [*corner, last])
+    cube.tool(suffix).insert(part.path(suffix), region, [0, 0, 0, block.kept.start], verbose=False)
 
 
 def _create_like(part: Images, suffix: str, cube: Images, grid: Grid) -> None:
     template = part.tool(suffix)
+    plane = [int(length) for length in template.shape()[:3]]
     with closing(casatools.image()) as image:
-        image.fromshape(cube.path(suffix), [*template.shape()[:3], len(grid.frequencies)], grid.record, log=False)
+        image.dohistory(False)
+        image.fromshape(cube.path(suffix), [1, 1, plane[2], 1], grid.record, log=False)
         image.setbrightnessunit(template.brightnessunit())
         image.setmiscinfo(template.miscinfo())
-
-
-def _has_mask(images: Images, suffix: str) -> bool:
-    return any(name not in ("", "T") for name in images.tool(suffix).maskhandler("default"))
-
-
-def _write_mask(cube: Images, suffix: str, index: Index, part: Images, local: Index) -> None:
-    unmasked = part.unmasked(suffix, local)
-    with closing(casatools.regionmanager()) as regions:
-        box = regions.box([0, 0, *index], [unmasked.shape[0] - 1, unmasked.shape[1] - 1, *index])
-    cube.tool(suffix).putregion(pixelmask=unmasked[:, :, None, None], region=box)
+    # The image tool's tiles would span channels, so that to read or write one plane would be to move many.
+    tiles = {"DEFAULTTILESHAPE": np.array([plane[0], min(plane[1], -(-TILE_PIXELS // plane[0])), 1, 1], np.int32)}
+    with open_table(cube.path(suffix), writable=True) as table:
+        column = table.getcoldesc("map") | {"shape": [*plane, len(grid.frequencies)], "option": FIXED_SHAPE}
+        table.removecols(["map"])
+        table.addcols({"map": column}, {"TYPE": "TiledCellStMan", "NAME": "map", "SPEC": tiles})
 
 
 def _with_stand_ins(beams: dict[Index, Beam], grid: Grid) -> dict[Index, Beam]:

@@ -9,6 +9,7 @@ import numpy as np
 from casa_dobclean.casa.grid import Array, Grid
 from casa_dobclean.casa.imager import Imager, Options
 from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.portions import SummingImager, Supply, open_imager
 
 PROBE_FLUX = 1e10  # Jy: beside it the sky is lost in rounding, so the residual is the probe's response alone
 SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
@@ -17,18 +18,21 @@ SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
 class WidePsf:
     """Made by the standard gridder whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
 
-    def __init__(self, options: Options, images: Images, grid: Grid, block: Grid | None, overflows: bool) -> None:
+    def __init__(
+        self, options: Options, images: Images, grid: Grid, supply: Supply, is_block: bool, overflows: bool
+    ) -> None:
         """`images` are the run's own. `overflows` says that some visibilities fall off the uv grid."""
         self._images, self._shape = Images(images.path(".probe")), grid.shape
         # A larger grid would change a cube's weights, and which visibilities are dropped at the edge.
         self._doubled = options["specmode"] == "mfs" and not overflows
         self._last: tuple[int, Array] | None = None
         plain = {**options, "gridder": "standard", "wprojplanes": 1}
-        if block is None:  # CASA gives all Stokes planes the same weights
-            plain["stokes"] = options["stokes"] if options["stokes"] in SINGLE_PLANES else "I"
-        with contextlib.closing(Imager(plain, self._images.prefix, block)) as imager, self._images:
+        if options["stokes"] not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
+            plain["stokes"], grid = "I", grid.total_intensity()
+        imager = open_imager(plain, self._images.prefix, grid, supply, is_block)
+        with contextlib.closing(imager), self._images:
             if self._doubled:
-                imager.write_continuum_psf(self._images.path(".wide"), imsize=[2 * side for side in grid.shape])
+                imager.write_continuum_psf(self._images.path(".wide"), grid.doubled())
             else:
                 self._start_probing(imager, images if plain == dict(options) else None)
                 self._probe_corners(imager, len(grid.frequencies))
@@ -42,7 +46,7 @@ class WidePsf:
             self._last = channel, psf
         return self._last[1]
 
-    def _start_probing(self, imager: Imager, alike: Images | None) -> None:
+    def _start_probing(self, imager: Imager | SummingImager, alike: Images | None) -> None:
         """A major cycle needs the sum of weights that comes with a PSF."""
         if alike is None:
             imager.make_psf()
@@ -51,7 +55,7 @@ class WidePsf:
         for suffix in (".psf", ".sumwt", ".pb"):
             self._images.copy_from(alike, suffix)
 
-    def _probe_corners(self, imager: Imager, channels: int) -> None:
+    def _probe_corners(self, imager: Imager | SummingImager, channels: int) -> None:
         """Image a point in each of two corners of the image's own grid."""
         for suffix, corner in ((".lower", 0), (".upper", -1)):
             probe = np.zeros(self._shape)

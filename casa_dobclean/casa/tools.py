@@ -45,4 +45,5 @@ def open_table(path: Path | str, writable: bool = False) -> Iterator[Any]:
 def open_image(path: Path | str) -> Iterator[Any]:
     with closing(casatools.image()) as image:
         image.open(str(path))
+        image.dohistory(False)
         yield image

@@ -118,15 +118,17 @@ def first_time(vis: str) -> float:
         return min((float(table.getcol("TIME", start, CHUNK_ROWS).min()) for start in starts), default=0.0)
 
 
-def row_groups(table: Any, rows: Array | range) -> Generator[tuple[int, Any], None, None]:
-    """Views of few enough rows to hold in memory, each with one data description. Autocorrelations are left out."""
+def row_groups(
+    table: Any, rows: Array | range, autocorrelations: bool = False
+) -> Generator[tuple[int, Any], None, None]:
+    """Views of few enough rows to hold in memory, each with one data description."""
     for start in range(0, len(rows), CHUNK_ROWS):
         numbers = np.asarray(rows[start : start + CHUNK_ROWS])
         with closing(table.selectrows(numbers.tolist())) as view:
-            crossed = view.getcol("ANTENNA1") != view.getcol("ANTENNA2")
+            wanted = (view.getcol("ANTENNA1") != view.getcol("ANTENNA2")) | autocorrelations
             descriptions = view.getcol("DATA_DESC_ID")
-        for description in np.unique(descriptions[crossed]):
-            alike = numbers[crossed & (descriptions == description)]
+        for description in np.unique(descriptions[wanted]):
+            alike = numbers[wanted & (descriptions == description)]
             step = max(1, CHUNK_SAMPLES // table.getcell("FLAG", int(alike[0])).size)
             for first in range(0, len(alike), step):
                 with closing(table.selectrows(alike[first : first + step].tolist())) as view:

@@ -38,5 +38,11 @@ class Checkpoint:
             log.warn(f"{self._path(index)} is damaged, so that plane starts again")
             return None
 
+    def take_over(self, block: Checkpoint, planes: dict[Index, Index]) -> None:
+        """Move a block's planes here, under their indices in the whole cube."""
+        for index, in_cube in planes.items():
+            if block._path(index).exists():
+                block._path(index).replace(self._path(in_cube))
+
     def _path(self, index: Index) -> Path:
         return self.folder / f"stokes{index[0]}-channel{index[1]}.npz"

@@ -23,12 +23,20 @@ from casa_dobclean.task.job import Job
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 600  # a batch queue may take a while to start them
 POLL_SECONDS = 0.1
-LOCAL_SETTINGS: dict[str, Any] = {
+# Dask's watching of itself takes a few per cent of the cores.
+CALM = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "10s",
+    "distributed.worker.profile.enabled": False,
+}
+LOCAL_SETTINGS: dict[str, Any] = CALM | {
     "distributed.scheduler.worker-ttl": None,  # CASA holds the interpreter, so a busy worker sends no heartbeat
     "distributed.scheduler.http.routes": [],
 }
 WORKER_SETTINGS = {
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",  # its sampling interrupts the minor cycle
+    **{"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in CALM.items()},
     # Work runs in a second thread, whose own heap would give back and ask again for every large array.
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_TOP_PAD_": str(2**26),

@@ -25,15 +25,15 @@ def overflows(survey: Survey, grid: Grid) -> bool:
     return max(abs(points.u).max() * grid.cell[0], abs(points.v).max() * grid.cell[1]) >= grid_edge(grid.shape)
 
 
-def couples_channels(parameters: Parameters, survey: Survey, grid: Grid) -> bool:
-    """Whether interpolation carries one channel's model into its neighbours' residuals."""
+def couples_channels(parameters: Parameters, survey: Survey, grid: Grid, share: float = 1e-3) -> bool:
+    """Whether interpolation carries more than `share` of one channel's model into its neighbours' residuals."""
     if parameters.specmode == "mfs" or parameters.interpolation == "nearest" or len(grid.frequencies) == 1:
         return False
     for window in {window for channel in range(len(grid.frequencies)) for window in _windows_at(survey, grid, channel)}:
         if grid.record["spectral2"]["system"] not in (window.frame, "Undefined"):
             return True
         offsets = (grid.frequencies - window.frequencies[0]) / window.channel_width
-        if abs(offsets - offsets.round()).max() > 1e-3 or abs(grid.channel_width / window.channel_width - 1) > 1e-3:
+        if abs(offsets - offsets.round()).max() > share or abs(grid.channel_width / window.channel_width - 1) > share:
             return True
     return False
 

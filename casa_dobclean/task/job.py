@@ -13,6 +13,7 @@ import numpy as np
 from casa_dobclean.casa.foreign import StartModel
 from casa_dobclean.casa.grid import Array, Grid, Index
 from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.portions import Supply
 from casa_dobclean.task.checkpoint import Checkpoint
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.products import Inheritance
@@ -29,7 +30,13 @@ class Job:
     prefix: str  # of the images that it writes
     checkpoint: Path
     inheritance: Inheritance
+    supply: Supply
     first_channel: int | None = None  # in the whole cube, if this is a block of it
+    idle: frozenset[int] = frozenset()  # of this job's channels, those that need no model
+
+    @property
+    def is_block(self) -> bool:
+        return self.first_channel is not None
 
     def in_cube(self, index: Index) -> Index:
         return index[0], index[1] + (self.first_channel or 0)
@@ -43,7 +50,7 @@ class Job:
             paths = [] if inherited else self.parameters.startmodel
             models = [stack.enter_context(contextlib.closing(StartModel(path, self.grid))) for path in paths]
             for index in self.grid.indices:
-                if saved := Checkpoint(self.checkpoint).load(index):
+                if saved := self._saved(index):
                     model, progress = saved
                 elif inherited:
                     model = np.nan_to_num(earlier.read(".model", self.in_cube(index)), posinf=0, neginf=0)
@@ -52,6 +59,11 @@ class Job:
                 else:
                     model, progress = sum((m.plane(index) for m in models), np.zeros(self.grid.shape)), Progress()
                 yield index, model, progress if self.inheritance.solver else Progress()
+
+    def _saved(self, index: Index) -> tuple[Array, Progress] | None:
+        """A block's checkpoint lies within the whole cube's."""
+        own = Checkpoint(self.checkpoint).load(index)
+        return Checkpoint(self.checkpoint.parent).load(self.in_cube(index)) if self.is_block and not own else own
 
 
 def state_key(index: Index, model: Array) -> str:

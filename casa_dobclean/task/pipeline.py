@@ -17,7 +17,18 @@ from casa_dobclean.casa.masks import as_images
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.casa.visibilities import damaged
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.task import blocks, data, feedback, finish, geometry, interrupts, postprocess, products, resources
+from casa_dobclean.task import (
+    blocks,
+    data,
+    feedback,
+    finish,
+    geometry,
+    interrupts,
+    postprocess,
+    products,
+    resources,
+    supply,
+)
 from casa_dobclean.task.job import Job, state_key
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.run import Run
@@ -47,7 +58,7 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
     parameters, survey = data.survey_data(data.open_data(parameters, workspace.prefix))
     parameters = geometry.complete(parameters, survey)
     resources.check_memory(parameters)
-    grid = plan_grid(parameters, workspace.prefix)
+    grid = plan_grid(supply.outlined(parameters, workspace.prefix), workspace.prefix)
     geometry.check_centre(parameters, survey, grid)
     geometry.check_channels(parameters, survey, grid)
     resources.check_disk(workspace.folder, grid)
@@ -66,7 +77,8 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
 
         parameters, calibration["selfcal"] = selfcal.calibrate(parameters, workspace.prefix)
         parameters, survey = data.survey_data(parameters)
-    with Run(Job(parameters, survey, grid, workspace.prefix, workspace.checkpoint, inheritance)) as run:
+    gridded = supply.prepare(parameters, survey, grid, workspace.prefix)
+    with Run(Job(parameters, survey, grid, workspace.prefix, workspace.checkpoint, inheritance, gridded)) as run:
         try:
             _make_model(run)
             summary = _describe(run, calibration)
@@ -82,6 +94,7 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
 
 def _make_model(run: Run) -> None:
     job = run.job
+    blocks.gather_checkpoints(job)
     if run.parameters.parallel and not blocks.is_divisible(job):
         log.info("parallel=True has no effect: it shares out the channels of a cube that can be imaged apart")
     if run.parameters.parallel and blocks.is_divisible(job):

@@ -15,6 +15,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Array, Index
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Beam, Images
+from casa_dobclean.casa.portions import SummingImager, open_imager
 from casa_dobclean.casa.psf import move_mosaic_psf
 from casa_dobclean.deconvolve import minor_cycle
 from casa_dobclean.deconvolve.problem import Plane, Settings, State
@@ -59,7 +60,6 @@ class Run:
         self.is_cube = self.parameters.specmode != "mfs"
         self.on_cycle = on_cycle
         self.ask_user: Callable[[], list[Index]] = list  # returns the planes whose mask the user changed
-        self._block = None if job.first_channel is None else job.grid
         self._psf_errors = PSF_ERRORS if self.parameters.gridder == "standard" else VARYING_PSF_ERRORS
         self._coupled = coverage.couples_channels(job.parameters, job.survey, job.grid)
         self._previous = Checkpoint(Path(job.prefix + ".previous"))
@@ -185,12 +185,13 @@ class Run:
 
     @functools.cached_property
     def live(self) -> list[Index]:
-        """The planes that hold data."""
-        return beams.live_planes(self.images, self.grid)
+        """The planes that hold data and need a model."""
+        return [index for index in beams.live_planes(self.images, self.grid) if index[1] not in self.job.idle]
 
     @functools.cached_property
-    def _imager(self) -> Imager:
-        return self._tools.enter_context(contextlib.closing(Imager(self.parameters, self.job.prefix, self._block)))
+    def _imager(self) -> Imager | SummingImager:
+        imager = open_imager(self.parameters, self.job.prefix, self.grid, self.job.supply, self.job.is_block)
+        return self._tools.enter_context(contextlib.closing(imager))
 
     @functools.cached_property
     def _wide_psf(self) -> Callable[[int], Array]:

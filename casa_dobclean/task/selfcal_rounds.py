@@ -19,6 +19,7 @@ from casa_dobclean.casa.images import Images
 from casa_dobclean.deconvolve.postprocess import hogbom
 from casa_dobclean.deconvolve.statistics import image_noise
 from casa_dobclean.report.result import Samples
+from casa_dobclean.task import supply
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.products import Inheritance
@@ -133,7 +134,9 @@ class Calibrator:
         survey = take_survey(p)
         if not survey.count:
             return Round(folder, None, 0, 0.0)
-        with Run(Job(p, survey, self._grid, str(folder / "image"), folder / "checkpoint", AFRESH)) as run:
+        prefix = str(folder / "image")
+        gridded = supply.prepare(p, survey, self._grid, prefix)
+        with Run(Job(p, survey, self._grid, prefix, folder / "checkpoint", AFRESH, gridded)) as run:
             run.checkpoint = None
             run.start()
             run.deconvolve()

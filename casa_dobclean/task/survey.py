@@ -54,6 +54,8 @@ class Survey:
     sample: Visibilities  # drawn evenly from all that are imaged
     extremes: Visibilities  # the shortest and the longest baseline of each window
     count: int  # visibilities that are imaged
+    rows: int  # that hold them, or flagged ones
+    groups: int  # of rows with one time and window, which CASA takes together
     dropped: int  # those with a good parallel hand that another correlation's flag keeps out
     weights: dict[Window, Array]  # the sum in each channel
     variance: float  # measured, of a real or imaginary part of weight 1; 0 if it could not be measured
@@ -68,12 +70,13 @@ def take_survey(parameters: Parameters) -> Survey:
     extremes: dict[Window, Visibilities] = {}
     weights: dict[Window, Array] = {}
     fields: dict[int, set[int]] = defaultdict(set)
-    count, dropped, checksum, untidy = 0, 0, 0, set()
+    count = rows = groups = dropped = checksum = 0
+    untidy = set()
     for chunk in read_chunks(parameters):
         window = chunk.window
         vis, weight, lost = _combine_hands(chunk, parameters.stokes)
         weights[window] = weights.get(window, 0) + weight.sum(axis=1)
-        dropped += lost
+        rows, groups, dropped = rows + len(chunk.time), groups + len(np.unique(chunk.time)), dropped + lost
         if tidy.spoils_image(chunk, parameters.stokes):
             untidy.add(window.part)
         if not weight.any():
@@ -95,6 +98,8 @@ def take_survey(parameters: Parameters) -> Survey:
         sample=sample.kept,
         extremes=ends,
         count=count,
+        rows=rows,
+        groups=groups,
         dropped=dropped,
         weights=weights,
         variance=noise.variance(),

@@ -22,8 +22,7 @@ def wide_psf(job: Job, images: Images) -> Callable[[int], Array]:
     overflows = coverage.overflows(job.survey, job.grid)
     if not overflows and (summed := _summed(job, images)) is not None:
         return lambda channel: summed
-    block = None if job.first_channel is None else job.grid
-    return WidePsf(job.parameters, images, job.grid, block, overflows).plane
+    return WidePsf(job.parameters, images, job.grid, job.supply, job.is_block, overflows).plane
 
 
 def _summed(job: Job, images: Images) -> Array | None:

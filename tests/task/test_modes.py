@@ -8,6 +8,7 @@ from peers import CELL, assert_close, assert_equals_tclean, describe, flux_near,
 from simulation import ALMA, VLA, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
+from casa_dobclean.casa.tools import open_image
 from casa_dobclean.task import blocks
 
 LINE = (0.0, 0.4, 1.0, 0.5, -0.3, 0.2)
@@ -123,6 +124,32 @@ def test_a_cube_in_blocks_equals_the_whole(line, monkeypatch, options):
         assert ours.pop("frames") == whole.pop("frames")
         for key in ours:
             np.testing.assert_allclose(ours[key], whole[key], rtol=1e-6)
+    for name in ("blocks.model", "whole.model"):
+        with open_image(name) as image:
+            assert not [line for line in image.history(False) if "ia.put" in line or "ia.insert" in line]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"specmode": "cubedata"},
+        {"specmode": "cubedata", "width": 2, "weighting": "briggs", "spw": "0:0~6;8~15"},
+        {"specmode": "cubedata", "weighting": "uniform", "perchanweightdensity": False, "start": 15, "width": -1},
+        {"outframe": "BARY", "interpolation": "nearest"},
+    ],
+)
+def test_blocks_keep_their_channels_where_the_doppler_shift_is_several(monkeypatch, options):
+    spectrum = np.arange(16) % 5
+    setup = replace(ALMA, channels=(len(spectrum),), channel_width=2e6, integration=1800.0)
+    vis = simulate("a.ms", [Source(1.0, east=3, spectrum=spectrum)], setup)
+    with edit_table(f"{vis}/SPECTRAL_WINDOW") as table:
+        table.putcell("MEAS_FREQ_REF", 0, 5)  # TOPO
+    options = {"vis": vis, "restfreq": "100GHz", "niter": 0} | CUBE | options
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 4)
+    tdobclean(imagename="ours", **options)
+    assert read_image("ours.residual").max() > 3
+    del options["niter"]
+    assert_equals_tclean("ours", **options)
 
 
 @pytest.mark.parametrize(

@@ -160,14 +160,17 @@ def test_an_interrupt_after_the_last_cycle_still_leaves_the_products(jet, monkey
     assert {"a.image", "a.cl", "a.image.fits"} <= set(listing())
 
 
-def test_an_interrupted_cube_in_blocks_goes_on_from_its_saved_models(monkeypatch):
-    options = {"vis": simulate("a.ms", JET, replace(VLBA, channels=(2,))), "imagename": "a", "specmode": "cube"}
-    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
+@pytest.mark.parametrize("later_block", [1, 2, 3])
+def test_an_interrupted_cube_goes_on_from_its_saved_models_in_blocks_of_any_size(monkeypatch, later_block):
+    sky = [replace(source, spectrum=(1, 2, 4)) for source in JET]
+    options = {"vis": simulate("a.ms", sky, replace(VLBA, channels=(3,))), "imagename": "a", "specmode": "cube"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at_call(patch, blocks, "image_block", 2, KeyboardInterrupt())
+        patch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
+        fail_at_call(patch, blocks, "image_block", 3, KeyboardInterrupt())
         tdobclean(interpolation="nearest", **options, **SMALL)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", later_block)
     summary = tdobclean(interpolation="nearest", **options, **SMALL)
-    assert [summary["history"][0]["flux"], summary["flux"]] == pytest.approx([1.5, 3], rel=0.02)
+    assert [summary["history"][0]["flux"], summary["flux"]] == pytest.approx([4.5, 10.5], rel=0.02)
 
 
 def test_ctrl_c_waits_for_a_step_that_must_finish():

@@ -1,0 +1,100 @@
+"""A scratch copy of the data that CASA grids quickly.
+
+CASA takes the rows of one time, field and window together, and spends about a millisecond on each such group before it
+grids any. A small array has thousands of groups of a few rows. Where time has no bearing on the image, the copy gives
+many rows one time, so that the same sums are done in a few large groups.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.casa import visibilities
+from casa_dobclean.casa.grid import Array
+from casa_dobclean.casa.imager import Options
+from casa_dobclean.casa.tools import casatools, closing, open_table
+
+COPIED = ("ANTENNA1", "ANTENNA2", "ARRAY_ID", "DATA_DESC_ID", "FIELD_ID", "OBSERVATION_ID", "FLAG_ROW", "UVW")
+BLANK = (
+    "EXPOSURE", "FEED1", "FEED2", "FLAG_CATEGORY", "INTERVAL", "PROCESSOR_ID", "SCAN_NUMBER", "SIGMA", "STATE_ID",
+    "TIME_CENTROID",
+)  # fmt: skip
+SUBTABLES = ("ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "OBSERVATION", "POLARIZATION", "SOURCE", "SPECTRAL_WINDOW")
+EMPTY_SUBTABLES = ("FLAG_CMD", "HISTORY", "POINTING", "PROCESSOR", "STATE")
+TILE_VALUES, BUCKET_BYTES = 2**15, 2**17
+BYTES_PER_ROW, BYTES_PER_SAMPLE = 80, 12
+
+
+def has_moving_field(vis: str) -> bool:
+    with open_table(f"{vis}/FIELD") as table:
+        follows_ephemeris = "EPHEMERIS_ID" in table.colnames() and (table.getcol("EPHEMERIS_ID") >= 0).any()
+        return bool(follows_ephemeris or table.getcol("NUM_POLY").any())
+
+
+def row_bytes(vis: str, window: visibilities.Window) -> int:
+    """The room that a row takes in a copy."""
+    with open_table(f"{vis}/SPECTRAL_WINDOW") as table:
+        channels = int(table.getcell("NUM_CHAN", window.number))
+    return BYTES_PER_ROW + BYTES_PER_SAMPLE * channels * len(window.correlations)
+
+
+def write_packed_copy(options: Options, part: int, path: str) -> None:
+    """The selected rows of one MeasurementSet, with all their channels, and the chosen data column as DATA."""
+    vis, rows = options["vis"][part], visibilities.select(options, part)[0]
+    with open_table(vis) as source, closing(casatools.table()) as copy:
+        arrays = {"DATA": visibilities.data_column(source, options["datacolumn"]), "FLAG": "FLAG", "WEIGHT": "WEIGHT"}
+        if visibilities.has_weight_spectrum(source):
+            arrays["WEIGHT_SPECTRUM"] = "WEIGHT_SPECTRUM"
+        _create(copy, path, source, arrays, source.getcell("FLAG", int(rows[0])).shape)
+        _add_subtables(copy, path, vis, source.keywordnames())
+        with contextlib.closing(visibilities.row_groups(source, rows, autocorrelations=True)) as groups:
+            for _, view in groups:
+                start = copy.nrows()
+                copy.addrows(view.nrows())
+                for name, original in (arrays | {name: name for name in COPIED}).items():
+                    copy.putcol(name, view.getcol(original), start, view.nrows())
+                copy.putcol("TIME", _first_time_of_field(view), start, view.nrows())
+
+
+def _first_time_of_field(view: Any) -> Array:
+    """A time that was observed, and the one at which CASA takes the primary beam."""
+    time, field = view.getcol("TIME"), view.getcol("FIELD_ID")
+    first = np.full(field.max() + 1, np.inf)
+    np.minimum.at(first, field, time)
+    return first[field]
+
+
+def _create(copy: Any, path: str, source: Any, arrays: dict[str, str], cell: tuple[int, int]) -> None:
+    columns = arrays | {name: name for name in (*COPIED, *BLANK, "TIME")}
+    description = {name: source.getcoldesc(original) for name, original in columns.items()}
+    managers: list[tuple[str, list[str], dict[str, Any]]] = [
+        ("StandardStMan", [*COPIED, "TIME"], {"BUCKETSIZE": BUCKET_BYTES}),
+        ("IncrementalStMan", list(BLANK), {}),  # in which they take no room
+    ]
+    for name in arrays:
+        shape = [cell[0]] if name == "WEIGHT" else list(cell)
+        tile = np.array([*shape, max(TILE_VALUES // np.prod(shape), 1)], np.int32)
+        description[name]["ndim"] = len(shape)
+        managers.append(("TiledShapeStMan", [name], {"DEFAULTTILESHAPE": tile}))
+    storage = {}
+    for number, (kind, names, settings) in enumerate(managers, start=1):
+        storage[f"*{number}"] = {"TYPE": kind, "NAME": names[0], "COLUMNS": names, "SPEC": settings}
+        for name in names:
+            description[name] |= {"dataManagerType": kind, "dataManagerGroup": names[0]}
+    copy.create(path, description, dminfo=storage)
+    copy.putinfo(source.info())
+    copy.putkeyword("MS_VERSION", source.getkeyword("MS_VERSION"))
+
+
+def _add_subtables(copy: Any, path: str, vis: str, present: list[str]) -> None:
+    for name in filter(present.__contains__, SUBTABLES + EMPTY_SUBTABLES):
+        if name in SUBTABLES:
+            shutil.copytree(f"{vis}/{name}", f"{path}/{name}", copy_function=shutil.copyfile)
+        else:
+            with open_table(f"{vis}/{name}") as table, closing(casatools.table()) as empty:
+                empty.create(f"{path}/{name}", table.getdesc())
+        copy.putkeyword(name, f"Table: {path}/{name}")
