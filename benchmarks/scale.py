@@ -1,6 +1,6 @@
 """Time and peak memory on large images and cubes, and how they grow.
 
-python benchmarks/scale.py                 # all parts: about twenty minutes
+python benchmarks/scale.py                 # all parts: about half an hour
 python benchmarks/scale.py growth workers
 """
 
@@ -17,6 +17,7 @@ from fields import CELL, IMAGE_NOISE, Field
 from harness import SHARED, Cost, cost_of, scratch
 
 PATIENCE = 1.25  # times our own time
+PAIRS = 3  # taken in turn, since a machine's speed drifts
 MULTISCALE = {"deconvolver": "multiscale", "scales": [0, 6, 18], "weighting": "briggs", "robust": 0.5}
 
 
@@ -85,12 +86,14 @@ def growth() -> None:
 
 def workers() -> None:
     """A 64-channel cube in one single-threaded process, and on a local cluster."""
-    field = Field(points=5, spread=200, integration=900.0, channels=64)
+    field, ratios = Field(points=5, spread=200, integration=900.0, channels=64), []
     with scratch() as folder:
-        serial = image_field(field, folder, 256, threads=1, specmode="cubedata")
-        parallel = image_field(field, folder, 256, specmode="cubedata", parallel=True)
-    speed_up = serial.seconds / parallel.seconds
-    print(f"64 channels of 256²: {serial}; parallel {parallel.seconds:.1f} s: {speed_up:.2f} times as fast")
+        for _ in range(PAIRS):
+            serial = image_field(field, folder, 256, threads=1, specmode="cubedata")
+            parallel = image_field(field, folder, 256, specmode="cubedata", parallel=True, nworkers=2)
+            ratios.append(serial.seconds / parallel.seconds)
+            print(f"64 channels of 256²: {serial}; two workers {parallel.seconds:.1f} s: {ratios[-1]:.2f}", flush=True)
+    print(f"Two workers are {np.median(ratios):.2f} times as fast, in the median")
 
 
 PARTS = {part.__name__: part for part in (paper, wide, growth, workers)}

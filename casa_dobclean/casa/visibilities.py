@@ -72,7 +72,8 @@ def select(options: Options, part: int) -> tuple[Array | range, Array]:
             ms.msselect({SELECTION_KEYS.get(name, name): text for name, text in given.items()})
             if not ms.nrow(True):
                 raise RuntimeError("no row matches")
-            return np.atleast_1d(ms.range(["rows"])["rows"]), ms.msselectedindices()["channel"].reshape(-1, 4)
+            rows = range(ms.nrow()) if ms.nrow(True) == ms.nrow() else np.atleast_1d(ms.range(["rows"])["rows"])
+            return rows, ms.msselectedindices()["channel"].reshape(-1, 4)
         except RuntimeError as error:
             selection = ", ".join(f"{name}={text!r}" for name, text in given.items())
             cure = "Check it against listobs"

@@ -58,7 +58,8 @@ class Job:
                     progress = Progress.from_dict(stored | {"iterations": 0}) if stored else Progress()
                 else:
                     model, progress = sum((m.plane(index) for m in models), np.zeros(self.grid.shape)), Progress()
-                yield index, model, progress if self.inheritance.solver else Progress()
+                is_own = saved and not self.inheritance.resume  # an earlier attempt at this block saved it
+                yield index, model, progress if is_own or self.inheritance.solver else Progress()
 
     def _saved(self, index: Index) -> tuple[Array, Progress] | None:
         """A block's checkpoint lies within the whole cube's."""

@@ -6,7 +6,7 @@ import contextlib
 import errno
 import itertools
 import shutil
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from casa_dobclean.errors import DobcleanError
 from casa_dobclean.task import (
     blocks,
     data,
+    division,
     feedback,
     finish,
     geometry,
@@ -95,16 +96,17 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> dict[str, Any]:
 def _make_model(run: Run) -> None:
     job = run.job
     blocks.gather_checkpoints(job)
-    if run.parameters.parallel and not blocks.is_divisible(job):
+    if run.parameters.parallel and not division.is_divisible(job):
         log.info("parallel=True has no effect: it shares out the channels of a cube that can be imaged apart")
-    if run.parameters.parallel and blocks.is_divisible(job):
+    if run.parameters.parallel and division.is_divisible(job):
         from casa_dobclean.task import cluster
 
-        with cluster.connect(job) as workers:
-            parts = blocks.divide(job, workers.count)
-            blocks.assemble(run, workers.map(blocks.image_block, job, parts, _deconvolve), len(parts))
-    elif blocks.is_divisible(job) and len(parts := blocks.divide(job)) > 1:
-        blocks.assemble(run, (blocks.image_block(job, part, _deconvolve) for part in parts), len(parts))
+        with contextlib.ExitStack() as stack:
+            workers = stack.enter_context(cluster.connect(job))
+            parts = division.divide(job, workers.count)
+            blocks.assemble(run, parts, _then_close(workers.map(blocks.image_block, job, parts, _deconvolve), stack))
+    elif division.is_divisible(job) and len(parts := division.divide(job)) > 1:
+        blocks.assemble(run, parts, (blocks.image_block(job, part, _deconvolve) for part in parts))
     else:
         with feedback.progress_bar("major cycles") as advance:
             run.on_cycle = lambda run: advance(feedback.log_cycle(run))
@@ -114,6 +116,14 @@ def _make_model(run: Run) -> None:
                 run.ask_user = Dialogue(run).ask
             run.start()
             _deconvolve(run)
+
+
+def _then_close(
+    outcomes: Iterator[blocks.Outcome], workers: contextlib.ExitStack
+) -> Generator[blocks.Outcome, None, None]:
+    """Let the workers go as soon as they have finished, or are no longer waited for."""
+    with workers:
+        yield from outcomes
 
 
 def _deconvolve(run: Run) -> None:

@@ -9,7 +9,7 @@ from simulation import ALMA, VLA, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import open_image
-from casa_dobclean.task import blocks
+from casa_dobclean.task import division
 
 LINE = (0.0, 0.4, 1.0, 0.5, -0.3, 0.2)
 SPECTRAL = Source(1.0, east=4.0, north=-2.5, major=1.5, spectrum=LINE)
@@ -69,7 +69,7 @@ def test_channels_between_the_datas_converge_together_whole_or_in_blocks(monkeyp
     noise = whole["planes"][0]["rms"]
     assert max(entry["rms"] for entry in whole["planes"]) < 1.5 * noise
     assert (whole["flux"], whole["chi2"]) == pytest.approx((spectrum.sum(), 1), abs=0.1)
-    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 6)
+    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 6)
     tdobclean(imagename="blocks", **options)
     assert_close(read_image("blocks.image"), read_image("whole.image"), 0.1, scale=noise)
 
@@ -81,7 +81,7 @@ def test_positive_can_be_set(line):
 
 @pytest.mark.parametrize("block", [6, 1], ids=["whole", "in-blocks"])
 def test_flagged_and_empty_channels_are_left_alone(monkeypatch, block):
-    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", block)
+    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", block)
     vis = simulate("a.ms", [SPECTRAL], replace(ALMA, channels=(len(LINE),), integration=1800.0))
     with edit_table(vis) as table:
         flags = table.getcol("FLAG")
@@ -116,7 +116,7 @@ def test_cube_of_one_channel_has_the_continuum_flux_scale():
 def test_a_cube_in_blocks_equals_the_whole(line, monkeypatch, options):
     options = {"vis": line} | CUBE | options
     tdobclean(imagename="whole", **options)
-    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 3)
+    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 3)
     tdobclean(imagename="blocks", **options)
     for suffix in (".model", ".image", ".residual", ".psf", ".pb", ".mask", ".sumwt"):
         assert_close(read_image("blocks" + suffix), read_image("whole" + suffix), scale=1.0 * (suffix != ".sumwt"))
@@ -145,7 +145,7 @@ def test_blocks_keep_their_channels_where_the_doppler_shift_is_several(monkeypat
     with edit_table(f"{vis}/SPECTRAL_WINDOW") as table:
         table.putcell("MEAS_FREQ_REF", 0, 5)  # TOPO
     options = {"vis": vis, "restfreq": "100GHz", "niter": 0} | CUBE | options
-    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 4)
+    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 4)
     tdobclean(imagename="ours", **options)
     assert read_image("ours.residual").max() > 3
     del options["niter"]

@@ -15,12 +15,12 @@ import numpy as np
 import psutil
 import pytest
 from peers import CELL, JET, SMALL, assert_close, assert_equals_tclean, contents, listing, plane
-from simulation import VLBA, simulate
+from simulation import VLBA, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, open_image
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.task import blocks, interrupts, pipeline, run
+from casa_dobclean.task import blocks, division, interrupts, pipeline, run
 from casa_dobclean.task.workspace import Workspace
 
 # Starting CASA takes longer than a small run, so one process starts it and forks a child for each kill.
@@ -161,16 +161,29 @@ def test_an_interrupt_after_the_last_cycle_still_leaves_the_products(jet, monkey
 
 
 @pytest.mark.parametrize("later_block", [1, 2, 3])
-def test_an_interrupted_cube_goes_on_from_its_saved_models_in_blocks_of_any_size(monkeypatch, later_block):
+def test_a_failed_cube_goes_on_from_its_saved_models_in_blocks_of_any_size(monkeypatch, later_block):
     sky = [replace(source, spectrum=(1, 2, 4)) for source in JET]
     options = {"vis": simulate("a.ms", sky, replace(VLBA, channels=(3,))), "imagename": "a", "specmode": "cube"}
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
-        fail_at_call(patch, blocks, "image_block", 3, KeyboardInterrupt())
+    with monkeypatch.context() as patch, pytest.raises(DobcleanError, match="out of memory"):
+        patch.setattr(division, "MOST_BLOCK_CHANNELS", 1)
+        fail_at_call(patch, blocks, "image_block", 3, MemoryError())
         tdobclean(interpolation="nearest", **options, **SMALL)
-    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", later_block)
+    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", later_block)
     summary = tdobclean(interpolation="nearest", **options, **SMALL)
     assert [summary["history"][0]["flux"], summary["flux"]] == pytest.approx([4.5, 10.5], rel=0.02)
+
+
+def test_an_interrupted_cube_in_blocks_leaves_the_products_of_its_saved_models(monkeypatch):
+    options = {"vis": simulate("a.ms", JET, replace(VLBA, channels=(3,))), "specmode": "cube"} | SMALL
+    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 1)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_at_call(patch, pipeline.postprocess, "refine", 2, KeyboardInterrupt())
+        tdobclean(imagename="a", **options)
+    assert read_image("a.model").sum(axis=(0, 1, 2)) == pytest.approx([1.5, 1.5, 0], abs=0.03)
+    assert read_image("a.mask").all()
+    assert_equals_tclean("a", **options)
+    summary = tdobclean(imagename="a", **options)
+    assert [summary["history"][0]["flux"], summary["flux"]] == pytest.approx([3, 4.5], rel=0.02)
 
 
 def test_ctrl_c_waits_for_a_step_that_must_finish():

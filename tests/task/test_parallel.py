@@ -98,6 +98,21 @@ def test_killing_a_worker_of_the_users_scheduler_loses_no_channel(serial):
     assert_same_products("a", serial_name)
 
 
+def test_ctrl_c_ends_the_local_workers_and_leaves_products(serial, monkeypatch):
+    def interrupt(future):
+        raise KeyboardInterrupt
+
+    options, serial_name = serial
+    before = psutil.Process().children()
+    monkeypatch.setattr(cluster, "_result", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        tdobclean(imagename="a", parallel=True, nworkers=2, **options)
+    assert psutil.Process().children() == before
+    assert read_image("a.model").sum() > 1
+    tdobclean(imagename="a", **options)
+    assert_same_products("a", serial_name)
+
+
 def test_a_scheduler_that_does_not_answer(serial, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
     with socket.socket() as unused:
