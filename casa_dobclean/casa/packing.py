@@ -1,7 +1,7 @@
 """A scratch copy of the data that CASA grids quickly.
 
 CASA takes the rows of one time, field and window together, and spends about a millisecond on each such group before it
-grids any. A small array has thousands of groups of a few rows. Where time has no bearing on the image, the copy gives
+grids any. A small array has thousands of groups of a few rows. Where time hardly bears on the image, the copy gives
 many rows one time, so that the same sums are done in a few large groups.
 """
 
@@ -42,8 +42,8 @@ def row_bytes(vis: str, window: visibilities.Window) -> int:
     return BYTES_PER_ROW + BYTES_PER_SAMPLE * channels * len(window.correlations)
 
 
-def write_packed_copy(options: Options, part: int, path: str) -> None:
-    """The selected rows of one MeasurementSet, with all their channels, and the chosen data column as DATA."""
+def write_packed_copy(options: Options, part: int, path: str, interval: float) -> None:
+    """The selected rows of one MeasurementSet, with the chosen data column as DATA and one time in each `interval`."""
     vis, rows = options["vis"][part], visibilities.select(options, part)[0]
     with open_table(vis) as source, closing(casatools.table()) as copy:
         arrays = {"DATA": visibilities.data_column(source, options["datacolumn"]), "FLAG": "FLAG", "WEIGHT": "WEIGHT"}
@@ -57,15 +57,16 @@ def write_packed_copy(options: Options, part: int, path: str) -> None:
                 copy.addrows(view.nrows())
                 for name, original in (arrays | {name: name for name in COPIED}).items():
                     copy.putcol(name, view.getcol(original), start, view.nrows())
-                copy.putcol("TIME", _first_time_of_field(view), start, view.nrows())
+                copy.putcol("TIME", _first_times(view, interval), start, view.nrows())
 
 
-def _first_time_of_field(view: Any) -> Array:
-    """A time that was observed, and the one at which CASA takes the primary beam."""
+def _first_times(view: Any, interval: float) -> Array:
+    """For each row, the first time of its field in its interval. CASA takes the primary beam at the very first."""
     time, field = view.getcol("TIME"), view.getcol("FIELD_ID")
-    first = np.full(field.max() + 1, np.inf)
-    np.minimum.at(first, field, time)
-    return first[field]
+    group = np.unique(time // interval * (field.max() + 1) + field, return_inverse=True)[1]
+    first = np.full(group.max() + 1, np.inf)
+    np.minimum.at(first, group, time)
+    return first[group]
 
 
 def _create(copy: Any, path: str, source: Any, arrays: dict[str, str], cell: tuple[int, int]) -> None:

@@ -67,7 +67,7 @@ class SummingImager:
             imager.make_pb()
 
     def major_cycle(self) -> None:
-        weights, total = _read(self._prefix + ".sumwt"), np.zeros(self._grid.full_shape)
+        weights, total = _read(self._prefix + ".sumwt"), np.zeros(self._grid.full_shape, np.float32, "F")
         for imager in self._imagers(self._prefix, self._grid):
             imager.executemajorcycle({"lastcycle": False})
             total += self._unnormalised(self._prefix, ".residual")
@@ -84,7 +84,7 @@ class SummingImager:
             images.copy(".psf", "")
 
     def _sum_psf(self, prefix: str, grid: Grid) -> None:
-        weights, total = np.zeros([1, 1, *grid.full_shape[2:]]), np.zeros(grid.full_shape)
+        weights, total = np.zeros([1, 1, *grid.full_shape[2:]]), np.zeros(grid.full_shape, np.float32, "F")
         for imager in self._imagers(prefix, grid):
             imager.makepsf()
             total += self._unnormalised(prefix, ".psf")
@@ -106,7 +106,8 @@ class SummingImager:
 
     def _unnormalised(self, prefix: str, suffix: str) -> Array:
         """CASA normalises a cube as it grids it."""
-        return _read(prefix + suffix) * (1 if self._continuum else _read(prefix + ".sumwt"))
+        pixels = _read(prefix + suffix)
+        return pixels if self._continuum else pixels * _read(prefix + ".sumwt")
 
 
 def _read(path: str) -> Array:

@@ -14,7 +14,7 @@ from casa_dobclean.task.parameters import Parameters
 
 # CASA holds all the channels that it grids at once. A block is as small as it can be without wasting time on its
 # margins, on setting up, or on going through the rows once more.
-FEWEST_BLOCK_PIXELS, MOST_BLOCK_PIXELS = 2**19, 2**23
+FEWEST_BLOCK_PIXELS, MOST_BLOCK_PIXELS = 2**18, 2**23
 FEWEST_MARGINS, ENOUGH_MARGINS = 4, 16  # in the length of a block
 ROWS_PER_CHANNEL = 2**12
 MOST_BLOCK_CHANNELS = 128

@@ -20,7 +20,9 @@ PORTION_ROWS = 2**19  # or as many as a plane has pixels, since each portion cos
 GROUP_COST = 250  # CASA spends as long on each group of rows as on reading this many
 FEWEST_GROUPS, MOST_GROUP_BYTES = 100, 2**16  # for packing to pay
 FIXED_FRAMES = {"J2000", "ICRS"}
-DAILY_DOPPLER, YEARLY_DOPPLER_RATE = 3.1e-6, 2e-11  # the Earth's spin, and its orbit in each second
+SPIN_DOPPLER = 3.1e-6  # the most that the Earth's turning changes a frequency by
+SPIN_DOPPLER_RATE, ORBIT_DOPPLER_RATE = 1.2e-10, 2e-11  # in each second
+MOST_SHIFT = 1e-4  # pixels
 
 Rows = Array | range
 
@@ -29,11 +31,12 @@ def prepare(parameters: Parameters, survey: Survey, grid: Grid, prefix: str) -> 
     """Writes scratch MeasurementSets named `prefix`.*"""
     rows = _selected_rows(parameters)
     sources = [Piece(vis, part) for part, vis in enumerate(parameters.vis)]
-    is_packed = _is_timeless(parameters, survey, grid) and _packing_pays(parameters, survey, Path(prefix).parent)
+    interval = _negligible_time(parameters, survey, grid)
+    is_packed = interval > 0 and _packing_pays(parameters, survey, interval, Path(prefix).parent)
     if is_packed:
         sources = [Piece(f"{prefix}.packed{part}.ms", part) for part in range(len(rows))]
         for source in sources:
-            packing.write_packed_copy(parameters, source.part, source.path)
+            packing.write_packed_copy(parameters, source.part, source.path, interval)
         rows = [range(len(numbers)) for numbers in rows]
     most = max(PORTION_ROWS, math.prod(grid.shape))
     if sum(map(len, rows)) <= most or not can_be_summed(parameters):
@@ -59,21 +62,33 @@ def _selected_rows(parameters: Parameters) -> list[Rows]:
     return [visibilities.select(parameters, part)[0] for part in range(len(parameters.vis))]
 
 
-def _is_timeless(parameters: Parameters, survey: Survey, grid: Grid) -> bool:
-    """Whether the images would be the same had the rows been observed at other times."""
+def _negligible_time(parameters: Parameters, survey: Survey, grid: Grid) -> float:
+    """The seconds by which a row's time may change with no effect on the images."""
     frames = {direction.frame for direction in (grid.centre, *survey.directions.values())}
-    if parameters.gridder != "standard" or frames - FIXED_FRAMES or any(map(packing.has_moving_field, parameters.vis)):
-        return False
-    if parameters.specmode != "mfs":
-        return parameters.specmode == "cubedata"
-    # CASA turns chosen channels into a range in the output frame, into which their neighbours can drift.
-    drift = DAILY_DOPPLER + YEARLY_DOPPLER_RATE * np.ptp(survey.sample.time)
+    is_fixed = frames <= FIXED_FRAMES and not any(map(packing.has_moving_field, parameters.vis))
+    if parameters.gridder != "standard" or parameters.specmode == "cube" or not is_fixed:
+        return 0
+    if parameters.specmode == "mfs" and _selection_drifts(parameters, survey):
+        return 0
+    # CASA scales each baseline by its Doppler-shifted frequency, which stretches the sky about the field's centre.
+    centre = grid.centre.axes()[2]
+    offset = max(float(np.linalg.norm(field.axes()[2] - centre)) for field in survey.directions.values())
+    reach = max(grid.shape) / 2 + offset / min(grid.cell)
+    return MOST_SHIFT / reach / (SPIN_DOPPLER_RATE + ORBIT_DOPPLER_RATE)
+
+
+def _selection_drifts(parameters: Parameters, survey: Survey) -> bool:
+    """CASA turns chosen channels into a range in the output frame, into which their neighbours can drift."""
+    drift = SPIN_DOPPLER + ORBIT_DOPPLER_RATE * np.ptp(survey.sample.time)
     windows = [window for window in survey.weights if ":" in parameters.spw[window.part]]
-    return all(window.channel_width > 4 * drift * window.frequencies.max() for window in windows)
+    return any(window.channel_width < 4 * drift * window.frequencies.max() for window in windows)
 
 
-def _packing_pays(parameters: Parameters, survey: Survey, folder: Path) -> bool:
-    if survey.groups < FEWEST_GROUPS or survey.rows > GROUP_COST * survey.groups:
+def _packing_pays(parameters: Parameters, survey: Survey, interval: float, folder: Path) -> bool:
+    sample = survey.sample
+    keys = np.stack([sample.time // interval, sample.part, sample.window, sample.field])
+    saved = survey.groups - (np.diff(keys[:, np.lexsort(keys)]).any(axis=0).sum() + 1)
+    if saved < FEWEST_GROUPS or survey.rows > GROUP_COST * saved:
         return False
     size = survey.rows * max(packing.row_bytes(parameters.vis[window.part], window) for window in survey.weights)
     return size < min(MOST_GROUP_BYTES * survey.groups, shutil.disk_usage(folder).free / 4)

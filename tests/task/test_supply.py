@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from peers import CELL, assert_close, assert_equals_tclean, contents, listing, plane
-from simulation import VLBA, Source, edit_table, read_image, simulate
+from simulation import RIGHT_ASCENSION, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import pieces
@@ -98,6 +98,21 @@ def test_a_run_in_portions_goes_on_from_one_that_was_not(varied, supplied):
     tdobclean(niter=0, **options)
     supplied(*PORTIONS)
     assert tdobclean(calcpsf=False, calcres=False, **options)["flux"] == pytest.approx(1.5, rel=0.03)
+
+
+@pytest.mark.parametrize(("east", "is_packed"), [(0, True), (3000, False)])
+def test_packing_keeps_the_doppler_shift_of_each_epoch(supplied, east, is_packed):
+    vis = simulate("a.ms", [Source(1.0, east=(east + 50) * CELL)], replace(VLBA, declination=0.0))
+    with edit_table(f"{vis}/SPECTRAL_WINDOW") as table:
+        table.putcell("MEAS_FREQ_REF", 0, TOPO)
+    with edit_table(vis) as table:
+        time = table.getcol("TIME")
+        table.putcol("TIME", time + (time > np.median(time)) * 182 * 86400)
+    centre = f"J2000 {RIGHT_ASCENSION + east * CELL / 3600:.12f}deg 0deg"
+    forms, options = supplied(*PACKED), {"vis": vis, "imsize": 128, "cell": CELL, "phasecenter": centre}
+    tdobclean(imagename="ours", niter=0, **options)
+    assert forms == [(is_packed, False)]
+    assert_equals_tclean("ours", **options)
 
 
 @pytest.mark.parametrize(
