@@ -1,6 +1,6 @@
 """Time and peak memory on large images and cubes, and how they grow.
 
-python benchmarks/scale.py                 # all parts: about half an hour
+python benchmarks/scale.py                 # all parts: about forty minutes
 python benchmarks/scale.py growth workers
 """
 
@@ -96,7 +96,14 @@ def workers() -> None:
     print(f"Two workers are {np.median(ratios):.2f} times as fast, in the median")
 
 
-PARTS = {part.__name__: part for part in (paper, wide, growth, workers)}
+def cube() -> None:
+    """A few channels of 2048², from which the cost of many follows."""
+    with scratch() as folder:
+        cost = image_field(Field(spread=1800, channels=8), folder, 2048, threads=1, specmode="cubedata")
+    print(f"8 channels of 2048², on one thread: {cost}")
+
+
+PARTS = {part.__name__: part for part in (paper, wide, growth, workers, cube)}
 
 
 def main() -> None:

@@ -8,12 +8,12 @@ many rows one time, so that the same sums are done in a few large groups.
 from __future__ import annotations
 
 import contextlib
-import shutil
 from typing import Any
 
 import numpy as np
 
 from casa_dobclean.casa import visibilities
+from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import casatools, closing, open_table
@@ -92,10 +92,9 @@ def _create(copy: Any, path: str, source: Any, arrays: dict[str, str], cell: tup
 
 
 def _add_subtables(copy: Any, path: str, vis: str, present: list[str]) -> None:
-    for name in filter(present.__contains__, SUBTABLES + EMPTY_SUBTABLES):
-        if name in SUBTABLES:
-            shutil.copytree(f"{vis}/{name}", f"{path}/{name}", copy_function=shutil.copyfile)
-        else:
-            with open_table(f"{vis}/{name}") as table, closing(casatools.table()) as empty:
-                empty.create(f"{path}/{name}", table.getdesc())
-        copy.putkeyword(name, f"Table: {path}/{name}")
+    with plain_name(vis) as source, plain_name(path) as target:
+        for name in filter(present.__contains__, SUBTABLES + EMPTY_SUBTABLES):
+            with open_table(source / name) as table:
+                is_empty = name in EMPTY_SUBTABLES
+                table.copy(str(target / name), deep=True, valuecopy=True, norows=is_empty, returnobject=True).done()
+            copy.putkeyword(name, f"Table: {path}/{name}")
