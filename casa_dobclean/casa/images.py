@@ -106,10 +106,12 @@ class Images:
 
     def write(self, suffix: str, index: Index, plane: Array) -> None:
         pixels = np.asfortranarray(plane, float)[:, :, None, None]
-        self.tool(suffix).putregion(pixels, region=_plane_region(plane.shape, index), usemask=False)
+        region = box([0, 0, *index], [plane.shape[0] - 1, plane.shape[1] - 1, *index])
+        self.tool(suffix).putregion(pixels, region=region, usemask=False)
 
-    def write_unmasked(self, suffix: str, index: Index, unmasked: Array) -> None:
-        self.tool(suffix).putregion(pixelmask=unmasked[:, :, None, None], region=_plane_region(unmasked.shape, index))
+    def add_mask(self, suffix: str) -> None:
+        """One that hides no pixel."""
+        self.tool(suffix).putregion(pixelmask=np.ones((1, 1, 1, 1), bool), region=box([0] * 4, [0] * 4))
 
     def create(self, suffix: str, like: str = ".residual", unit: str = "") -> None:
         """A blank image with the grid and pixel mask of `like`, and no beam."""
@@ -163,10 +165,6 @@ class Images:
 def box(first: list[int], last: list[int]) -> dict[str, Any]:
     with closing(casatools.regionmanager()) as regions:
         return regions.box(first, last)
-
-
-def _plane_region(shape: tuple[int, ...], index: Index) -> dict[str, Any]:
-    return box([0, 0, *index], [shape[0] - 1, shape[1] - 1, *index])
 
 
 def is_table(path: Path | str) -> bool:

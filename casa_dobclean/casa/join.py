@@ -28,15 +28,12 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
         with Images(block.prefix) as part:
             if block is blocks[0]:
                 _create_like(part, suffix, cube, grid)
-            part_beams, masked = part.beams(suffix), part.has_mask(suffix)
+            if part.has_mask(suffix) and not cube.has_mask(suffix):
+                cube.add_mask(suffix)
             _copy_pixels(part, block, suffix, cube)
-            for channel in block.kept:
-                for stokes in range(len(grid.stokes)):
-                    index, local = (stokes, channel), (stokes, channel - block.imaged.start)
-                    if masked:
-                        cube.write_unmasked(suffix, index, part.unmasked(suffix, local))
-                    if part_beams:
-                        beams[index] = part_beams[local]
+            for (stokes, local), beam in part.beams(suffix).items():
+                if block.imaged[local] in block.kept:
+                    beams[stokes, block.imaged[local]] = beam
             part.remove(suffix)
     if beams:
         cube.set_beams(suffix, _with_stand_ins(beams, grid))
@@ -44,6 +41,7 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
 
 
 def _copy_pixels(part: Images, block: Block, suffix: str, cube: Images) -> None:
+    """With their mask, if the cube has one."""
     corner = [int(length) - 1 for length in part.tool(suffix).shape()[:3]]
     first, last = block.kept[0] - block.imaged.start, block.kept[-1] - block.imaged.start
     region = box([0, 0, 0, first], [*corner, last])

@@ -20,11 +20,11 @@ def common_beam(images: Images) -> Beam:
     return Beam.from_record(record | {"positionangle": record["pa"]})
 
 
-def restore(images: Images, grid: Grid, beam: Beam | None) -> None:
+def restore(images: Images, grid: Grid, indices: list[Index], beam: Beam | None) -> None:
     """Write .image with `beam`, or with each plane's fitted one."""
     fitted = images.beams()
     images.create(".image", like=".residual", unit="Jy/beam")
-    for index in grid.indices:
+    for index in indices:
         model, residual = images.read(".model", index), images.read(".residual", index)
         if beam is not None and beam != fitted[index]:
             residual = _rescaled(residual, fitted[index], beam, grid.cell)

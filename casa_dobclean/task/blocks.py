@@ -12,11 +12,12 @@ from pathlib import Path
 from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Index
 from casa_dobclean.casa.join import Block, join
-from casa_dobclean.task import beams, division, feedback, products
+from casa_dobclean.task import beams, division, feedback, finish, products
 from casa_dobclean.task.checkpoint import Checkpoint
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.progress import Progress
 from casa_dobclean.task.run import Run
+from casa_dobclean.task.tally import Tally
 from casa_dobclean.task.workspace import remove
 
 
@@ -24,6 +25,7 @@ from casa_dobclean.task.workspace import remove
 class Outcome:
     block: Block
     progress: dict[Index, Progress]  # by plane of the whole cube
+    tallies: dict[Index, Tally]
     major_cycles: int
 
 
@@ -57,10 +59,14 @@ def image_block(job: Job, kept: range, deconvolve: Callable[[Run], None]) -> Out
     with Run(part, feedback.log_cycle) as run:
         run.start()
         deconvolve(run)
+        own = {part.in_cube(index): index for index in run.indices if part.in_cube(index)[1] in kept}
+        if _restores_in_blocks(job):
+            finish.restore_planes(run, list(own.values()))
+        tallies = {in_cube: run.tally(index) for in_cube, index in own.items()}
     for scratch in Path(prefix).parent.glob("image.pr[eo]*"):  # previous models and the wide PSF
         remove(scratch)
-    progress = {part.in_cube(index): run.progress[index] for index in run.indices if part.in_cube(index)[1] in kept}
-    return Outcome(Block(prefix, imaged, kept), progress, run.major_cycles)
+    progress = {in_cube: run.progress[index] for in_cube, index in own.items()}
+    return Outcome(Block(prefix, imaged, kept), progress, tallies, run.major_cycles)
 
 
 def assemble(run: Run, parts: list[range], outcomes: Generator[Outcome, None, None]) -> None:
@@ -82,6 +88,10 @@ def assemble(run: Run, parts: list[range], outcomes: Generator[Outcome, None, No
     _join(run, done)
 
 
+def _restores_in_blocks(job: Job) -> bool:
+    return job.parameters.restoration and job.parameters.restoringbeam != "common"
+
+
 def _only_mask(run: Run) -> None:
     """In place of deconvolving, so that this block has the same images as the others."""
     if run.parameters.niter:
@@ -92,9 +102,10 @@ def _join(run: Run, outcomes: list[Outcome]) -> None:
     blocks = sorted((outcome.block for outcome in outcomes), key=lambda block: block.kept.start)
     for outcome in outcomes:
         run.progress.update(outcome.progress)
+        run.tallies.update(outcome.tallies)
         run.major_cycles = max(run.major_cycles, outcome.major_cycles)
     for suffix in products.IMAGES:
         if Path(blocks[0].prefix + suffix).exists():
             join(blocks, suffix, run.images, run.grid)
     beams.mend_beams(run.images, run.grid, run.live)
-    run.is_started, run.is_stale = True, False
+    run.is_started, run.is_stale, run.is_restored = True, False, _restores_in_blocks(run.job)

@@ -6,6 +6,7 @@ import contextlib
 
 from casa_dobclean import __version__
 from casa_dobclean.casa import export, restore
+from casa_dobclean.casa.grid import Index
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Beam, Images
 from casa_dobclean.task import components, products, units
@@ -16,10 +17,11 @@ from casa_dobclean.task.run import Run
 def write_products(run: Run) -> None:
     p, images = run.parameters, run.images
     run.release()
-    if p.restoration:
-        restore.restore(images, run.grid, _restoring_beam(p, images))
-        if p.pbcor:
-            restore.correct_primary_beam(images, run.indices, p.pblimit)
+    if run.is_restored:  # only the beams of planes without data depend on the whole cube
+        for suffix in filter(images.exists, (".image", ".image.pbcor")):
+            images.set_beams(suffix, _restoring_beam(p, images) or images.beams())
+    elif p.restoration:
+        restore_planes(run, run.indices)
     components.write_table(run)
     if p.complist:
         export.write_component_list(run.path(".cl"), components.components(run), run.grid)
@@ -28,6 +30,13 @@ def write_products(run: Run) -> None:
         images.tool(suffix).sethistory("tdobclean", [f"casa_dobclean version {__version__}", call])
         if p.fits and suffix in products.FITS_IMAGES:
             export.write_fits(images, suffix, run.grid)
+
+
+def restore_planes(run: Run, indices: list[Index]) -> None:
+    run.release()
+    restore.restore(run.images, run.grid, indices, _restoring_beam(run.parameters, run.images))
+    if run.parameters.pbcor:
+        restore.correct_primary_beam(run.images, indices, run.parameters.pblimit)
 
 
 def save_model(run: Run, data: Parameters) -> None:

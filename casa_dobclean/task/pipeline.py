@@ -30,7 +30,7 @@ from casa_dobclean.task import (
     resources,
     supply,
 )
-from casa_dobclean.task.job import Job, state_key
+from casa_dobclean.task.job import Job
 from casa_dobclean.task.parameters import Parameters
 from casa_dobclean.task.run import Run
 from casa_dobclean.task.summary import summarise
@@ -159,11 +159,8 @@ def _salvage(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: l
 
 
 def _publish(run: Run, workspace: Workspace, record: dict[str, Any], suffixes: list[str]) -> None:
-    states, empty = {}, True
-    for index, progress in run.progress.items():
-        model = run.images.read(".model", index)
-        empty &= not model.any()
-        states[state_key(index, model)] = progress.to_dict()
+    states = {run.tally(index).key: progress.to_dict() for index, progress in run.progress.items()}
+    empty = all(run.tally(index).is_empty for index in run.indices)
     run.release()
     new = list(filter(run.images.exists, suffixes))
     kept, stale = products.left_over(run.parameters, workspace, new, changed=run.changed)

@@ -24,6 +24,7 @@ from casa_dobclean.task.checkpoint import Checkpoint
 from casa_dobclean.task.job import Job
 from casa_dobclean.task.masking import Mask
 from casa_dobclean.task.progress import Ending, Progress
+from casa_dobclean.task.tally import Tally
 from casa_dobclean.task.wide_psf import wide_psf
 
 MOST_MAJOR_CYCLES = 100
@@ -65,6 +66,8 @@ class Run:
         self._previous = Checkpoint(Path(job.prefix + ".previous"))
         self._trials: dict[Index, _Trial] = {}
         self.is_stale = True  # whether .residual is not that of .model
+        self.is_restored = False  # by its blocks
+        self.tallies: dict[Index, Tally] = {}  # of the planes whose model is final
         self._tools = contextlib.ExitStack()
 
     def __enter__(self) -> Run:
@@ -155,6 +158,12 @@ class Run:
         residual = np.where(valid, self.images.read(".residual", index), 0)
         model, mask = self.images.read(".model", index), self.mask.read(index) & valid
         return Plane(residual, model, psf, mask, valid, uv, in_pixels.angle, noise, uv_weight)
+
+    def tally(self, index: Index) -> Tally:
+        """To be asked for only once the plane's model is final."""
+        if index not in self.tallies:
+            self.tallies[index] = Tally.of(self.images, index, self.job.in_cube(index))
+        return self.tallies[index]
 
     def settings(self, index: Index) -> Settings:
         p, progress = self.parameters, self.progress[index]

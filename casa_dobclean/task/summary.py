@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -57,15 +56,13 @@ def _latest(progress: Progress, cycle: float) -> dict[str, float]:
 
 def _plane(run: Run, stokes: int, channel: int) -> dict[str, Any]:
     index = stokes, channel
-    progress = run.progress[index]
-    residual = run.images.read(".residual", index)[run.images.unmasked(".residual", index)]
-    rms = math.sqrt(np.mean(residual**2)) if residual.size else 0.0
+    progress, tally = run.progress[index], run.tally(index)
     return {
         "stokes": run.grid.stokes[stokes],
         "channel": channel,
-        "flux": float(run.images.read(".model", index).sum()),
-        "noise": progress.noise or rms,
-        "rms": rms,
+        "flux": tally.flux,
+        "noise": progress.noise or tally.rms,
+        "rms": tally.rms,
         "widths": [float(width) for width in progress.widths],
         "iterdone": progress.iterations,
         "stopDescription": progress.stop.description if progress.stop else "",

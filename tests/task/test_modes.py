@@ -108,6 +108,7 @@ def test_cube_of_one_channel_has_the_continuum_flux_scale():
     "options",
     [
         {"weighting": "briggs", "restoringbeam": "common", "pbcor": True, "imsize": 48, "pblimit": 0.85},
+        {"restoringbeam": "3arcsec", "pbcor": True, "pblimit": 0.85},
         {"specmode": "cubedata", "mask": "circle[[16pix, 19pix], 8pix], range=[1chan, 4chan]"},
         {"start": "0km/s", "width": "6700km/s", "nchan": 4, "restfreq": "110GHz", "veltype": "optical",
          "interpolation": "nearest"},
@@ -115,15 +116,20 @@ def test_cube_of_one_channel_has_the_continuum_flux_scale():
 )  # fmt: skip
 def test_a_cube_in_blocks_equals_the_whole(line, monkeypatch, options):
     options = {"vis": line} | CUBE | options
-    tdobclean(imagename="whole", **options)
+    expected = tdobclean(imagename="whole", **options)["planes"]
     monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 3)
-    tdobclean(imagename="blocks", **options)
-    for suffix in (".model", ".image", ".residual", ".psf", ".pb", ".mask", ".sumwt"):
+    planes = tdobclean(imagename="blocks", **options)["planes"]
+    for key in ("flux", "rms"):
+        assert [entry[key] for entry in planes] == pytest.approx([entry[key] for entry in expected], rel=1e-3, abs=1e-7)
+    for suffix in [".model", ".image", ".residual", ".psf", ".pb", ".mask", ".sumwt"] + [".image.pbcor"] * (
+        "pbcor" in options
+    ):
         assert_close(read_image("blocks" + suffix), read_image("whole" + suffix), scale=1.0 * (suffix != ".sumwt"))
         ours, whole = describe("blocks" + suffix), describe("whole" + suffix)
         assert ours.pop("frames") == whole.pop("frames")
         for key in ours:
             np.testing.assert_allclose(ours[key], whole[key], rtol=1e-6)
+    assert describe("blocks.image")["unmasked"].all() == ("pblimit" not in options)
     for name in ("blocks.model", "whole.model"):
         with open_image(name) as image:
             assert not [line for line in image.history(False) if "ia.put" in line or "ia.insert" in line]
