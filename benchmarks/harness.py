@@ -78,8 +78,11 @@ class Cost:
 def cost_of(task: str, threads: int | None = None, timeout: float | None = None, **parameters: Any) -> Cost:
     """Run `tdobclean` or `tclean` in a new process, so that its peak memory is its own. Imports are not timed."""
     limit = {} if threads is None else dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-    command = [sys.executable, __file__, task, json.dumps(parameters, default=str)]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | limit, check=False, timeout=timeout)
+    command = [sys.executable, str(Path(__file__).resolve()), task, json.dumps(parameters, default=str)]
+    with scratch() as folder:  # CASA keeps large temporary images in the current one, and a timeout leaves them
+        done = subprocess.run(
+            command, capture_output=True, text=True, env=os.environ | limit, cwd=folder, check=False, timeout=timeout
+        )
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
     return Cost(*json.loads(done.stdout.splitlines()[-1]))
