@@ -89,3 +89,4 @@ class Step:
     iterations: int  # components added
     noise: float  # Jy/beam
     widths: tuple[float, ...]  # pixels, rising
+    pixel_misfit: float = 0.0  # Jy²: how much worse `model` fits than the components that it stands for

@@ -33,7 +33,7 @@ MOST_MAJOR_CYCLES = 100
 PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
 VARYING_PSF_ERRORS = (0.7, 0.95)
 # A minor cycle may give up some misfit for a simpler model: as much as a 5σ detection saves, for each component, or
-# a part of what the residual's peak stands for. More than both is a fault.
+# a part of what the residual's peak stands for. More than both, beyond what pixels cannot hold, is a fault.
 RISE_IN_VARIANCES, RISE_IN_PEAKS = 25, 0.25
 SIGNIFICANT = 5  # times the noise
 TOTAL_INTENSITY = ("I", "RR", "LL", "XX", "YY")
@@ -252,7 +252,7 @@ class Run:
         progress.noise, progress.widths = float(step.noise), step.widths or progress.widths
         if step.changed:
             self._previous.save(index, plane.model, progress)
-            tolerance = _tolerated_rise(plane, settings, progress)
+            tolerance = _tolerated_rise(plane, settings, progress) + step.pixel_misfit
             overlap = float(np.vdot(plane.residual, step.model - plane.model))
             self._trials[index] = _Trial(dataclasses.replace(progress), overlap, tolerance)
             self.store(index, np.nan_to_num(step.model), step.state)

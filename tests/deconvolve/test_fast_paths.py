@@ -17,6 +17,7 @@ from casa_dobclean.deconvolve.refit.field import Field
 from casa_dobclean.deconvolve.refit.groups import divide
 from casa_dobclean.deconvolve.refit.moves import moved
 from casa_dobclean.deconvolve.refit.patch import misfit_fall
+from casa_dobclean.deconvolve.refit.rebuilding import best_pixels
 from casa_dobclean.deconvolve.refit.response import Response
 from casa_dobclean.deconvolve.refit.shapes import moments_from_axes, principal_axes
 from casa_dobclean.deconvolve.refit.stamps import Canvas, gradient
@@ -182,3 +183,15 @@ def test_groups_hold_every_component_once():
     assert max(len(group.members) for group in groups) <= 150
     assert sorted(np.vstack([group.members for group in groups])[:, 1]) == sorted(places[:300, 0])
     assert sorted(np.vstack([group.proposals for group in groups])[:, 1]) == sorted(places[300:, 0])
+
+
+def test_the_best_pixels_are_those_of_a_plain_non_negative_fit():
+    places = CENTRE + np.argwhere(np.ones((14, 12))) - 6
+    sky = gaussian(SHAPE, 1, 35.4, 30.7, 0.6) + gaussian(SHAPE, 0.3, 41, 35, 1)
+    observation, noise = Observation(sky, UV), 0.01 / np.sqrt(UV.shape[1])
+    waves = np.exp(-2j * np.pi * (places - CENTRE) @ UV).T
+    least = optimize.nnls(np.vstack([waves.real, waves.imag]), np.r_[observation.vis.real, observation.vis.imag])[1]
+    chosen, fluxes = best_pixels(places, dirty(observation.vis, UV, SHAPE)[tuple(places.T)] / noise, PSF)
+    ours = np.linalg.norm(observation.vis - waves[:, chosen] @ fluxes * noise)
+    assert fluxes.min() > 0
+    assert (ours**2 - least**2) / 0.01**2 == pytest.approx(0, abs=5)  # chi-squared

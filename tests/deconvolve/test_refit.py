@@ -141,3 +141,26 @@ def test_components_that_a_new_mask_leaves_out_stay():
     corner = np.zeros(SHAPE, bool)
     corner[:3, :3] = True
     assert not minor_cycle(observation.plane(step.model, corner), Settings(), step.state).changed
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_points_are_not_mistaken_for_their_aliases(seed):
+    """A small array with one distant station, whose fringes repeat almost exactly."""
+    track, random = np.random.default_rng(0), np.random.default_rng(seed)
+    angle, radius = track.uniform(0, 1, 400), track.uniform(0.17, 0.2, 400)
+    uv = np.hstack([annuli((0.003, 0.035), count=1100), radius * np.array([np.cos(angle), np.sin(angle)])])
+    sky = EMPTY.copy()
+    sky[tuple(random.integers(28, 48, (2, 3)))] = random.uniform(0.2, 0.5, 3)
+    observation = Observation(sky, uv)
+    model = deconvolve(observation).model
+    assert error(model, sky) < 0.2
+    assert observation.chi2(model) < 1.05
+
+
+def test_a_step_says_what_its_pixels_cost_in_misfit():
+    observation = Observation(EMPTY, UV)
+    observation.vis += np.exp(-2j * np.pi * ((30.5, 40.5) - np.array(SHAPE) // 2) @ UV)
+    step = deconvolve(observation)
+    beyond_noise = 2 * observation.noise**2 * (observation.chi2(step.model) - 1)
+    assert observation.chi2(step.model) > 10
+    assert step.pixel_misfit == pytest.approx(beyond_noise, rel=0.02)

@@ -90,3 +90,13 @@ def test_a_step_that_raises_the_misfit_is_undone(jet, monkeypatch, messages, wor
     assert "misfit rose" in messages()
     assert (summary["stopcode"], summary["flux"]) == (stopcode, pytest.approx(flux, rel=0.02))
     assert abs(plane("a.residual")).max() <= summary["history"][0]["peak"]
+
+
+def test_a_rise_that_is_only_the_pixels_is_not_undone(jet, monkeypatch, messages):
+    def coarse(plane, settings, state):
+        step = minor_cycle(plane, settings, state)
+        return replace(step, model=3 * step.model, pixel_misfit=4 * step.model.sum() ** 2)
+
+    monkeypatch.setattr(run, "minor_cycle", coarse)
+    assert tdobclean(vis=jet, imagename="a", nmajor=1, **SMALL)["flux"] == pytest.approx(4.5, rel=0.05)
+    assert "misfit rose" not in messages()

@@ -66,7 +66,9 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
     notes = {"flux": total_flux(model), "peak": peak, "start": float(start is not None), "finished": float(finished)}
     stop = fit.stop or (Stop.CONVERGED if cycles >= _MOST_CYCLES else None)
     noise = image_noise(fit.residual, plane.valid)
-    return Step(model, State(fit.rows, notes | {"cycles": cycles}), True, stop, fit.added, noise, dictionary.widths)
+    state = State(fit.rows, notes | {"cycles": cycles})
+    pixel_misfit = _pixel_misfit(fit, model if start is None else model - start, field) if settings.positive else 0.0
+    return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit)
 
 
 def _describes(state: State, model: Array, positive: bool) -> bool:
@@ -88,6 +90,12 @@ def _clearly_better(afresh: Solution, kept: Solution, start: Array, field: Field
     change = field.draw(afresh.rows) - field.draw(kept.rows) - start
     fall = misfit_fall(kept.residual, afresh.residual, change, min(afresh.noise_level, kept.noise_level))
     return fall > TO_JOIN * (1 + len(afresh.rows) - len(kept.rows))
+
+
+def _pixel_misfit(fit: Solution, pixels: Array, field: Field) -> float:
+    change = pixels - field.draw(fit.rows)
+    fall = misfit_fall(fit.residual, fit.residual - field.dirty(change), change, fit.noise_level)
+    return max(-fall, 0) * fit.noise_level**2
 
 
 def _plain(rows: Array, field: Field, positive: bool) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..problem import Array, Plane, Settings, Stop, no_components
 from ..statistics import limit_reached
-from . import proposals
+from . import proposals, rebuilding
 from .admission import admit, choose
 from .bands import Finder
 from .bending import halved
@@ -100,18 +100,34 @@ class Fit:
             if stop := limit_reached(self.residual, self._plane, self._settings):
                 return stop if self._trusted() else None
             added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
-            self._pass()
+            noise = self._pass()
             if self._doubtful:
-                return None
+                if not (self._trusted() and self._rebuilding_pays(noise)):
+                    return None
+                self._doubtful = False
             idle = 0 if _significant((self.saved - best) / self.noise_level**2, len(self.rows)) else idle + 1
             if idle >= (2 if self.added > added else 1):
                 if not self._trusted():
                     return None
-                if not (self._may_prune and self._bending_pays(best)):
+                if not (self._may_prune and (self._rebuilding_pays(noise) or self._bending_pays(best))):
                     return Stop.CONVERGED
                 idle = 0
             self._may_prune = True
         return None
+
+    def _rebuilding_pays(self, noise: Noise) -> bool:
+        """Try another arrangement of a few compact components, and keep it if it is clearly better."""
+        rows = rebuilding.proposal(self.rows, self.residual, self._field, noise) if self._settings.positive else None
+        if rows is None:
+            return False
+        count, patch = len(self.rows), self._patch(self.rows, rows)
+        if not rebuilding.is_better(patch, rows, noise):
+            return False
+        outcome = Outcome(patch.rows, max(len(patch.rows) - count, 0), patch.gained)
+        if self.added + outcome.added > self._settings.niter or not self._commit([self.rows], {0: outcome}):
+            return False
+        self.rows = patch.rows
+        return True
 
     def _bending_pays(self, best: float) -> bool:
         """Finish the model, and say whether that saved so much that the passes had only been stuck."""
@@ -128,7 +144,7 @@ class Fit:
     def _trusted(self) -> bool:
         return self._drift.rms(self.residual) < _TRUSTED * self.noise_level
 
-    def _pass(self) -> None:
+    def _pass(self) -> Noise:
         finder, bands = self._finder, self._finder.bands(self.residual)
         floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._sidelobes_of_absorption())
         noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
@@ -137,6 +153,7 @@ class Fit:
         found = proposals.from_bands(bands, noise, self._model, self._field.mask, self._settings.positive, most)
         del bands
         self._in_batches(divide(self._field, self.rows, found), lambda group, room: self._grow(group, room, noise))
+        return noise
 
     def _patch(self, rows: Array, *also: Array) -> Patch:
         window = self._field.window(np.vstack([rows, *also]))

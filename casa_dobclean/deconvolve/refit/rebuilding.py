@@ -1,0 +1,102 @@
+"""A second opinion on a few compact components, from a fit that has no local minima.
+
+A sparse array sees a point much as it sees a row of points one fringe apart, and small steps cannot get from one to
+the other. The best non-negative pixels can be found from anywhere, and show which it is.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..problem import Array, no_components
+from .field import Field
+from .noise import Noise
+from .patch import Patch
+from .pruning import prune
+from .shapes import CENTRE, FLUX, MOMENTS, inside, principal_axes
+from .thresholds import to_join
+
+_MOST_COMPONENTS = 16
+_CONFUSING = 0.2  # the PSF's highest sidelobe
+_REFITS, _STEPS = 3, 4
+_REACH = 2.5  # fringes around each component
+_MOST_PIXELS = 40_000
+_MOST_ROUNDS = 100
+_RIDGE = 1e-6  # the rounding of a single-precision PSF
+_LOWEST_PEAK = 0.01  # times the noise: aliases leave very little in the residual
+_CLUMP = 0.35  # fringes
+_LEAST_WIDTH = 0.02  # fringes
+_FAINTEST = 5.0  # times the noise
+
+
+def proposal(rows: Array, residual: Array, field: Field, noise: Noise) -> Array | None:
+    """`rows`, with the compact ones replaced by the clumps of the pixels that fit best in their place."""
+    compact = principal_axes(rows[:, MOMENTS])[1] < field.beam_variance  # a thin streak may be false too
+    if len(rows) > _MOST_COMPONENTS or not compact.any() or field.sidelobe < _CONFUSING:
+        return None
+    pixels = _pixels_near(rows[compact], field)
+    dirty = (residual + field.dirty(field.draw(rows[compact])))[tuple(pixels.T)]
+    chosen, fluxes = best_pixels(pixels, dirty / noise.level, field.psf)
+    clumps = _clumps(pixels[chosen], fluxes * noise.level, 1 / field.longest)
+    clumps = clumps[(clumps[:, FLUX] > _FAINTEST * noise.level) & inside(field.mask, clumps[:, CENTRE])]
+    return np.vstack([rows[~compact], clumps]) if 0 < len(clumps) <= 2 * _MOST_COMPONENTS else None
+
+
+def is_better(patch: Patch, rows: Array, noise: Noise) -> bool:
+    """Move `patch` to `rows` and refit it. It must save what a new island would, and as much for each further row."""
+    count = len(patch.rows)
+    patch.attempt(rows, np.inf)
+    for _ in range(_REFITS):
+        # A refinement ends by what it has gained itself.
+        before, patch.gained = patch.gained, 0.0
+        patch.refine(_STEPS)
+        prune(patch, no_components(), noise)
+        patch.gained += before
+    needed = to_join(rows, noise)[1].mean() * (1 + max(len(patch.rows) - count, 0))
+    return bool(patch.gained > needed)
+
+
+def best_pixels(pixels: Array, dirty: Array, psf: Array) -> tuple[Array, Array]:
+    """Which of `pixels` (n, 2) hold flux in the non-negative least-squares fit, and how much. The noise is 1."""
+    from scipy.optimize import nnls  # slow to import, and most images never come here
+
+    flat, offsets = psf.ravel(), pixels @ (psf.shape[1], 1)
+    centre = np.ravel_multi_index(tuple(n // 2 for n in psf.shape), psf.shape)
+    chosen, fluxes, responses = np.zeros(0, int), np.zeros(0), np.zeros((0, len(pixels)))
+    for _ in range(_MOST_ROUNDS if len(pixels) else 0):
+        left = dirty - fluxes @ responses
+        best = int(left.argmax())
+        if left[best] < _LOWEST_PEAK or best in chosen:
+            break
+        trial = np.append(chosen, best)
+        responses = np.vstack([responses, flat[centre + offsets - offsets[best]]])
+        values, vectors = linalg.eigh(responses[:, trial], check_finite=False)
+        roots = np.sqrt(np.maximum(values, _RIDGE))  # a gridded PSF is not quite positive definite
+        fluxes = nnls(roots[:, None] * vectors.T, dirty[trial] @ vectors / roots, maxiter=100 * len(trial))[0]
+        chosen, responses, fluxes = trial[fluxes > 0], responses[fluxes > 0], fluxes[fluxes > 0]
+    return chosen, fluxes
+
+
+def _pixels_near(rows: Array, field: Field) -> Array:
+    """Every pixel of the mask within reach of `rows`, or every few if they are too many."""
+    reach = min(_REACH / field.longest, max(field.shape))
+    area = min(len(rows) * np.pi * reach**2, field.mask.size)
+    step = int(np.ceil(np.sqrt(area / _MOST_PIXELS)))
+    around = np.argwhere(np.ones((2 * int(reach / step) + 1,) * 2)) - int(reach / step)
+    around = around[np.hypot(*around.T) * step <= reach]
+    pixels = step * (np.rint(rows[:, None, CENTRE] / step).astype(int) + around).reshape(-1, 2)
+    flat = np.unique(np.ravel_multi_index(tuple(pixels[inside(field.mask, pixels)].T), field.shape))
+    return np.column_stack(np.unravel_index(flat, field.shape))
+
+
+def _clumps(pixels: Array, fluxes: Array, fringe: float) -> Array:
+    """One Gaussian for the brightest pixel and its neighbours, then for the brightest of the rest, and so on."""
+    rows = [no_components()]
+    while len(pixels):
+        near = np.hypot(*(pixels - pixels[fluxes.argmax()]).T) <= max(_CLUMP * fringe, 1.5)
+        centre = np.average(pixels[near], axis=0, weights=fluxes[near])
+        spread = np.cov(pixels[near].T, aweights=fluxes[near], ddof=0) + (_LEAST_WIDTH * fringe) ** 2 * np.eye(2)
+        rows.append(np.array([[fluxes[near].sum(), *centre, *spread[np.triu_indices(2)]]]))
+        pixels, fluxes = pixels[~near], fluxes[~near]
+    return np.vstack(rows)
