@@ -61,13 +61,12 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
     newly_finished = finished and len(fit.rows) > 0 and not notes.get("finished")
     if not (rewritten or newly_finished or fit.significant):
         return unchanged(fit.stop or Stop.CONVERGED)
-    model = _output(fit, start, field, settings.positive)
+    model, pixel_misfit = _output(fit, start, field, settings.positive)
     cycles = 1 + (0 if notes.get("finished") else notes.get("cycles", 0))
     notes = {"flux": total_flux(model), "peak": peak, "start": float(start is not None), "finished": float(finished)}
     stop = fit.stop or (Stop.CONVERGED if cycles >= _MOST_CYCLES else None)
     noise = image_noise(fit.residual, plane.valid)
     state = State(fit.rows, notes | {"cycles": cycles})
-    pixel_misfit = _pixel_misfit(fit, model if start is None else model - start, field) if settings.positive else 0.0
     return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit)
 
 
@@ -92,8 +91,7 @@ def _clearly_better(afresh: Solution, kept: Solution, start: Array, field: Field
     return fall > TO_JOIN * (1 + len(afresh.rows) - len(kept.rows))
 
 
-def _pixel_misfit(fit: Solution, pixels: Array, field: Field) -> float:
-    change = pixels - field.draw(fit.rows)
+def _pixel_misfit(fit: Solution, change: Array, field: Field) -> float:
     fall = misfit_fall(fit.residual, fit.residual - field.dirty(change), change, fit.noise_level)
     return max(-fall, 0) * fit.noise_level**2
 
@@ -102,9 +100,12 @@ def _plain(rows: Array, field: Field, positive: bool) -> Array:
     return within(field.valid, plain_image(rows, field.canvas)) if positive else field.draw(rows)
 
 
-def _output(fit: Solution, start: Array | None, field: Field, positive: bool) -> Array:
-    plain = _plain(fit.rows, field, positive)
-    if start is not None:
-        # Left plain, so that the next cycle can tell the two apart again.
-        return np.asarray(plain + start, np.float32)
-    return matched_image(plain, field.draw(fit.rows), field.psf, fit.noise_level) if positive else plain
+def _output(fit: Solution, start: Array | None, field: Field, positive: bool) -> tuple[Array, float]:
+    """The model, and how much worse its pixels fit than the components do."""
+    pixels, misfit = _plain(fit.rows, field, positive), 0.0
+    if positive:
+        exact = field.draw(fit.rows)
+        if start is None:  # otherwise left plain, so that the next cycle can tell the two apart again
+            pixels = matched_image(pixels, exact, field.psf, fit.noise_level)
+        misfit = _pixel_misfit(fit, pixels - exact, field)
+    return (pixels if start is None else np.asarray(pixels + start, np.float32)), misfit

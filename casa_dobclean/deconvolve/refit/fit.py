@@ -184,12 +184,11 @@ class Fit:
         patch = self._patch(rows)
         if len(halves) > len(rows):
             patch.attempt(halves, np.inf)
-        lost, patch.gained = -patch.gained, 0.0
-        patch.refine(_LAST_STEPS)
+        patch.refine(_LAST_STEPS, since=patch.gained)
         # Smoother may cost a little chi-squared, but no more than the halves could have hidden in the noise.
-        if lost - patch.gained > TO_JOIN * len(halves):
+        if -patch.gained > TO_JOIN * len(halves):
             return Outcome(rows)
-        return Outcome(patch.rows, 0, patch.gained - lost)
+        return Outcome(patch.rows, 0, patch.gained)
 
     def _in_batches(self, groups: list[Group], work: Callable[[Group, float], Outcome]) -> None:
         """Fit every group once. Groups that hardly affect each other share one update of the whole residual."""

@@ -97,9 +97,10 @@ class Patch:
         self.gained += fall
         return fall
 
-    def refine(self, steps: int) -> None:
+    def refine(self, steps: int, since: float = 0.0) -> None:
+        """Ends early when a step adds little to what the patch has saved since `gained` stood at `since`."""
         for _ in range(steps if len(self.rows) else 0):
-            if self._step() < max(_ENOUGH, _DIMINISHING * self.gained) or not self.window.holds(self.rows):
+            if self._step() < max(_ENOUGH, _DIMINISHING * (self.gained - since)) or not self.window.holds(self.rows):
                 return
 
     def _step(self) -> float:

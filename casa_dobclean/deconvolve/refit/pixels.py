@@ -65,13 +65,14 @@ def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array
             continue
         values = tile[tuple(lit)].astype(float)
         lit_around = lit + np.array([[inner.start - outer.start] for inner, outer in zip(box, around, strict=True)])
-        gram = _psf_between(psf, lit, lit) + _ZERO_SPACING + np.diag((_FREEDOM * values) ** -2.0 + _RIDGE)
-        slope = _psf_between(psf, lit_around, np.indices(lack.shape).reshape(2, -1)) @ lack.ravel()
+        gram = psf_between(psf, lit, lit) + _ZERO_SPACING + np.diag((_FREEDOM * values) ** -2.0 + _RIDGE)
+        slope = psf_between(psf, lit_around, np.indices(lack.shape).reshape(2, -1)) @ lack.ravel()
         image[box][tuple(lit)] = noise * _non_negative_solution(gram, slope + gram @ values, values)
     return image
 
 
-def _psf_between(psf: Array, first: Array, second: Array) -> Array:
+def psf_between(psf: Array, first: Array, second: Array) -> Array:
+    """The response at each of the pixels `first` (2, n) to a point at each of `second` (2, m)."""
     x, y = first[:, :, None] - second[:, None, :]
     return np.asarray(psf[psf.shape[0] // 2 + x, psf.shape[1] // 2 + y], float)
 

@@ -13,6 +13,7 @@ from ..problem import Array, no_components
 from .field import Field
 from .noise import Noise
 from .patch import Patch
+from .pixels import psf_between
 from .pruning import prune
 from .shapes import CENTRE, FLUX, MOMENTS, inside, principal_axes
 from .thresholds import to_join
@@ -48,11 +49,8 @@ def is_better(patch: Patch, rows: Array, noise: Noise) -> bool:
     count = len(patch.rows)
     patch.attempt(rows, np.inf)
     for _ in range(_REFITS):
-        # A refinement ends by what it has gained itself.
-        before, patch.gained = patch.gained, 0.0
-        patch.refine(_STEPS)
+        patch.refine(_STEPS, since=patch.gained)
         prune(patch, no_components(), noise)
-        patch.gained += before
     needed = to_join(rows, noise)[1].mean() * (1 + max(len(patch.rows) - count, 0))
     return bool(patch.gained > needed)
 
@@ -61,8 +59,6 @@ def best_pixels(pixels: Array, dirty: Array, psf: Array) -> tuple[Array, Array]:
     """Which of `pixels` (n, 2) hold flux in the non-negative least-squares fit, and how much. The noise is 1."""
     from scipy.optimize import nnls  # slow to import, and most images never come here
 
-    flat, offsets = psf.ravel(), pixels @ (psf.shape[1], 1)
-    centre = np.ravel_multi_index(tuple(n // 2 for n in psf.shape), psf.shape)
     chosen, fluxes, responses = np.zeros(0, int), np.zeros(0), np.zeros((0, len(pixels)))
     for _ in range(_MOST_ROUNDS if len(pixels) else 0):
         left = dirty - fluxes @ responses
@@ -70,7 +66,7 @@ def best_pixels(pixels: Array, dirty: Array, psf: Array) -> tuple[Array, Array]:
         if left[best] < _LOWEST_PEAK or best in chosen:
             break
         trial = np.append(chosen, best)
-        responses = np.vstack([responses, flat[centre + offsets - offsets[best]]])
+        responses = np.vstack([responses, psf_between(psf, pixels.T, pixels[[best]].T).T])
         values, vectors = linalg.eigh(responses[:, trial], check_finite=False)
         roots = np.sqrt(np.maximum(values, _RIDGE))  # a gridded PSF is not quite positive definite
         fluxes = nnls(roots[:, None] * vectors.T, dirty[trial] @ vectors / roots, maxiter=100 * len(trial))[0]
