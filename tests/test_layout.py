@@ -11,8 +11,9 @@ PACKAGE = Path(__file__).resolve().parent.parent / "casa_dobclean"
 CASA = {"casaconfig", "casadata", "casashell", "casatasks", "casatools"}
 NUMBERS = {"numpy", "scipy"}
 ALLOWED = {
-    "deconvolve": NUMBERS,
-    "casa": NUMBERS | CASA | {".errors"},
+    "core": NUMBERS,
+    "deconvolve": NUMBERS | {".core"},
+    "casa": NUMBERS | CASA | {".core", ".errors"},
     "report": NUMBERS | {"matplotlib"},
     "task": NUMBERS
     | {"dask", "distributed", "threadpoolctl", "tqdm", ".__version__", ".casa", ".deconvolve", ".errors", ".report"},
