@@ -1,6 +1,38 @@
 """The minor cycle: arrays in, arrays out. NumPy and SciPy only."""
 
-from .cycle import minor_cycle
-from .problem import Plane, Settings, State, Step, Stop
+from .convolve import Convolver, fft_workers, usable_cores
+from .dictionary.atoms import Atom, Dictionary, build_dictionary
+from .dictionary.widths import longest_baseline, widths_from_gaps
+from .minor import minor_cycle
+from .postprocess.finishing import clip_and_blur, hogbom
+from .postprocess.scales import MEASURED, measured_share, missing_scales, split_by_scale
+from .problem import COMPONENT_COLUMNS, Plane, Settings, State, Step, Stop
+from .refit.coverage import Coverage
+from .statistics import image_noise, robust_rms
 
-__all__ = ["Plane", "Settings", "State", "Step", "Stop", "minor_cycle"]
+__all__ = [
+    "COMPONENT_COLUMNS",
+    "MEASURED",
+    "Atom",
+    "Convolver",
+    "Coverage",
+    "Dictionary",
+    "Plane",
+    "Settings",
+    "State",
+    "Step",
+    "Stop",
+    "build_dictionary",
+    "clip_and_blur",
+    "fft_workers",
+    "hogbom",
+    "image_noise",
+    "longest_baseline",
+    "measured_share",
+    "minor_cycle",
+    "missing_scales",
+    "robust_rms",
+    "split_by_scale",
+    "usable_cores",
+    "widths_from_gaps",
+]

@@ -7,7 +7,7 @@ import os
 import numpy as np
 from scipy import fft
 
-from .problem import Array
+from casa_dobclean.core.arrays import Array
 
 _SPILL = 24  # Fourier cells
 _THREADED_ABOVE = 500_000  # pixels; smaller transforms lose more to threads than they gain

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from casa_dobclean.core.arrays import Array
+
+STATE_VERSION = 2
 
 COMPONENT_COLUMNS = ("flux", "x", "y", "xx", "xy", "yy")
 
@@ -36,12 +38,14 @@ class Plane:
     beam_angle: float = 0.0  # radians: the beam's major axis, north through east
     thermal_noise: float = 0.0  # Jy/beam: the image noise that natural weights would give; 0 if unknown
     uv_weight: Array | None = None  # (n,) the natural weight that each sample of `uv` stands for, on any scale
+    # Model to dirty image, symmetric, where that is no plain convolution. `psf` then only approximates it nearby.
+    response: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
 class Settings:
     refit: bool = True
-    positive: bool = True
+    positive: bool = True  # whether components are positive
     nangles: int = 4
     widths: tuple[float, ...] = ()  # pixels: 1 / uv radius of each disc; empty takes them from the gaps
     gain: float = 0.1
@@ -49,6 +53,7 @@ class Settings:
     threshold: float = 0.0  # Jy/beam
     nsigma: float = 0.0
     psf_error: float = 2e-3  # how far the PSF can be trusted; sets how deep one minor cycle goes
+    strict: bool = False  # with `positive`: no pixel may be negative, whatever that costs the fit
 
 
 @dataclass(frozen=True)
@@ -56,15 +61,37 @@ class State:
     """What one minor cycle hands to the next. Whatever the model holds beyond it is a start model."""
 
     components: Array = field(default_factory=no_components)  # rows of COMPONENT_COLUMNS: Jy, pixels, pixels²
-    notes: dict[str, float] = field(default_factory=dict)  # the solver's own running figures
+    model_flux: float | None = None  # Jy: Σ |pixel| of the model that the refit made, by which it knows it again
+    dirty_peak: float = 0.0  # Jy/beam: the highest residual so far
+    has_start: bool = False  # whether the model holds a start model besides the components
+    finished: bool = False  # whether the refit had converged
+    cycles: int = 0  # of the refit, since it last converged
+    recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
 
     def to_dict(self) -> dict[str, Any]:
-        return {"components": self.components.tolist(), "notes": dict(self.notes)}
+        """Plain values, for JSON."""
+        values = {each.name: np.asarray(getattr(self, each.name)).tolist() for each in fields(self)}
+        return {"version": STATE_VERSION} | values
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> State:
         rows = np.array(stored["components"], float).reshape(-1, len(COMPONENT_COLUMNS))
-        return cls(rows, dict(stored["notes"]))
+        if "version" not in stored:
+            return cls._from_version_1(rows, stored["notes"])
+        known = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
+        return replace(cls(**known), components=rows)
+
+    @classmethod
+    def _from_version_1(cls, rows: Array, notes: dict[str, float]) -> State:
+        return cls(
+            rows,
+            model_flux=notes.get("flux"),
+            dirty_peak=notes.get("peak", notes.get("dirty_peak", 0.0)),
+            has_start=bool(notes.get("start")),
+            finished=bool(notes.get("finished")),
+            cycles=int(notes.get("cycles", 0)),
+            recent_gain=notes.get("gained"),
+        )
 
 
 class Stop(enum.Enum):
@@ -72,6 +99,7 @@ class Stop(enum.Enum):
     NITER = "reached niter"
     THRESHOLD = "the peak residual is below threshold"
     NSIGMA = "the peak residual is below nsigma times the noise"
+    STALLED = "the minor cycles stopped making progress"
     EMPTY_MASK = "the mask is empty"
 
 

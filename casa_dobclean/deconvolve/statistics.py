@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .problem import Array, Plane, Settings, Stop
+from casa_dobclean.core.arrays import Array
+
+from .problem import Plane, Settings, Stop
 
 _MAD_TO_SIGMA = 1.4826
 _SAMPLES = 256  # along each axis

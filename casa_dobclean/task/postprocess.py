@@ -12,10 +12,18 @@ from casa_dobclean.casa import log
 from casa_dobclean.casa.grid import Array, Index
 from casa_dobclean.casa.images import Beam
 from casa_dobclean.casa.scale_cube import write_scale_cube
-from casa_dobclean.deconvolve.dictionary import Atom, Dictionary, build_dictionary
-from casa_dobclean.deconvolve.postprocess import clip_and_blur, hogbom
-from casa_dobclean.deconvolve.postprocess_scales import MEASURED, coverage, missing_scales, split_by_scale
-from casa_dobclean.deconvolve.widths import widths_from_gaps
+from casa_dobclean.deconvolve import (
+    MEASURED,
+    Atom,
+    Dictionary,
+    build_dictionary,
+    clip_and_blur,
+    hogbom,
+    measured_share,
+    missing_scales,
+    split_by_scale,
+    widths_from_gaps,
+)
 from casa_dobclean.task.coverage import uv_points
 from casa_dobclean.task.progress import Ending
 from casa_dobclean.task.run import Run
@@ -89,7 +97,10 @@ def _write_scales(run: Run) -> list[dict[str, Any]]:
     middle = (run.live or run.indices)[len(run.live) // 2]
     dictionary, uv = dictionary_of(run, middle), _uv(run, middle)
     finest = {"kind": "finer", "width": 0.0, "angle": 0.0, "coverage": 0.0, "measured": False}
-    scales = [finest, *(_describe(atom, dictionary, coverage(atom, uv, run.grid.shape)) for atom in dictionary.atoms)]
+    scales = [
+        finest,
+        *(_describe(atom, dictionary, measured_share(atom, uv, run.grid.shape)) for atom in dictionary.atoms),
+    ]
     planes = ((index, split_by_scale(run.images.read(".model", index), dictionary)) for index in run.live)
     write_scale_cube(run.path(".scales"), run.grid, scales, planes)
     return scales

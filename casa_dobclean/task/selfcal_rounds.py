@@ -16,7 +16,7 @@ from casa_dobclean.casa.calibration import Copy
 from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
-from casa_dobclean.deconvolve.postprocess import hogbom
+from casa_dobclean.deconvolve import hogbom
 from casa_dobclean.deconvolve.statistics import image_noise
 from casa_dobclean.report.result import Samples
 from casa_dobclean.task import supply

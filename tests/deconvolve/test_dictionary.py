@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special
 from toy import annuli
 
-from casa_dobclean.deconvolve.dictionary import Disc, build_dictionary
-from casa_dobclean.deconvolve.widths import MOST_ATOMS, widths_from_gaps
+from casa_dobclean.deconvolve.dictionary.atoms import Disc, build_dictionary
+from casa_dobclean.deconvolve.dictionary.widths import MOST_ATOMS, widths_from_gaps
 
 KX, KY = np.meshgrid(*[np.linspace(-0.5, 0.5, 101) + 1e-4] * 2, indexing="ij")
 dictionaries = st.builds(

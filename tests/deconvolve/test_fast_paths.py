@@ -8,17 +8,17 @@ from scipy import optimize, signal
 from toy import Observation, annuli, dirty, gaussian, transform
 
 from casa_dobclean.deconvolve.convolve import Convolver, LocalConvolver
-from casa_dobclean.deconvolve.dictionary import build_dictionary
+from casa_dobclean.deconvolve.dictionary.atoms import build_dictionary
 from casa_dobclean.deconvolve.refit import pixels
 from casa_dobclean.deconvolve.refit.bands import Finder
 from casa_dobclean.deconvolve.refit.bending import halved
 from casa_dobclean.deconvolve.refit.coverage import Coverage
-from casa_dobclean.deconvolve.refit.field import Field
+from casa_dobclean.deconvolve.refit.gaussian_visibilities import GaussianVisibilities
 from casa_dobclean.deconvolve.refit.groups import divide
+from casa_dobclean.deconvolve.refit.instrument import Instrument
 from casa_dobclean.deconvolve.refit.moves import moved
 from casa_dobclean.deconvolve.refit.patch import misfit_fall
 from casa_dobclean.deconvolve.refit.rebuilding import best_pixels
-from casa_dobclean.deconvolve.refit.response import Response
 from casa_dobclean.deconvolve.refit.shapes import moments_from_axes, principal_axes
 from casa_dobclean.deconvolve.refit.stamps import Canvas, gradient
 
@@ -86,7 +86,7 @@ def test_gradient_is_that_of_the_visibilities():
 def test_curvature_is_the_product_of_the_derivatives():
     rows = SEVERAL.copy()
     rows[:, 0] = 1
-    response = Response(COVERAGE, CENTRE)
+    response = GaussianVisibilities(COVERAGE, CENTRE)
     jacobian = differences(lambda rows: analytic(rows, UV), rows, 1e-4)
     expected = (jacobian @ jacobian.conj().T).real / UV.shape[1]
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
@@ -96,7 +96,7 @@ def test_curvature_is_the_product_of_the_derivatives():
 
 
 def test_forward_and_adjoint_are_a_pair():
-    random, response = np.random.default_rng(2), Response(COVERAGE, CENTRE)
+    random, response = np.random.default_rng(2), GaussianVisibilities(COVERAGE, CENTRE)
     unit, change = response.unit(SEVERAL), random.normal(size=SEVERAL.shape)
     vis = ([1, 1j] @ random.normal(size=(2, unit.shape[1]))).astype(np.complex64)
     forward = np.vdot(vis, response.forward(unit, change)).real
@@ -179,7 +179,7 @@ def test_groups_hold_every_component_once():
     places = np.random.default_rng(5).uniform(5, 251, (400, 2))
     rows = np.vstack([row(1, x, y, 1, 1, 0) for x, y in places])
     plane = Observation(np.zeros((256, 256)), UV).plane(np.zeros((256, 256)))
-    groups = divide(Field(plane, COVERAGE), rows[:300], rows[300:])
+    groups = divide(Instrument(plane, COVERAGE), rows[:300], rows[300:])
     assert max(len(group.members) for group in groups) <= 150
     assert sorted(np.vstack([group.members for group in groups])[:, 1]) == sorted(places[:300, 0])
     assert sorted(np.vstack([group.proposals for group in groups])[:, 1]) == sorted(places[300:, 0])

@@ -5,9 +5,9 @@ import pytest
 from toy import Observation, annuli, gaussian, transform
 
 from casa_dobclean.deconvolve import State
-from casa_dobclean.deconvolve.dictionary import build_dictionary
-from casa_dobclean.deconvolve.postprocess import clip_and_blur, hogbom
-from casa_dobclean.deconvolve.postprocess_scales import MEASURED, coverage, missing_scales, split_by_scale
+from casa_dobclean.deconvolve.dictionary.atoms import build_dictionary
+from casa_dobclean.deconvolve.postprocess.finishing import clip_and_blur, hogbom
+from casa_dobclean.deconvolve.postprocess.scales import MEASURED, measured_share, missing_scales, split_by_scale
 
 SHAPE = (96, 81)
 DICTIONARY = build_dictionary([4, 6, 10, 20], 4, 0.0)
@@ -16,15 +16,15 @@ GAPPED = annuli((0.0, 0.09), (0.177, 0.25), count=4000)  # nothing in the second
 
 def test_atoms_in_a_gap_are_the_unmeasured_ones():
     for atom in DICTIONARY.atoms:
-        assert (coverage(atom, GAPPED, SHAPE) < MEASURED) == (atom.scale == 1)
+        assert (measured_share(atom, GAPPED, SHAPE) < MEASURED) == (atom.scale == 1)
 
 
 def test_coverage_is_the_root_of_the_sampled_share_whatever_the_weights():
     every_cell = np.array(np.meshgrid(np.fft.fftfreq(96), np.fft.fftfreq(81))).reshape(2, -1)
     two_quadrants = every_cell[:, every_cell.prod(axis=0) > 0]
     atom = DICTIONARY.atoms[0]
-    assert coverage(atom, every_cell, SHAPE) == 1
-    assert coverage(atom, np.tile(two_quadrants, 3), SHAPE) == pytest.approx(0.5**0.5, abs=0.03)
+    assert measured_share(atom, every_cell, SHAPE) == 1
+    assert measured_share(atom, np.tile(two_quadrants, 3), SHAPE) == pytest.approx(0.5**0.5, abs=0.03)
 
 
 def test_scales_add_up_to_the_model_and_part_its_sizes():

@@ -8,10 +8,10 @@ from toy import Observation, annuli, dirty, gaussian, transform
 
 from casa_dobclean.deconvolve import Settings, State, Stop, minor_cycle
 from casa_dobclean.deconvolve.convolve import Convolver
-from casa_dobclean.deconvolve.dictionary import build_dictionary
-from casa_dobclean.deconvolve.published import select
-from casa_dobclean.deconvolve.published_rings import Component, build_rings
-from casa_dobclean.deconvolve.published_switch import Descent
+from casa_dobclean.deconvolve.dictionary.atoms import build_dictionary
+from casa_dobclean.deconvolve.published.published_cycle import select
+from casa_dobclean.deconvolve.published.rings import PlacedAtom, build_rings
+from casa_dobclean.deconvolve.published.switch import Descent
 
 SHAPE = (64, 57)
 EVERYWHERE = np.ones(SHAPE, bool)
@@ -84,7 +84,7 @@ def test_bands_on_their_small_grids_equal_the_full_convolution(observation):
 def test_dog_atoms_equal_their_sampled_gaussians(full_coverage):
     convolver, rings = full_coverage
     spectrum = np.zeros(convolver.transfer.shape, np.complex64)
-    rings[1].add_dog([Component(2, 20, 33, 1.5)], spectrum)
+    rings[1].add_dog([PlacedAtom(2, 20, 33, 1.5)], spectrum)
     offsets = np.moveaxis(np.indices(SHAPE), 0, -1) - [20, 33]
     expected = np.zeros(SHAPE)
     for factor, disc in rings[1].atoms[2].terms:

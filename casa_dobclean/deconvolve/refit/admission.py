@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from . import prior, thresholds
 from .noise import Noise
 from .patch import Patch, solve
@@ -49,11 +50,11 @@ def choose(
     """Up to `most` of `candidates`, then ever fewer. Their flux column holds Σ residual × Gaussian."""
     if not len(candidates):
         return []
-    response = patch.window.response
+    response = patch.cutout.response
     unit = response.unit(candidates)
     gram = (unit.view(np.float32) @ unit.view(np.float32).T).astype(float)
     least = 1e-4 * gram.diagonal() + 1e-12  # rounding
-    gram.flat[:: len(gram) + 1] += least + patch.window.spill(candidates) / 4
+    gram.flat[:: len(gram) + 1] += least + patch.cutout.spill(candidates) / 4
     slope = candidates[:, FLUX] / noise.level
     if len(patch.rows):
         linear = patch.linearised()
@@ -64,7 +65,7 @@ def choose(
         gram -= shared.T @ shared
         slope -= shared.T @ pending
     slope -= np.clip(slope, -prior.FAINT / 2, prior.FAINT / 2)
-    around = company(candidates, np.vstack([patch.rows, neighbours]), patch.window.beam_variance) / noise.level
+    around = company(candidates, np.vstack([patch.rows, neighbours]), patch.cutout.beam_variance) / noise.level
     chosen = _one_by_one(
         gram, slope, least / 2, around / thresholds.EMBEDDED, thresholds.to_join(candidates, noise), positive, most
     )

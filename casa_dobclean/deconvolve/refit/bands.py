@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from casa_dobclean.core.arrays import Array
+
 from ..convolve import fft_workers
-from ..dictionary import Atom, Dictionary
-from ..problem import Array
+from ..dictionary.atoms import Atom, Dictionary
 from ..statistics import robust_rms
 from .coverage import Coverage
-from .response import Response
+from .gaussian_visibilities import GaussianVisibilities
 from .shapes import FLUX
 
 _SAMPLES_PER_FRINGE = 3
@@ -73,7 +74,7 @@ class Finder:
         self._grid = tuple(fft.next_fast_len(n, real=True) for n in valid.shape)
         coverage = coverage.binned(1 / np.minimum(valid.shape, _MOST_CELLS))
         self.cells = float(np.sqrt(coverage.weight).sum() ** 2)  # roughly how many independent uv cells hold data
-        self._response = Response(coverage, np.array(valid.shape) / 2)
+        self._response = GaussianVisibilities(coverage, np.array(valid.shape) / 2)
         self._filters: list[Filter] = []
         self._shares: list[Array] = []  # of each band's variance, by uv point
         radius, doubled = np.hypot(*coverage.uv), (coverage.uv[0] + 1j * coverage.uv[1]) ** 2

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .shapes import CENTRE, FLUX, MOMENTS, company, inside, principal_axes, varied
 
 _BENT_ABOVE = 1.5  # axis ratio

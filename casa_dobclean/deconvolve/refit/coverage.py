@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from ..problem import Array
-from ..widths import NYQUIST
+from casa_dobclean.core.arrays import Array
+
+from ..dictionary.widths import NYQUIST
 from .shapes import nearest_four
 
 _GRID = 512

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .noise import trust_in
 
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..dictionary import Dictionary, build_dictionary
+from ..dictionary.atoms import Dictionary, build_dictionary
 from ..problem import Stop
 from . import prior
 from .fit import Solution

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Array, Plane, Settings, Stop, no_components
+from casa_dobclean.core.arrays import Array
+
+from ..problem import Plane, Settings, Stop, no_components
 from ..statistics import limit_reached
 from . import proposals, rebuilding
 from .admission import admit, choose
 from .bands import Finder
 from .bending import halved
 from .drift import Drift, total_flux
-from .field import Field
 from .groups import Group, divide, next_batch
+from .instrument import Instrument
 from .noise import Noise, measure
 from .patch import FIRST_DAMPING, Patch, misfit_fall
 from .pruning import prune
@@ -66,22 +68,29 @@ class Fit:
     """Components `rows`, and the `residual` that they leave, as the passes go by. `peak` is the dirty image's."""
 
     def __init__(
-        self, plane: Plane, settings: Settings, field: Field, rows: Array, residual: Array, peak: float, finder: Finder
+        self,
+        plane: Plane,
+        settings: Settings,
+        instrument: Instrument,
+        rows: Array,
+        residual: Array,
+        peak: float,
+        finder: Finder,
     ) -> None:
-        self._plane, self._settings, self._field, self._finder = plane, settings, field, finder
+        self._plane, self._settings, self._instrument, self._finder = plane, settings, instrument, finder
         self.rows, self.residual = rows, residual
         self.added = 0
         self.saved = 0.0  # the fall in misfit so far: chi-squared times the noise squared
         self.noise_level = max(plane.thermal_noise, peak / _DYNAMIC_RANGE)
         self._peak = peak
-        self._model = field.draw(rows)
+        self._model = instrument.draw(rows)
         self._damping = FIRST_DAMPING
         self._may_prune, self._doubtful = True, False
         self._drift = Drift(residual, total_flux(self._model), settings.psf_error, finder.cells)
 
     def afresh(self) -> Fit:
         """Give up the inherited components."""
-        residual = self.residual + self._field.dirty(self._model)
+        residual = self.residual + self._instrument.dirty(self._model)
         self.saved = misfit_fall(self.residual, residual, -self._model, self.noise_level) * self.noise_level**2
         self.rows, self.residual, self._model = no_components(), residual, np.zeros_like(self._model)
         return self
@@ -117,7 +126,9 @@ class Fit:
 
     def _rebuilding_pays(self, noise: Noise) -> bool:
         """Try another arrangement of a few compact components, and keep it if it is clearly better."""
-        rows = rebuilding.proposal(self.rows, self.residual, self._field, noise) if self._settings.positive else None
+        rows = (
+            rebuilding.proposal(self.rows, self.residual, self._instrument, noise) if self._settings.positive else None
+        )
         if rows is None:
             return False
         count, patch = len(self.rows), self._patch(self.rows, rows)
@@ -132,7 +143,7 @@ class Fit:
     def _bending_pays(self, best: float) -> bool:
         """Finish the model, and say whether that saved so much that the passes had only been stuck."""
         count, saved = len(self.rows), max(best, self.saved)
-        self._in_batches(divide(self._field, self.rows, no_components()), self._bend)
+        self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
         return (self.saved - saved) / self.noise_level**2 > _STUCK * (2 + len(self.rows) - count)
 
     def _sidelobes_of_absorption(self) -> float:
@@ -150,20 +161,20 @@ class Fit:
         noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
         self.noise_level = noise.level
         most = _PROPOSALS[0] + _PROPOSALS[1] * len(self.rows)
-        found = proposals.from_bands(bands, noise, self._model, self._field.mask, self._settings.positive, most)
+        found = proposals.from_bands(bands, noise, self._model, self._instrument.mask, self._settings.positive, most)
         del bands
-        self._in_batches(divide(self._field, self.rows, found), lambda group, room: self._grow(group, room, noise))
+        self._in_batches(divide(self._instrument, self.rows, found), lambda group, room: self._grow(group, room, noise))
         return noise
 
     def _patch(self, rows: Array, *also: Array) -> Patch:
-        window = self._field.window(np.vstack([rows, *also]))
-        return Patch(window, rows, self.residual, self.noise_level, self._damping)
+        cutout = self._instrument.cutout(np.vstack([rows, *also]))
+        return Patch(cutout, rows, self.residual, self.noise_level, self._damping)
 
     def _grow(self, group: Group, room: float, noise: Noise) -> Outcome:
         rows, positive = group.members, self._settings.positive
-        candidates = np.vstack([group.proposals, proposals.from_components(rows, self._field.mask)])
+        candidates = np.vstack([group.proposals, proposals.from_components(rows, self._instrument.mask)])
         most = int(_SHORTLIST[0] + _SHORTLIST[1] * len(rows))
-        candidates = proposals.shortlist(candidates, self._field, self.residual, positive, most)
+        candidates = proposals.shortlist(candidates, self._instrument, self.residual, positive, most)
         patch = self._patch(rows, candidates)
         most = int(min(room, max(3, _GROWTH * len(rows))))
         admissions = choose(patch, candidates, group.neighbours, noise, positive, most)
@@ -180,7 +191,7 @@ class Fit:
 
     def _bend(self, group: Group, room: float) -> Outcome:
         rows = group.members
-        halves = halved(rows, group.neighbours, self._field.mask, self._field.beam_variance)
+        halves = halved(rows, group.neighbours, self._instrument.mask, self._instrument.beam_variance)
         patch = self._patch(rows)
         if len(halves) > len(rows):
             patch.attempt(halves, np.inf)
@@ -195,7 +206,7 @@ class Fit:
         parts = [group.members for group in groups]
         waiting = list(range(len(groups)))
         while waiting:
-            batch = next_batch(self._field, groups, waiting, self.residual)
+            batch = next_batch(self._instrument, groups, waiting, self.residual)
             outcomes: dict[int, Outcome] = {}
             for i in batch:
                 room = self._settings.niter - self.added - sum(outcome.added for outcome in outcomes.values())
@@ -208,9 +219,9 @@ class Fit:
 
     def _commit(self, parts: list[Array], outcomes: dict[int, Outcome]) -> bool:
         """Take `outcomes` if the whole image bears out what their windows promised."""
-        change = self._field.draw(np.vstack([outcome.rows for outcome in outcomes.values()]))
-        change -= self._field.draw(np.vstack([parts[i] for i in outcomes]))
-        dirty_change = self._field.dirty(change)
+        change = self._instrument.draw(np.vstack([outcome.rows for outcome in outcomes.values()]))
+        change -= self._instrument.draw(np.vstack([parts[i] for i in outcomes]))
+        dirty_change = self._instrument.dirty(change)
         residual = self.residual - dirty_change
         fall = misfit_fall(self.residual, residual, change, self.noise_level)
         traded = sum(min(outcome.gained, 0) for outcome in outcomes.values())  # for fewer or smoother components

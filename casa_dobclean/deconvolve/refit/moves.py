@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .shapes import CENTRE, FLUX, MOMENTS, inside, moments_from_axes, principal_axes
 
 _LEAST_FLUX_KEPT = 0.1

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .bands import Band
 from .shapes import MOMENTS
 

@@ -9,9 +9,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from . import prior
-from .field import Window
+from .instrument import Cutout
 from .moves import moved
 from .shapes import CENTRE, FLUX, inside
 from .stamps import gradient
@@ -55,27 +56,27 @@ def solve(factor: Array, right: Array) -> Array:
 class Patch:
     """Gaussians `rows` and the residual that they leave in a window. Every method keeps the two in step."""
 
-    def __init__(self, window: Window, rows: Array, residual: Array, noise: float, damping: float) -> None:
-        self.window, self.rows, self.noise, self.damping = window, rows, noise, min(damping, FIRST_DAMPING)
+    def __init__(self, cutout: Cutout, rows: Array, residual: Array, noise: float, damping: float) -> None:
+        self.cutout, self.rows, self.noise, self.damping = cutout, rows, noise, min(damping, FIRST_DAMPING)
         self.gained = 0.0  # the fall in chi-squared so far
-        self._residual = residual[window.canvas.box]
-        self._stamps = window.canvas.stamps(rows)
+        self._residual = residual[cutout.canvas.box]
+        self._stamps = cutout.canvas.stamps(rows)
         self._linearised: Linearised | None = None
 
     @cached_property
     def _model(self) -> Array:
-        return self.window.canvas.paint(self._stamps, self.rows[:, FLUX])
+        return self.cutout.canvas.paint(self._stamps, self.rows[:, FLUX])
 
     def linearised(self) -> Linearised:
         if self._linearised is None:
-            rows, response, beam_variance = self.rows, self.window.response, self.window.beam_variance
+            rows, response, beam_variance = self.rows, self.cutout.response, self.cutout.beam_variance
             unit = response.unit(rows)
             scale = np.repeat(rows[:, FLUX] / self.noise, 6)
             scale[FLUX::6] = 1 / self.noise
             curvature = response.products(rows, unit) * scale
             curvature *= scale[:, None]
             wide = prior.widening(rows, beam_variance)
-            cut = self.window.spill(rows) * (rows[:, FLUX] / self.noise) ** 2
+            cut = self.cutout.spill(rows) * (rows[:, FLUX] / self.noise) ** 2
             prior_slope, prior_curvature = prior.slope_and_curvature(rows, wide, self.noise, beam_variance, cut)
             each = np.arange(len(rows))
             curvature.reshape(len(rows), 6, len(rows), 6)[each, :, each, :] += prior_curvature
@@ -86,10 +87,10 @@ class Patch:
 
     def attempt(self, rows: Array, allowance: float) -> float | None:
         """Move to `rows` if chi-squared rises by less than `allowance`, and return its fall."""
-        stamps = self.window.canvas.stamps(rows)
-        model = self.window.canvas.paint(stamps, rows[:, FLUX])
+        stamps = self.cutout.canvas.stamps(rows)
+        model = self.cutout.canvas.paint(stamps, rows[:, FLUX])
         change = model - self._model
-        residual = self._residual - self.window.dirty(change)
+        residual = self._residual - self.cutout.dirty(change)
         fall = misfit_fall(self._residual, residual, change, self.noise)
         if not fall > -allowance:
             return None
@@ -100,7 +101,7 @@ class Patch:
     def refine(self, steps: int, since: float = 0.0) -> None:
         """Ends early when a step adds little to what the patch has saved since `gained` stood at `since`."""
         for _ in range(steps if len(self.rows) else 0):
-            if self._step() < max(_ENOUGH, _DIMINISHING * (self.gained - since)) or not self.window.holds(self.rows):
+            if self._step() < max(_ENOUGH, _DIMINISHING * (self.gained - since)) or not self.cutout.holds(self.rows):
                 return
 
     def _step(self) -> float:
@@ -128,7 +129,7 @@ class Patch:
         factor = linear.factor(self.damping)
         change = solve(factor, linear.slope)
         frozen = np.zeros(self.rows.shape, bool)
-        frozen[~inside(self.window.mask, (self.rows + change.reshape(frozen.shape))[:, CENTRE]), CENTRE] = True
+        frozen[~inside(self.cutout.mask, (self.rows + change.reshape(frozen.shape))[:, CENTRE]), CENTRE] = True
         if frozen.any():
             factor = linear.factor(self.damping, frozen.ravel())
             change = solve(factor, linear.slope)
@@ -142,13 +143,13 @@ class Patch:
         Overlapping Gaussians trade off along narrow, curved valleys, which a straight step soon leaves.
         `inverse` applies the inverse of the curvature.
         """
-        linear, response = self.linearised(), self.window.response
+        linear, response = self.linearised(), self.cutout.response
         along = (change * linear.scale).reshape(self.rows.shape)
         along[:, FLUX] += self.rows[:, FLUX] / self.noise
         aim = response.forward(linear.unit, along)
         best, least_miss = self.rows, np.inf
         for _ in range(1 + _CORRECTIONS):
-            rows = moved(self.rows, change, self.window.mask, kept is not None)[slice(None) if kept is None else kept]
+            rows = moved(self.rows, change, self.cutout.mask, kept is not None)[slice(None) if kept is None else kept]
             miss = aim - response.total(rows, self.noise)
             if (size := np.vdot(miss, miss).real) >= least_miss:
                 break

@@ -13,7 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, ndimage
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .shapes import MOMENTS, nearest_four, principal_axes
 from .stamps import Box, Canvas
 

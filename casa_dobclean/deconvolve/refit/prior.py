@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y, company
 
 WIDE = 1.5, 4.0  # for a Gaussian by itself, whose flux would swell with its size, and for one among others

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..dictionary import Atom, Disc
-from ..problem import Array, no_components
+from casa_dobclean.core.arrays import Array
+
+from ..dictionary.atoms import Atom, Disc
+from ..problem import no_components
 from .bands import Band
-from .field import Field
+from .instrument import Instrument
 from .noise import Noise
 from .shapes import CENTRE, FLUX, MOMENTS, inside, varied
 
@@ -71,9 +73,9 @@ def from_components(rows: Array, mask: Array) -> Array:
     return variations[inside(mask, variations[:, CENTRE])]
 
 
-def shortlist(candidates: Array, field: Field, residual: Array, positive: bool, most: int) -> Array:
+def shortlist(candidates: Array, instrument: Instrument, residual: Array, positive: bool, most: int) -> Array:
     """The `most` candidates that would save most on their own, with Σ residual × Gaussian in the flux column."""
     candidates = candidates.copy()
-    candidates[:, FLUX] = field.canvas.dots(candidates, residual)
-    promise = candidates[:, FLUX] / np.sqrt(field.visible(candidates[:, MOMENTS]))
+    candidates[:, FLUX] = instrument.canvas.dots(candidates, residual)
+    promise = candidates[:, FLUX] / np.sqrt(instrument.visible(candidates[:, MOMENTS]))
     return candidates[np.argsort(-promise if positive else -np.abs(promise), kind="stable")[:most]]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from . import thresholds
 from .noise import Noise
 from .patch import Patch
@@ -23,7 +24,7 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
     damping = _DAMPING * linear.curvature.diagonal()
     lower = np.tril(linalg.lapack.dpotri(linear.factor(_DAMPING), lower=True)[0])
     covariance = lower + np.tril(lower, -1).T
-    around = company(rows, np.vstack([rows, neighbours]), patch.window.beam_variance)
+    around = company(rows, np.vstack([rows, neighbours]), patch.cutout.beam_variance)
     needed = np.where(around >= (1 + thresholds.EMBEDDED) * np.abs(rows[:, FLUX]), *thresholds.to_stay(rows, noise))
     change, kept, free = np.zeros(rows.shape), np.ones(len(rows), bool), np.arange(len(rows))
     stages: list[tuple[Array, Array, Array]] = []

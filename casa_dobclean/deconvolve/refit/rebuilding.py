@@ -9,8 +9,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ..problem import Array, no_components
-from .field import Field
+from casa_dobclean.core.arrays import Array
+
+from ..problem import no_components
+from .instrument import Instrument
 from .noise import Noise
 from .patch import Patch
 from .pixels import psf_between
@@ -31,16 +33,16 @@ _LEAST_WIDTH = 0.02  # fringes
 _FAINTEST = 5.0  # times the noise
 
 
-def proposal(rows: Array, residual: Array, field: Field, noise: Noise) -> Array | None:
+def proposal(rows: Array, residual: Array, instrument: Instrument, noise: Noise) -> Array | None:
     """`rows`, with the compact ones replaced by the clumps of the pixels that fit best in their place."""
-    compact = principal_axes(rows[:, MOMENTS])[1] < field.beam_variance  # a thin streak may be false too
-    if len(rows) > _MOST_COMPONENTS or not compact.any() or field.sidelobe < _CONFUSING:
+    compact = principal_axes(rows[:, MOMENTS])[1] < instrument.beam_variance  # a thin streak may be false too
+    if len(rows) > _MOST_COMPONENTS or not compact.any() or instrument.sidelobe < _CONFUSING:
         return None
-    pixels = _pixels_near(rows[compact], field)
-    dirty = (residual + field.dirty(field.draw(rows[compact])))[tuple(pixels.T)]
-    chosen, fluxes = best_pixels(pixels, dirty / noise.level, field.psf)
-    clumps = _clumps(pixels[chosen], fluxes * noise.level, 1 / field.longest)
-    clumps = clumps[(clumps[:, FLUX] > _FAINTEST * noise.level) & inside(field.mask, clumps[:, CENTRE])]
+    pixels = _pixels_near(rows[compact], instrument)
+    dirty = (residual + instrument.dirty(instrument.draw(rows[compact])))[tuple(pixels.T)]
+    chosen, fluxes = best_pixels(pixels, dirty / noise.level, instrument.psf)
+    clumps = _clumps(pixels[chosen], fluxes * noise.level, 1 / instrument.longest)
+    clumps = clumps[(clumps[:, FLUX] > _FAINTEST * noise.level) & inside(instrument.mask, clumps[:, CENTRE])]
     return np.vstack([rows[~compact], clumps]) if 0 < len(clumps) <= 2 * _MOST_COMPONENTS else None
 
 
@@ -74,16 +76,16 @@ def best_pixels(pixels: Array, dirty: Array, psf: Array) -> tuple[Array, Array]:
     return chosen, fluxes
 
 
-def _pixels_near(rows: Array, field: Field) -> Array:
+def _pixels_near(rows: Array, instrument: Instrument) -> Array:
     """Every pixel of the mask within reach of `rows`, or every few if they are too many."""
-    reach = min(_REACH / field.longest, max(field.shape))
-    area = min(len(rows) * np.pi * reach**2, field.mask.size)
+    reach = min(_REACH / instrument.longest, max(instrument.shape))
+    area = min(len(rows) * np.pi * reach**2, instrument.mask.size)
     step = int(np.ceil(np.sqrt(area / _MOST_PIXELS)))
     around = np.argwhere(np.ones((2 * int(reach / step) + 1,) * 2)) - int(reach / step)
     around = around[np.hypot(*around.T) * step <= reach]
     pixels = step * (np.rint(rows[:, None, CENTRE] / step).astype(int) + around).reshape(-1, 2)
-    flat = np.unique(np.ravel_multi_index(tuple(pixels[inside(field.mask, pixels)].T), field.shape))
-    return np.column_stack(np.unravel_index(flat, field.shape))
+    flat = np.unique(np.ravel_multi_index(tuple(pixels[inside(instrument.mask, pixels)].T), instrument.shape))
+    return np.column_stack(np.unravel_index(flat, instrument.shape))
 
 
 def _clumps(pixels: Array, fluxes: Array, fringe: float) -> Array:

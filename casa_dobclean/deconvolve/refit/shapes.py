@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
 
 FLUX, X, Y, XX, XY, YY = range(6)
 CENTRE = slice(X, Y + 1)

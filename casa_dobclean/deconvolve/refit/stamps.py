@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import erfc
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .shapes import FLUX
 
 REACH = 4.5  # standard deviations drawn

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .noise import Noise
 
 TO_JOIN, TO_STAY = 7.0, 4.0

@@ -7,7 +7,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from .problem import Array, Plane, State
+from casa_dobclean.core.arrays import Array
+
+from ..problem import Plane, State
 
 
 def clip_and_blur(model: Array, state: State, fraction: float, blur: Array) -> tuple[Array, State]:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from .dictionary import build_dictionary
+from .dictionary.atoms import build_dictionary
+from .dictionary.widths import widths_from_gaps
 from .problem import Plane, Settings, State, Step, Stop
-from .published import published_cycle
-from .refit.cycle import refit_cycle
+from .published.published_cycle import published_cycle
+from .refit.refit_cycle import refit_cycle
 from .statistics import image_noise
-from .widths import widths_from_gaps
 
 
 def minor_cycle(plane: Plane, settings: Settings, state: State) -> Step:

@@ -8,13 +8,14 @@ residual r and a beam B.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from .convolve import Convolver
-from .problem import Array
+from casa_dobclean.core.arrays import Array
+
+from ..convolve import Convolver
 
 _LONGEST_STEP = 2.0  # times the amplitudes that the DoB loop found
 _RIDGE = 1e-4
@@ -25,9 +26,18 @@ _TRIM = 2.0
 class Descent:
     """A model and its residual, changed only by steps that lower the misfit."""
 
-    def __init__(self, model: Array, residual: Array, valid: Array, convolver: Convolver, positive: bool) -> None:
+    def __init__(
+        self,
+        model: Array,
+        residual: Array,
+        valid: Array,
+        convolver: Convolver,
+        positive: bool,
+        response: Callable[[Array], Array] | None = None,
+    ) -> None:
         self.model, self.residual = model.astype(float), residual.astype(float)
         self._valid, self._convolver, self._positive = valid, convolver, positive
+        self._dirty = response or convolver
         self._last_step = np.zeros(model.shape, np.float32)
         # Each column of a half spectrum but the first also stands for its conjugate.
         counted = np.where(convolver.ky > 0, 2, 1) * convolver.transfer.clip(0) / math.prod(convolver.grid)
@@ -73,7 +83,7 @@ class Descent:
         return np.asarray(sum(length * direction for length, direction in zip(lengths, directions, strict=True)))
 
     def _line_search(self, step: Array) -> float:
-        response = self._convolver(step) * self._valid
+        response = self._dirty(step) * self._valid
         slope, curvature = float(np.vdot(step, self.residual)), float(np.vdot(step, response))
         if slope <= 0 or curvature <= 0:
             self._last_step[:] = 0

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .convolve import Convolver
-from .dictionary import Atom, Dictionary
-from .problem import Array
-from .published_rings import Component, Ring
+from casa_dobclean.core.arrays import Array
 
-MEASURED = 0.1  # the paper's threshold on `coverage`
+from ..convolve import Convolver
+from ..dictionary.atoms import Atom, Dictionary
+from ..published.rings import PlacedAtom, Ring
+
+MEASURED = 0.1  # the paper's threshold on `measured_share`
 _MOST_CELLS = 64  # along an atom's radius, so that a sample of the uv points fills as many as all of them would
 _COEFFICIENT_DEPTH = 0.05  # of a band's peak
 _MOST_COEFFICIENTS = 200
@@ -21,7 +22,7 @@ _GAIN = 0.2
 _SAMPLES_PER_FRINGE = 16  # a coefficient's position must be good enough for a finer atom
 
 
-def coverage(atom: Atom, uv: Array, shape: tuple[int, ...]) -> float:
+def measured_share(atom: Atom, uv: Array, shape: tuple[int, ...]) -> float:
     """‖Φ * B‖ / ‖Φ‖ for the DoB atom Φ and the uniformly weighted beam B, whose transform is 1 in each sampled cell."""
     cell = np.maximum(1 / np.array(shape), atom.reach / _MOST_CELLS)
     half = np.ceil(atom.reach / cell).astype(int)
@@ -51,7 +52,7 @@ def missing_scales(model: Array, dictionary: Dictionary, uv: Array) -> Array:
     """
     transform = _without_beam(model.shape)
     spectrum, everywhere = transform.spectrum(model), np.ones(model.shape, bool)
-    measured = [atom for atom in dictionary.atoms if coverage(atom, uv, model.shape) >= MEASURED]
+    measured = [atom for atom in dictionary.atoms if measured_share(atom, uv, model.shape) >= MEASURED]
     addition = np.zeros_like(spectrum)
     for atom in dictionary.atoms:
         shares = {} if atom in measured else _interpolation(atom, measured, dictionary.widths)
@@ -85,7 +86,7 @@ def _flat(atom: Atom) -> Atom:
     return replace(atom, terms=((1.0, replace(ellipse, along=ellipse.across)), (-1.0, inner)))
 
 
-def _coefficients(ring: Ring, spectrum: Array) -> list[Component]:
+def _coefficients(ring: Ring, spectrum: Array) -> list[PlacedAtom]:
     band = ring.bands(spectrum)
     return ring.clean(band, _COEFFICIENT_DEPTH * abs(band).max(axis=(1, 2)), _GAIN, _MOST_COEFFICIENTS)
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .problem import Array
+from casa_dobclean.core.arrays import Array
 
 # σ K of the Gaussian that correlates best with the transform of a disc of radius K.
 SIGMA_TIMES_RADIUS = 0.2523

@@ -10,12 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .convolve import Convolver
-from .dictionary import Dictionary
-from .problem import Array, Plane, Settings, State, Step, Stop
-from .published_rings import Component, Ring, build_rings
-from .published_switch import Descent
-from .statistics import image_noise, robust_rms
+from casa_dobclean.core.arrays import Array
+
+from ..convolve import Convolver
+from ..dictionary.atoms import Dictionary
+from ..problem import Plane, Settings, State, Step, Stop
+from ..statistics import image_noise, robust_rms
+from .rings import PlacedAtom, Ring, build_rings
+from .switch import Descent
 
 _DEPTH = 0.5  # a pass cleans down to this fraction of the best score
 _CLEAREST = 0.7  # and takes any peak within this fraction of the best signal-to-noise ratio
@@ -35,10 +37,10 @@ def published_cycle(plane: Plane, settings: Settings, state: State, dictionary: 
     convolver = Convolver(plane.psf, plane.residual.shape)
     mask = plane.mask & plane.valid
     rings = build_rings(dictionary, convolver, mask)
-    descent = Descent(plane.model, plane.residual, plane.valid, convolver, settings.positive)
+    descent = Descent(plane.model, plane.residual, plane.valid, convolver, settings.positive, plane.response)
     first_peak = _peak(plane.residual, mask)
-    notes = {"dirty_peak": first_peak} | state.notes
-    floor = max(plane.thermal_noise, notes["dirty_peak"] / _DYNAMIC_RANGE)
+    dirty_peak, recent_gain = state.dirty_peak or first_peak, state.recent_gain
+    floor = max(plane.thermal_noise, dirty_peak / _DYNAMIC_RANGE)
     iterations, changed = 0, False
     stop = _limit_reached(plane.residual, plane, settings)
     for _ in range(0 if stop else _MOST_PASSES):
@@ -52,22 +54,25 @@ def published_cycle(plane: Plane, settings: Settings, state: State, dictionary: 
         changed |= fall > 0
         iterations += sum(map(len, found.values())) if fall else 0
         gained = fall / max(floor, image_noise(descent.residual, plane.valid)) ** 2
-        notes["gained"] = _MEMORY * min(notes.get("gained", math.inf), 100 * _WORTHWHILE) + (1 - _MEMORY) * gained
-        if iterations >= settings.niter or notes["gained"] < _WORTHWHILE:
+        recent_gain = (
+            _MEMORY * min(math.inf if recent_gain is None else recent_gain, 100 * _WORTHWHILE) + (1 - _MEMORY) * gained
+        )
+        if iterations >= settings.niter or recent_gain < _WORTHWHILE:
             stop = Stop.NITER if iterations >= settings.niter else Stop.CONVERGED
             break
         too_deep = _peak(descent.residual, mask) < settings.psf_error * first_peak
         if too_deep or _limit_reached(descent.residual, plane, settings):
             break  # the next call judges the limit on the major cycle's residual
     if stop is Stop.CONVERGED:
-        notes.pop("gained", None)  # a later call has another mask or model, and starts its own average
+        recent_gain = None  # a later call has another mask or model, and starts its own average
     noise = max(plane.thermal_noise, image_noise(descent.residual, plane.valid))
-    return Step(descent.model, State(notes=notes), changed, stop, iterations, noise, dictionary.widths)
+    state = State(dirty_peak=dirty_peak, recent_gain=recent_gain)
+    return Step(descent.model, state, changed, stop, iterations, noise, dictionary.widths)
 
 
 def select(
     rings: Sequence[Ring], bands: Sequence[Array], noise: float, gain: float, most: float
-) -> dict[Ring, list[Component]]:
+) -> dict[Ring, list[PlacedAtom]]:
     """One pass of the inner loop: at most `most` components, ring by ring in the order of the selection rule.
 
     The rule favours wide atoms, and the projection keeps giving those new work. So that fine rings are not starved,
@@ -119,7 +124,7 @@ def _holds_emission(rings: Sequence[Ring], bands: Sequence[Array], floor: float,
     return False
 
 
-def _dog_image(ring: Ring, components: Sequence[Component], convolver: Convolver) -> Array:
+def _dog_image(ring: Ring, components: Sequence[PlacedAtom], convolver: Convolver) -> Array:
     spectrum = np.zeros(convolver.transfer.shape, np.complex64)
     ring.add_dog(components, spectrum)
     return convolver.image(spectrum)

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from casa_dobclean.core.arrays import Array
+
 from ..convolve import Convolver, LocalConvolver
-from ..problem import Array, Plane
-from ..widths import longest_baseline
+from ..dictionary.widths import longest_baseline
+from ..problem import Plane
 from .coverage import Coverage
-from .response import Response
+from .gaussian_visibilities import GaussianVisibilities
 from .shapes import CENTRE, MOMENTS, bounds, principal_axes
 from .stamps import Box, Canvas
 
@@ -27,7 +29,7 @@ _CLEARANCE_STEP = 4  # pixels
 _COARSE_SPREAD = 32  # pixels: a coverage binned for this is enough for one Gaussian by itself
 
 
-class Field:
+class Instrument:
     def __init__(self, plane: Plane, coverage: Coverage) -> None:
         self.shape = plane.residual.shape
         self.mask = plane.mask & plane.valid
@@ -36,12 +38,12 @@ class Field:
         self.longest = longest_baseline(coverage.uv)
         self.beam_variance = min(coverage.beam_variance, (0.5 / self.longest) ** 2)
         self.canvas = Canvas((slice(0, self.shape[0]), slice(0, self.shape[1])), self.longest)
-        self._whole = Convolver(plane.psf, self.shape)
+        self._whole = plane.response or Convolver(plane.psf, self.shape)
         self._convolvers: dict[tuple[int, ...], LocalConvolver] = {}
         self._binned: dict[tuple[int, ...], Coverage] = {}
 
     def dirty(self, model: Array) -> Array:
-        return within(self.valid, self._whole(model))
+        return within(self.valid, np.asarray(self._whole(model), np.float32))
 
     def draw(self, rows: Array) -> Array:
         return within(self.valid, self.canvas.draw(rows))
@@ -88,8 +90,8 @@ class Field:
         parts = self.psf[: x.start], self.psf[x, : y.start]  # the other half is their mirror image
         return float(max(max(part.max(initial=0), -part.min(initial=0)) for part in parts))
 
-    def window(self, rows: Array) -> Window:
-        return Window(self, rows)
+    def cutout(self, rows: Array) -> Cutout:
+        return Cutout(self, rows)
 
     def box(self, rows: Array) -> Box:
         low, high = self._span(rows, _DRAWN)
@@ -124,9 +126,9 @@ class Field:
             min(self.coverage.weight.size, (_CELLS_PER_FRINGE * self.longest) ** 2 * self._spread(rows).prod())
         )
 
-    def response(self, rows: Array) -> Response:
+    def response(self, rows: Array) -> GaussianVisibilities:
         spread = tuple(_rounded_up(length) for length in self._spread(rows))
-        return Response(self._binned_for(spread), rows[:, CENTRE].mean(axis=0))
+        return GaussianVisibilities(self._binned_for(spread), rows[:, CENTRE].mean(axis=0))
 
     def _binned_for(self, spread: tuple[int, ...]) -> Coverage:
         if spread not in self._binned:
@@ -136,20 +138,20 @@ class Field:
         return self._binned[spread]
 
 
-class Window:
+class Cutout:
     """A box of the image around `rows`, with what it takes to fit Gaussians there."""
 
-    def __init__(self, field: Field, rows: Array) -> None:
-        self._field, self._rows = field, rows
-        self.mask, self.beam_variance = field.mask, field.beam_variance
-        self.canvas = field.canvas.part(field.box(rows))
-        self.spill = field.spill
-        self.response = field.response(rows)
-        self._valid = None if field.valid is None else field.valid[self.canvas.box]
+    def __init__(self, instrument: Instrument, rows: Array) -> None:
+        self._instrument, self._rows = instrument, rows
+        self.mask, self.beam_variance = instrument.mask, instrument.beam_variance
+        self.canvas = instrument.canvas.part(instrument.box(rows))
+        self.spill = instrument.spill
+        self.response = instrument.response(rows)
+        self._valid = None if instrument.valid is None else instrument.valid[self.canvas.box]
 
     @cached_property
     def _convolver(self) -> LocalConvolver:
-        return self._field.convolver(self._rows, self.canvas.shape)
+        return self._instrument.convolver(self._rows, self.canvas.shape)
 
     def dirty(self, model: Array) -> Array:
         return within(self._valid, self._convolver(within(self._valid, model)))
@@ -157,7 +159,7 @@ class Window:
     def holds(self, rows: Array) -> bool:
         low, high = bounds(rows, _HELD)
         starts, stops = np.array([(span.start, span.stop) for span in self.canvas.box]).T
-        return bool(((low.clip(min=0) >= starts) & (high.clip(max=self._field.shape) <= stops)).all())
+        return bool(((low.clip(min=0) >= starts) & (high.clip(max=self._instrument.shape) <= stops)).all())
 
 
 def within(valid: Array | None, image: Array) -> Array:

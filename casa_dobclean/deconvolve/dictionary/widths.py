@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .problem import Array
+from casa_dobclean.core.arrays import Array
 
 MOST_ATOMS = 50
 NYQUIST = 0.5

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .convolve import Convolver
-from .dictionary import Atom, Dictionary
-from .problem import Array
+from casa_dobclean.core.arrays import Array
+
+from ..convolve import Convolver
+from ..dictionary.atoms import Atom, Dictionary
 
 _GAUSSIAN_REACH = 3.0  # disc radii: beyond this a Gaussian's transform is below 2e-5
 _BEAM_PATCH = 128  # samples from the centre within which a component's sidelobes are subtracted
@@ -25,14 +26,14 @@ _UNMEASURED = 1e-4  # of the best-covered atom's mean weight: less is the PSF's 
 
 
 @dataclass(frozen=True)
-class Component:
+class PlacedAtom:
     direction: int  # index into the ring's atoms
     x: int
     y: int
     amplitude: float
 
 
-class Window:
+class SpectrumCrop:
     """The part of a `Convolver`'s half spectrum that lies within `reach` cycles per pixel along both axes."""
 
     def __init__(self, convolver: Convolver, reach: float) -> None:
@@ -50,7 +51,7 @@ class Ring:
     def __init__(self, atoms: Sequence[Atom], convolver: Convolver, mask: Array, samples_per_fringe: float = 4) -> None:
         self.atoms, self._full = atoms, convolver.grid
         reach = max(atom.reach for atom in atoms)
-        self._window, self._wide = Window(convolver, reach), Window(convolver, _GAUSSIAN_REACH * reach)
+        self._window, self._wide = SpectrumCrop(convolver, reach), SpectrumCrop(convolver, _GAUSSIAN_REACH * reach)
         self._grid = [_samples_needed(side, samples_per_fringe * reach) for side in self._full]
         self._rows = np.rint(self._window.kx[:, 0] * self._full[0]).astype(int) % self._grid[0]
         self._x, self._y = (
@@ -110,7 +111,7 @@ class Ring:
         """
         return 1 / (self.noise * np.where(self.measured, self.norm, 1))
 
-    def clean(self, bands: Array, floors: Array, gain: float, most: int) -> list[Component]:
+    def clean(self, bands: Array, floors: Array, gain: float, most: int) -> list[PlacedAtom]:
         """Take up to `most` components, best first, until each band's peaks are below its entry of `floors`."""
         weight = self.weight
         band, i, j = np.nonzero(abs(bands) > floors[:, None, None])
@@ -130,9 +131,9 @@ class Ring:
             beams = self._beams[band[pick]]
             values[near] -= amplitude * beams[band[near], di[near] + self._centre[0], dj[near] + self._centre[1]]
         x, y = self._centres[:, i, j]
-        return [Component(int(band[k]), int(x[k]), int(y[k]), amplitude) for k, amplitude in found.items()]
+        return [PlacedAtom(int(band[k]), int(x[k]), int(y[k]), amplitude) for k, amplitude in found.items()]
 
-    def add_dog(self, components: Sequence[Component], spectrum: Array) -> None:
+    def add_dog(self, components: Sequence[PlacedAtom], spectrum: Array) -> None:
         """Add to `spectrum` the DoG atoms that stand in for `components`."""
         wide = self._wide
         for direction in sorted({component.direction for component in components}):

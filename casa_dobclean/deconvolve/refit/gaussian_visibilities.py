@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Array
+from casa_dobclean.core.arrays import Array
+
 from .coverage import Coverage
 from .shapes import CENTRE, FLUX, MOMENTS, principal_axes
 
@@ -17,7 +18,7 @@ _LOWEST_EXPONENT = -18.0  # products of two such values stay clear of subnormal 
 _NEGLIGIBLE_EXPONENT = 10.0
 
 
-class Response:
+class GaussianVisibilities:
     """`coverage` must be sorted by uv radius. Phases about a nearby `centre` keep their digits."""
 
     def __init__(self, coverage: Coverage, centre: Array) -> None:

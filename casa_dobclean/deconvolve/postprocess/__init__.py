@@ -1,0 +1,1 @@
+"""What may be done to a model once it has converged."""
