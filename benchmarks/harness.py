@@ -43,9 +43,9 @@ def scratch() -> Iterator[Path]:
 @contextmanager
 def minor_cycle_clock() -> Iterator[Callable[[], float]]:
     """A function that gives the seconds spent in minor cycles so far. The rest of a run is CASA's share."""
-    from casa_dobclean.task import run
+    from casa_dobclean.deconvolve import scene
 
-    original, spent = run.minor_cycle, []
+    original, spent = scene.minor_cycle, []
 
     def timed(*arguments: Any) -> Any:
         start = time.perf_counter()
@@ -53,11 +53,11 @@ def minor_cycle_clock() -> Iterator[Callable[[], float]]:
         spent.append(time.perf_counter() - start)
         return step
 
-    run.minor_cycle = timed
+    scene.minor_cycle = timed
     try:
         yield lambda: sum(spent)
     finally:
-        run.minor_cycle = original
+        scene.minor_cycle = original
 
 
 def geometric_mean(values: list[float]) -> float:

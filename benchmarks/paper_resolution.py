@@ -12,7 +12,7 @@ from paper_images import OURS, Bench, header, ours, row
 from scipy import ndimage, signal
 from score import read_stokes_i
 
-from casa_dobclean.casa.images import FWHM_PER_SIGMA
+from casa_dobclean.core.beam import FWHM_PER_SIGMA
 
 ARRAYS = {"ground": CASES["gaussian-evn"], "space": CASES["jet-space"]}
 SIZE = 256

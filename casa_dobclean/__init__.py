@@ -16,6 +16,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the parts that need no CASA import quickly.
     if name != "tdobclean":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from casa_dobclean.task.entry import tdobclean
+    from casa_dobclean.interface.entry import tdobclean
 
     return tdobclean

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import casa_dobclean
 from casa_dobclean.errors import DobcleanError, ParameterError
-from casa_dobclean.task.declaration import Parameter, declaration, unknown_parameter
+from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
 
 COMMAND_DEFAULTS = {"report": True}
 # Their values are text even where they look like numbers: spw=0,1 is no tuple, and imagename=2024 no integer.
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse(sys.argv[1:] if argv is None else argv)
         logfile, quiet = arguments.pop("logfile", None), arguments.pop("quiet", False)
         with _own_messages_only(quiet):
-            from casa_dobclean.task.entry import set_log_file
+            from casa_dobclean.interface.entry import set_log_file
 
             if logfile:
                 set_log_file(logfile)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 
 import pytest
 
@@ -19,6 +20,20 @@ settings.load_profile("repeatable")
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def jet(tmp_path_factory):
+    """A VLBA observation of `JET`, shared between tests, which must not change it."""
+    from peers import JET
+    from simulation import simulate
+
+    return simulate(tmp_path_factory.mktemp("data") / "jet.ms", JET)
+
+
+@pytest.fixture
+def own_jet(jet, tmp_path):
+    return str(shutil.copytree(jet, tmp_path / "own.ms"))
 
 
 @pytest.fixture

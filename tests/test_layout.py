@@ -3,6 +3,7 @@
 import ast
 import importlib.util
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -10,16 +11,19 @@ import pytest
 PACKAGE = Path(__file__).resolve().parent.parent / "casa_dobclean"
 CASA = {"casaconfig", "casadata", "casashell", "casatasks", "casatools"}
 NUMBERS = {"numpy", "scipy"}
-ALLOWED = {
-    "core": NUMBERS,
-    "deconvolve": NUMBERS | {".core"},
-    "casa": NUMBERS | CASA | {".core", ".errors"},
-    "report": NUMBERS | {"matplotlib"},
-    "task": NUMBERS
-    | {"dask", "distributed", "threadpoolctl", "tqdm", ".__version__", ".casa", ".deconvolve", ".errors", ".report"},
-    "cli": {"casa_dobclean", ".errors", ".task"},
-    "errors": set(),
-    "__init__": {".casa", ".task"},
+# Data goes one way, so a part may import only those before it.
+FLOW = [
+    "errors", "core", "deconvolve", "uvfits", "casa", "observation", "imaging", "cube", "selfcal", "products", "report",
+    "task", "interface", "cli", "__init__",
+]  # fmt: skip
+NEVER = {"uvfits": {".deconvolve"}, "casa": {".deconvolve"}, "deconvolve": {".errors"}}
+LIBRARIES = {
+    "casa": CASA,
+    "imaging": {"tqdm"},
+    "cube": {"dask", "distributed"},
+    "report": {"matplotlib"},
+    "interface": {"threadpoolctl"},
+    "cli": {"casa_dobclean"},
 }
 
 
@@ -38,5 +42,15 @@ def imports(path):
 @pytest.mark.parametrize("part", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}))
 def test_each_part_imports_only_what_it_may(part):
     name = part.removesuffix(".py")
+    ours = {f".{earlier}" for earlier in FLOW[: FLOW.index(name) + 1]} - NEVER.get(name, set())
+    allowed = ours | NUMBERS | LIBRARIES.get(name, set()) | sys.stdlib_module_names | {".__version__"}
     for path in [PACKAGE / part] if name != part else (PACKAGE / part).rglob("*.py"):
-        assert set(imports(path)) - sys.stdlib_module_names - {f".{name}"} - ALLOWED[name] == set(), path
+        assert set(imports(path)) - allowed == set(), path
+
+
+def test_no_name_serves_two_modules_or_two_classes():
+    files = list(PACKAGE.rglob("*.py"))
+    modules = Counter(path.parent.name if path.stem == "__init__" else path.stem for path in files)
+    nodes = (node for path in files for node in ast.parse(path.read_text()).body)
+    classes = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef) and node.name[0] != "_")
+    assert [name for name, count in (modules + classes).items() if count > 1] == []

@@ -11,10 +11,10 @@ import numpy as np
 
 from casa_dobclean.casa import visibilities
 from casa_dobclean.casa.aliases import plain_name
-from casa_dobclean.casa.grid import Array
-from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import closing, open_table
 from casa_dobclean.casa.visibilities import Chunk
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.parameters import Selection
 
 
 def station_names(vis: str) -> list[str]:
@@ -24,14 +24,14 @@ def station_names(vis: str) -> list[str]:
     return [pad if pad and (not name or name.isdigit()) else name for name, pad in zip(names, pads, strict=True)]
 
 
-def read_with_model(options: Options) -> Iterator[tuple[Chunk, Chunk]]:
+def read_with_model(selection: Selection) -> Iterator[tuple[Chunk, Chunk]]:
     """Each chunk of the selected data, and the same chunk with MODEL_DATA in place of the data."""
-    for part, vis in enumerate(options["vis"]):
-        rows, channels = visibilities.select(options, part)
+    for dataset, vis in enumerate(selection.vis):
+        rows, channels = visibilities.select(selection, dataset)
         with open_table(vis) as table:
-            column = visibilities.data_column(table, options["datacolumn"])
+            column = visibilities.data_column(table, selection.datacolumn)
             for description, view in visibilities.row_groups(table, rows):
-                window = visibilities.describe_window(vis, part, description, channels)
+                window = visibilities.describe_window(vis, dataset, description, channels)
                 chunk = visibilities.read_chunk(view, window, column)
                 yield chunk, dataclasses.replace(chunk, data=visibilities.read_chunk(view, window, "MODEL_DATA").data)
 
@@ -46,10 +46,10 @@ def copy_rows(vis: str, rows: Array | range, path: str) -> None:
         view.copy(str(folder / Path(path).name), deep=True, valuecopy=True, returnobject=True).done()
 
 
-def some_integrations(options: Options, part: int, fraction: float) -> Array:
+def some_integrations(selection: Selection, dataset: int, fraction: float) -> Array:
     """The selected rows of about `fraction` of the integrations, with at least one of each field and window."""
-    rows = np.asarray(visibilities.select(options, part)[0])
-    with open_table(options["vis"][part]) as table:
+    rows = np.asarray(visibilities.select(selection, dataset)[0])
+    with open_table(selection.vis[dataset]) as table:
         time, field, window = (table.getcol(name)[rows] for name in ("TIME", "FIELD_ID", "DATA_DESC_ID"))
     groups, kept = field * (window.max() + 1) + window, np.zeros(len(rows), bool)
     for group in np.unique(groups):

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa import baselines, log, visibilities
-from casa_dobclean.casa.grid import Array
-from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import casatools, closing, open_table
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.parameters import Setup
 
 FLAGS_AT_START = "before_selfcal"
 LOWEST_SNR = 3.0
@@ -33,12 +33,12 @@ class Timing:
 class Copy:
     """The selected rows of one MeasurementSet. DATA keeps the input, and CORRECTED_DATA takes the calibration."""
 
-    def __init__(self, options: Options, part: int, path: str) -> None:
-        self.path, self._spw = path, options["spw"][part]
-        self._total_intensity = options["stokes"] in ("I", "pseudoI", "RR", "LL", "XX", "YY")
-        baselines.copy_rows(options["vis"][part], visibilities.select(options, part)[0], path)
+    def __init__(self, setup: Setup, dataset: int, path: str) -> None:
+        self.path, self._spw = path, setup.selection.spw[dataset]
+        self._total_intensity = setup.geometry.stokes in ("I", "pseudoI", "RR", "LL", "XX", "YY")
+        baselines.copy_rows(setup.selection.vis[dataset], visibilities.select(setup.selection, dataset)[0], path)
         with open_table(path, writable=True) as table:
-            _rebase(table, visibilities.data_column(table, options["datacolumn"]))
+            _rebase(table, visibilities.data_column(table, setup.selection.datacolumn))
             self._reference = _best_connected(table)
         with self._flagger() as flagger:
             flagger.saveflagversion(FLAGS_AT_START, "", "replace")

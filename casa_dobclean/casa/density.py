@@ -1,4 +1,4 @@
-"""The density of weights in the uv plane, for uniform and Briggs weighting, summed over portions of data."""
+"""The density of weights in the uv plane, for uniform and Briggs weighting, summed over batches of data."""
 
 from __future__ import annotations
 
@@ -7,22 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa.grid import Array, Grid
-from casa_dobclean.casa.imager import Options, synthesis
+from casa_dobclean.casa.imager import synthesis
 from casa_dobclean.casa.tools import closing, open_image
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import Setup
 
 
-def write_density(portions: Iterable[Options], prefix: str, grid: Grid) -> str:
+def write_density(batches: Iterable[Setup], prefix: str, grid: Grid) -> str:
     """Returns the name of an image for `setweightdensity`."""
     total, fields = np.zeros(()), set()
-    for options in portions:
-        with closing(synthesis(options, prefix, grid)) as imager:
+    for setup in batches:
+        with closing(synthesis(setup, prefix, grid)) as imager:
             path = imager.getweightdensity()
         with open_image(path) as image:
             total, notes = total + image.getchunk(), image.miscinfo()
         fields |= {notes[f"key{number}"] for number in range(notes["multimapsize"])}
-    if options["weighting"] == "briggs":
-        notes["f2"] = _briggs_factor(total, options["robust"])
+    if setup.weights.weighting == "briggs":
+        notes["f2"] = _briggs_factor(total, setup.weights.robust)
     with open_image(path) as image:
         image.putchunk(total)
         image.setmiscinfo(notes | _for_all(sorted(fields)))

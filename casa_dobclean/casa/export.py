@@ -9,9 +9,12 @@ from pathlib import Path
 
 from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.fits_header import Header
-from casa_dobclean.casa.grid import Direction, Grid, Index
-from casa_dobclean.casa.images import Beam, Images
+from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import casatools, closing
+from casa_dobclean.core.arrays import Index
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.grid import Grid
 
 # Stokes I, Q, U and V of one jansky in a plane. The hands share it, so that RR and LL add up to their mean.
 STOKES_SHARES = {

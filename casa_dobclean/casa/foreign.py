@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa.aliases import plain_name
-from casa_dobclean.casa.grid import Array, Grid, Index, coordinates
-from casa_dobclean.casa.images import Beam
+from casa_dobclean.casa.coordinates import coordinates
+from casa_dobclean.casa.images import beam_of
 from casa_dobclean.casa.tools import casatools, closing, reason
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.grid import Grid
 from casa_dobclean.errors import ParameterError
 
 LATTICE = 17  # sky positions are converted exactly on a lattice of this many a side, and by splines between
@@ -131,7 +133,7 @@ class StartModel(ForeignImage):
         stokes = self._stokes.index(name)
         pixels = self._pixels(stokes, channels[0])
         if self._unit == "jy/beam":
-            pixels /= Beam.from_record(self._tool.restoringbeam(channels[0], stokes)).area(self._cell)
+            pixels /= beam_of(self._tool.restoringbeam(channels[0], stokes)).area(self._cell)
         return pixels if self._same_pixels else self._deposit(pixels)
 
     def _inspect(self) -> None:

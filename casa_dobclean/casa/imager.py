@@ -6,16 +6,15 @@ The synthesis tools are driven directly, as tclean drives them; importing casata
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
 from typing import Any
 
-from casa_dobclean.casa.grid import Grid
+from casa_dobclean.casa.coordinates import grid_of
 from casa_dobclean.casa.tools import casatools, closing, reason
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import Setup, Weighting
 from casa_dobclean.errors import DobcleanError
 
-Options = Mapping[str, Any]  # the task's checked parameters
-
-SELECTIONS = {
+SELECTION_NAMES = {
     "field": "field", "spw": "spw", "timerange": "timestr", "uvrange": "uvdist",
     "antenna": "antenna", "scan": "scan", "observation": "obs", "intent": "state",
 }  # fmt: skip
@@ -29,13 +28,13 @@ SINGLE_TERM = {"deconvolver": "hogbom", "nterms": 1}
 
 
 class Imager:
-    """Writes the images `prefix`.*, on `grid` if it is given, or else on the grid that the options describe."""
+    """Writes the images `prefix`.*, on `grid` if it is given, or else on the grid that `setup` describes."""
 
-    def __init__(self, options: Options, prefix: str, grid: Grid | None = None, savemodel: str = "none") -> None:
-        self._options = options
-        self._continuum = options["specmode"] == "mfs"
-        self._imager = synthesis(options, prefix, grid, savemodel)
-        self._normalizer = open_normalizer(options, prefix)
+    def __init__(self, setup: Setup, prefix: str, grid: Grid | None = None, savemodel: str = "none") -> None:
+        self._setup = setup
+        self._continuum = setup.geometry.specmode == "mfs"
+        self._imager = synthesis(setup, prefix, grid, savemodel)
+        self._normalizer = open_normalizer(setup, prefix)
 
     def close(self) -> None:
         self._imager.done()
@@ -50,7 +49,7 @@ class Imager:
             self._normalizer.divideweightbysumwt()
 
     def make_pb(self) -> None:
-        if self._continuum or self._options["gridder"] != "standard":
+        if self._continuum or self._setup.gridding.gridder != "standard":
             self._imager.makepb()
         self._normalizer.normalizeprimarybeam()
 
@@ -74,77 +73,79 @@ class Imager:
 
     def write_continuum_psf(self, path: str, grid: Grid) -> None:
         """The PSF on another grid, with the weights of this one. The imager is of no further use afterwards."""
-        _define(self._imager, {**self._options, "imsize": list(grid.shape)}, path + ".grid", grid)
+        _define(self._imager, self._setup.replace(imsize=list(grid.shape)), path + ".grid", grid)
         self._imager.makeimage("psf", path, "", 1)
 
 
-def synthesis(options: Options, prefix: str, grid: Grid | None, savemodel: str = "none") -> Any:
+def synthesis(setup: Setup, prefix: str, grid: Grid | None, savemodel: str = "none") -> Any:
     """CASA's imager, with its data, grid and weights. The caller closes it."""
     imager = casatools.synthesisimager()
     with contextlib.ExitStack() as failure:
         failure.callback(imager.done)
-        _select(imager, options, savemodel)
-        _define(imager, options, prefix, grid)
-        imager.normalizerinfo(_normalisation(options, prefix))
-        imager.setweighting(**_weighting(options))
+        _select(imager, setup, savemodel)
+        _define(imager, setup, prefix, grid)
+        imager.normalizerinfo(_normalisation(setup, prefix))
+        imager.setweighting(**_weighting(setup.weights))
         failure.pop_all()
     return imager
 
 
-def open_normalizer(options: Options, prefix: str) -> Any:
+def open_normalizer(setup: Setup, prefix: str) -> Any:
     normalizer = casatools.synthesisnormalizer()
-    normalizer.setupnormalizer(_normalisation(options, prefix))
+    normalizer.setupnormalizer(_normalisation(setup, prefix))
     return normalizer
 
 
-def plan_grid(options: Options, prefix: str) -> Grid:
-    """The grid that the options describe. Writes nothing."""
+def plan_grid(setup: Setup, prefix: str) -> Grid:
+    """The grid that `setup` describes. Writes nothing."""
     with closing(casatools.synthesisimager()) as imager:
-        _select(imager, options, "none")
+        _select(imager, setup, "none")
         try:
-            _define(imager, options, prefix, None)
+            _define(imager, setup, prefix, None)
         except RuntimeError as error:
-            if any(f"{vis}/" in str(error) for vis in options["vis"]):
-                raise  # a fault in the data, not in the options
-            given = ", ".join(f"{name}={options[name]!r}" for name in IMAGE_OPTIONS if options[name] not in ("", []))
+            if any(f"{vis}/" in str(error) for vis in setup.selection.vis):
+                raise  # a fault in the data, not in the setup
+            given = ", ".join(
+                f"{name}={value!r}" for name, value in setup.named(*IMAGE_OPTIONS).items() if value not in ("", [])
+            )
             raise DobcleanError(f"CASA cannot lay out the image: {reason(error)}. Check {given}") from None
-        channels = 1 if options["specmode"] == "mfs" else imager.updatenchan()
-        return Grid.of(imager.getcsys()["coordsys"], tuple(options["imsize"]), channels)
+        channels = 1 if setup.geometry.specmode == "mfs" else imager.updatenchan()
+        return grid_of(imager.getcsys()["coordsys"], (setup.geometry.imsize[0], setup.geometry.imsize[1]), channels)
 
 
-def _select(imager: Any, options: Options, savemodel: str) -> None:
-    frame = {"outframe": "Undefined"} if options["specmode"] == "cubedata" else {}
+def _select(imager: Any, setup: Setup, savemodel: str) -> None:
+    frame = {"outframe": "Undefined"} if setup.geometry.specmode == "cubedata" else {}
     access = {"readonly": savemodel == "none", "usescratch": savemodel == "modelcolumn"}
-    for part, vis in enumerate(options["vis"]):
-        selection = {key: options[name][part] for name, key in SELECTIONS.items()}
-        imager.selectdata({"msname": vis, "datacolumn": options["datacolumn"], **selection, **access, **frame})
+    for dataset, vis in enumerate(setup.selection.vis):
+        selection = {SELECTION_NAMES[name]: text for name, text in setup.selection.of(dataset).items()}
+        imager.selectdata({"msname": vis, "datacolumn": setup.selection.datacolumn, **selection, **access, **frame})
 
 
-def _define(imager: Any, options: Options, prefix: str, grid: Grid | None) -> None:
-    image = {name: options[name] for name in IMAGE_OPTIONS}
+def _define(imager: Any, setup: Setup, prefix: str, grid: Grid | None) -> None:
+    image = setup.named(*IMAGE_OPTIONS)
     image |= {"imagename": prefix, "restart": True, "startmodel": "", **SINGLE_TERM}
     if grid is not None:
         image |= {"csys": grid.record, "nchan": len(grid.frequencies), "start": "", "width": ""}
         if grid.record["spectral2"]["system"] in ("Undefined", "REST"):
             image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
-    gridding = {name: options[name] for name in GRID_OPTIONS}
+    gridding = setup.named(*GRID_OPTIONS)
     imager.defineimage(image, gridding | {"imagename": prefix, "facets": 1, "chanchunks": 1, "deconvolver": "hogbom"})
 
 
-def _normalisation(options: Options, prefix: str) -> dict[str, Any]:
-    settings = {name: options[name] for name in ("pblimit", "normtype", "psfcutoff")}
+def _normalisation(setup: Setup, prefix: str) -> dict[str, Any]:
+    settings = setup.named("pblimit", "normtype", "psfcutoff")
     return settings | {"imagename": prefix, "facets": 1, **SINGLE_TERM}
 
 
-def _weighting(options: Options) -> dict[str, Any]:
-    scheme = options["weighting"]
+def _weighting(weights: Weighting) -> dict[str, Any]:
+    scheme = weights.weighting
     return {
         "type": "briggs" if scheme in ROBUST_MODES else scheme,
         "rmode": ROBUST_MODES.get(scheme, "none"),
-        "robust": options["robust"],
-        "noise": f"{options['noise']}Jy",
-        "npixels": options["npixels"],
-        "uvtaper": options["uvtaper"],
-        "multifield": options["mosweight"],
-        "usecubebriggs": options["perchanweightdensity"],
+        "robust": weights.robust,
+        "noise": f"{weights.noise}Jy",
+        "npixels": weights.npixels,
+        "uvtaper": weights.uvtaper,
+        "multifield": weights.mosweight,
+        "usecubebriggs": weights.perchanweightdensity,
     }

@@ -2,57 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import shutil
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa.grid import ARCSEC, Array, Grid, Index
+from casa_dobclean.casa.coordinates import grid_of
 from casa_dobclean.casa.tools import casatools, closing
-
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-
-
-@dataclass(frozen=True)
-class Beam:
-    """An elliptical Gaussian on the sky."""
-
-    major: float  # radians, full width at half maximum
-    minor: float
-    angle: float  # radians, north through east
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Beam:
-        quanta = casatools.quanta()
-        return cls(*(quanta.convert(record[key], "rad")["value"] for key in ("major", "minor", "positionangle")))
-
-    @classmethod
-    def from_covariance(cls, covariance: Array, cell: tuple[float, float]) -> Beam:
-        """The inverse of `covariance`."""
-        variances, axes = np.linalg.eigh(covariance * np.outer(cell, cell))
-        minor, major = FWHM_PER_SIGMA * np.sqrt(variances.clip(0))
-        angle = math.atan2(-axes[0, 1], axes[1, 1])
-        return cls(float(major), float(minor), (angle + math.pi / 2) % math.pi - math.pi / 2)
-
-    def covariance(self, cell: tuple[float, float]) -> Array:
-        """In pixels², along x and y."""
-        sine, cosine = math.sin(self.angle), math.cos(self.angle)
-        axes = np.array([[-sine, cosine], [cosine, sine]]) * [self.major, self.minor] / FWHM_PER_SIGMA
-        return axes @ axes.T / np.outer(cell, cell)
-
-    def area(self, cell: tuple[float, float]) -> float:
-        """In pixels."""
-        return 2 * math.pi * self.major * self.minor / FWHM_PER_SIGMA**2 / (cell[0] * cell[1])
-
-    def to_record(self) -> dict[str, Any]:
-        return {
-            "major": {"value": self.major / ARCSEC, "unit": "arcsec"},
-            "minor": {"value": self.minor / ARCSEC, "unit": "arcsec"},
-            "positionangle": {"value": math.degrees(self.angle), "unit": "deg"},
-        }
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.grid import Grid
 
 
 class Images:
@@ -89,7 +49,7 @@ class Images:
     def grid(self, suffix: str) -> Grid:
         nx, ny, _, channels = (int(length) for length in self.tool(suffix).shape())
         with closing(self.tool(suffix).coordsys()) as system:
-            return Grid.of(system.torecord(), (nx, ny), channels)
+            return grid_of(system.torecord(), (nx, ny), channels)
 
     def read(self, suffix: str, index: Index = (0, 0), dtype: Any = float) -> Array:
         plane = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index])
@@ -143,8 +103,8 @@ class Images:
             return {}
         indices = [(int(s), int(c)) for s, c in np.ndindex(*self.tool(suffix).shape()[2:])]
         if "beams" not in record:
-            return dict.fromkeys(indices, Beam.from_record(record))
-        return {(s, c): Beam.from_record(record["beams"][f"*{c}"][f"*{s}"]) for s, c in indices}
+            return dict.fromkeys(indices, beam_of(record))
+        return {(s, c): beam_of(record["beams"][f"*{c}"][f"*{s}"]) for s, c in indices}
 
     def set_beams(self, suffix: str, beams: Beam | dict[Index, Beam]) -> None:
         """One beam for the whole image, or one for each plane."""
@@ -160,6 +120,11 @@ class Images:
     def _close(self, suffix: str) -> None:
         if suffix in self._tools:
             self._tools.pop(suffix).done()
+
+
+def beam_of(record: dict[str, Any]) -> Beam:
+    quanta = casatools.quanta()
+    return Beam(*(quanta.convert(record[key], "rad")["value"] for key in ("major", "minor", "positionangle")))
 
 
 def box(first: list[int], last: list[int]) -> dict[str, Any]:

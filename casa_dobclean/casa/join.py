@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_dobclean.casa.grid import Grid, Index
-from casa_dobclean.casa.images import Beam, Images, box
+from casa_dobclean.casa.images import Images, box
 from casa_dobclean.casa.tools import casatools, closing, open_table
+from casa_dobclean.core.arrays import Index
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.grid import Grid
 
 TILE_PIXELS = 2**16
 FIXED_SHAPE = 4  # casacore's option for a column

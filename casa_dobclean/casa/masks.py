@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import dataclasses
 import os
 import re
 from pathlib import Path
 
 from casa_dobclean.casa.foreign import ForeignImage
-from casa_dobclean.casa.grid import Grid
-from casa_dobclean.casa.imager import SINGLE_TERM, Options
+from casa_dobclean.casa.imager import SINGLE_TERM
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import casatools, closing, reason
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import Masking
 from casa_dobclean.errors import ParameterError
 
-AUTOMATIC_OPTIONS = (
-    "usemask", "pbmask", "sidelobethreshold", "noisethreshold", "lownoisethreshold", "negativethreshold",
-    "smoothfactor", "minbeamfrac", "cutthreshold", "growiterations", "dogrowprune", "minpercentchange",
-    "verbose", "fastnoise", "specmode",
-)  # fmt: skip
 REGION_FILE_LIMIT = 2**26  # bytes
 
 
@@ -44,10 +41,10 @@ def as_images(entries: list[str], grid: Grid, folder: Path) -> list[str]:
     return images
 
 
-def grow_automatic_mask(options: Options, images: Images) -> None:
+def grow_automatic_mask(masking: Masking, specmode: str, images: Images) -> None:
     """Add to .mask what CASA's auto-multithresh finds in .residual."""
     images.close()
-    settings = {name: options[name] for name in AUTOMATIC_OPTIONS}
+    settings = dataclasses.asdict(masking) | {"specmode": specmode}
     # A new tool each time: one that has run no minor cycle of its own thinks that its last mask still holds.
     with closing(casatools.synthesisdeconvolver()) as tool:
         tool.setupdeconvolution(settings | {"imagename": images.prefix, "id": 0, "mask": "", **SINGLE_TERM})

@@ -14,9 +14,9 @@ import numpy as np
 
 from casa_dobclean.casa import visibilities
 from casa_dobclean.casa.aliases import plain_name
-from casa_dobclean.casa.grid import Array
-from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import casatools, closing, open_table
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.parameters import Selection
 
 COPIED = ("ANTENNA1", "ANTENNA2", "ARRAY_ID", "DATA_DESC_ID", "FIELD_ID", "OBSERVATION_ID", "FLAG_ROW", "UVW")
 BLANK = (
@@ -35,18 +35,18 @@ def has_moving_field(vis: str) -> bool:
         return bool(follows_ephemeris or table.getcol("NUM_POLY").any())
 
 
-def row_bytes(vis: str, window: visibilities.Window) -> int:
+def row_bytes(vis: str, window: visibilities.SpectralWindow) -> int:
     """The room that a row takes in a copy."""
     with open_table(f"{vis}/SPECTRAL_WINDOW") as table:
         channels = int(table.getcell("NUM_CHAN", window.number))
     return BYTES_PER_ROW + BYTES_PER_SAMPLE * channels * len(window.correlations)
 
 
-def write_packed_copy(options: Options, part: int, path: str, interval: float) -> None:
+def write_packed_copy(selection: Selection, dataset: int, path: str, interval: float) -> None:
     """The selected rows of one MeasurementSet, with the chosen data column as DATA and one time in each `interval`."""
-    vis, rows = options["vis"][part], visibilities.select(options, part)[0]
+    vis, rows = selection.vis[dataset], visibilities.select(selection, dataset)[0]
     with open_table(vis) as source, closing(casatools.table()) as copy:
-        arrays = {"DATA": visibilities.data_column(source, options["datacolumn"]), "FLAG": "FLAG", "WEIGHT": "WEIGHT"}
+        arrays = {"DATA": visibilities.data_column(source, selection.datacolumn), "FLAG": "FLAG", "WEIGHT": "WEIGHT"}
         if visibilities.has_weight_spectrum(source):
             arrays["WEIGHT_SPECTRUM"] = "WEIGHT_SPECTRUM"
         _create(copy, path, source, arrays, source.getcell("FLAG", int(rows[0])).shape)

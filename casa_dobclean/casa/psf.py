@@ -6,10 +6,13 @@ import contextlib
 
 import numpy as np
 
-from casa_dobclean.casa.grid import Array, Grid
-from casa_dobclean.casa.imager import Imager, Options
+from casa_dobclean.casa.batches import GridderInput, SummingImager, open_imager
+from casa_dobclean.casa.coordinates import with_stokes_i
+from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.portions import SummingImager, Supply, open_imager
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import Setup
 
 PROBE_FLUX = 1e10  # Jy: beside it the sky is lost in rounding, so the residual is the probe's response alone
 SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
@@ -19,22 +22,22 @@ class WidePsf:
     """Made by the standard gridder whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
 
     def __init__(
-        self, options: Options, images: Images, grid: Grid, supply: Supply, is_block: bool, overflows: bool
+        self, setup: Setup, images: Images, grid: Grid, gridder_input: GridderInput, is_block: bool, overflows: bool
     ) -> None:
         """`images` are the run's own. `overflows` says that some visibilities fall off the uv grid."""
         self._images, self._shape = Images(images.path(".probe")), grid.shape
         # A larger grid would change a cube's weights, and which visibilities are dropped at the edge.
-        self._doubled = options["specmode"] == "mfs" and not overflows
+        self._doubled = setup.geometry.specmode == "mfs" and not overflows
         self._last: tuple[int, Array] | None = None
-        plain = {**options, "gridder": "standard", "wprojplanes": 1}
-        if options["stokes"] not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
-            plain["stokes"], grid = "I", grid.total_intensity()
-        imager = open_imager(plain, self._images.prefix, grid, supply, is_block)
+        plain = setup.replace(gridder="standard", wprojplanes=1)
+        if setup.geometry.stokes not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
+            plain, grid = plain.replace(stokes="I"), with_stokes_i(grid)
+        imager = open_imager(plain, self._images.prefix, grid, gridder_input, is_block)
         with contextlib.closing(imager), self._images:
             if self._doubled:
                 imager.write_continuum_psf(self._images.path(".wide"), grid.doubled())
             else:
-                self._start_probing(imager, images if plain == dict(options) else None)
+                self._start_probing(imager, images if plain == setup else None)
                 self._probe_corners(imager, len(grid.frequencies))
 
     def plane(self, channel: int) -> Array:
@@ -76,10 +79,10 @@ class WidePsf:
         return psf
 
 
-def move_mosaic_psf(options: Options, images: Images) -> None:
+def move_mosaic_psf(setup: Setup, images: Images) -> None:
     """Replace .psf and its beam by those measured at `psfphasecenter`."""
     moved = Images(images.path(".moved"))
-    with contextlib.closing(Imager({**options, "phasecenter": options["psfphasecenter"]}, moved.prefix)) as imager:
+    with contextlib.closing(Imager(setup.replace(phasecenter=setup.gridding.psfphasecenter), moved.prefix)) as imager:
         imager.make_psf()
     with moved:
         for index in images.grid(".psf").indices:

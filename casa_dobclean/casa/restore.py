@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from casa_dobclean.casa.grid import Array, Grid, Index
-from casa_dobclean.casa.images import Beam, Images
+from casa_dobclean.casa.images import Images, beam_of
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.grid import Grid
 
 KERNEL_REACH = 6  # standard deviations
 
@@ -17,7 +19,7 @@ def common_beam(images: Images) -> Beam:
     if len(beams) == 1:
         return beams.pop()
     record = images.tool(".psf").commonbeam()
-    return Beam.from_record(record | {"positionangle": record["pa"]})
+    return beam_of(record | {"positionangle": record["pa"]})
 
 
 def restore(images: Images, grid: Grid, indices: list[Index], beam: Beam | None) -> None:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from casa_dobclean.casa.grid import Array, Grid, Index, coordinates
+from casa_dobclean.casa.coordinates import coordinates
 from casa_dobclean.casa.tools import casatools, closing
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.grid import Grid
 
 FORMAT_VERSION = 1
 

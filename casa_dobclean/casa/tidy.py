@@ -9,10 +9,10 @@ import numpy as np
 
 from casa_dobclean.casa import visibilities
 from casa_dobclean.casa.baselines import copy_rows
-from casa_dobclean.casa.grid import Array
-from casa_dobclean.casa.imager import Options
 from casa_dobclean.casa.tools import open_table
 from casa_dobclean.casa.visibilities import Chunk
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.parameters import Setup
 
 CROSS_HANDS = ("RL", "LR", "XY", "YX")
 
@@ -37,18 +37,20 @@ def spoils_image(chunk: Chunk, stokes: str) -> bool:
     return bool(bad[used_correlations(chunk.window.correlations, stokes)].any())
 
 
-def write_tidy_copy(options: Options, part: int, path: str, weight_spectrum: bool) -> None:
+def write_tidy_copy(setup: Setup, dataset: int, path: str, weight_spectrum: bool) -> None:
     """Copy the selected rows of one MeasurementSet, and flag and zero what is unusable in the copy."""
-    copy_rows(options["vis"][part], visibilities.select(options, part)[0], path)
+    copy_rows(setup.selection.vis[dataset], visibilities.select(setup.selection, dataset)[0], path)
     with open_table(path, writable=True) as table:
-        column = visibilities.data_column(table, options["datacolumn"])
+        column = visibilities.data_column(table, setup.selection.datacolumn)
         if weight_spectrum and "WEIGHT_SPECTRUM" not in table.colnames():
             cells = {"valueType": "float", "ndim": 2, "dataManagerGroup": "TidyWeights", "dataManagerType": ""}
             table.addcols({"WEIGHT_SPECTRUM": cells | {"option": 0, "maxlen": 0, "comment": ""}})
         with contextlib.closing(visibilities.row_groups(table, range(table.nrows()))) as groups:
             for description, view in groups:
-                window = visibilities.describe_window(path, part, description, np.zeros((0, 4), int))
-                _mend(view, visibilities.read_chunk(view, window, column), column, options["stokes"], weight_spectrum)
+                window = visibilities.describe_window(path, dataset, description, np.zeros((0, 4), int))
+                _mend(
+                    view, visibilities.read_chunk(view, window, column), column, setup.geometry.stokes, weight_spectrum
+                )
 
 
 def _mend(view: Any, chunk: Chunk, column: str, stokes: str, weight_spectrum: bool) -> None:

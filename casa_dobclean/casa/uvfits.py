@@ -14,8 +14,8 @@ import numpy as np
 
 from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.fits_header import BLOCK, Header
-from casa_dobclean.casa.grid import Array
 from casa_dobclean.casa.tools import casatools, closing, reason
+from casa_dobclean.core.arrays import Array
 from casa_dobclean.errors import DobcleanError
 
 NUMBER_TYPES = {16: ">i2", 32: ">i4", -32: ">f4", -64: ">f8"}

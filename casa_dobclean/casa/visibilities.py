@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa.grid import Array, Direction
-from casa_dobclean.casa.imager import SELECTIONS, Options
 from casa_dobclean.casa.tools import casatools, closing, open_table, reason
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.parameters import Selection
 from casa_dobclean.errors import DobcleanError
 
 CHUNK_SAMPLES = 2**18
@@ -21,10 +22,10 @@ SELECTION_KEYS = {"timerange": "time", "uvrange": "uvdist", "antenna": "baseline
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class SpectralWindow:
     """The selected channels of one spectral window of one MeasurementSet."""
 
-    part: int  # position in `vis`
+    dataset: int  # position in `vis`
     number: int
     channels: Array
     frequencies: Array  # Hz
@@ -37,7 +38,7 @@ class Window:
 class Chunk:
     """Some cross-correlation rows of one window, just as they are stored."""
 
-    window: Window
+    window: SpectralWindow
     data: Array  # [correlation, channel, row]
     weight: Array  # the same
     flag: Array  # the same, with FLAG_ROW folded in
@@ -48,19 +49,19 @@ class Chunk:
     field: Array
 
 
-def read_chunks(options: Options) -> Iterator[Chunk]:
-    for part, vis in enumerate(options["vis"]):
-        rows, channels = select(options, part)
+def read_chunks(selection: Selection) -> Iterator[Chunk]:
+    for dataset, vis in enumerate(selection.vis):
+        rows, channels = select(selection, dataset)
         try:
-            yield from _read_part(vis, part, rows, channels, options["datacolumn"])
+            yield from _read_dataset(vis, dataset, rows, channels, selection.datacolumn)
         except RuntimeError as error:
             raise damaged(vis, error) from None
 
 
-def select(options: Options, part: int) -> tuple[Array | range, Array]:
+def select(selection: Selection, dataset: int) -> tuple[Array | range, Array]:
     """The selected rows, and the selected channels as rows of (window, first, last, step)."""
-    vis = options["vis"][part]
-    given = {name: options[name][part] for name in SELECTIONS if options[name][part]}
+    vis = selection.vis[dataset]
+    given = {name: text for name, text in selection.of(dataset).items() if text}
     with closing(casatools.ms()) as ms:
         try:
             ms.open(vis)
@@ -75,9 +76,9 @@ def select(options: Options, part: int) -> tuple[Array | range, Array]:
             rows = range(ms.nrow()) if ms.nrow(True) == ms.nrow() else np.atleast_1d(ms.range(["rows"])["rows"])
             return rows, ms.msselectedindices()["channel"].reshape(-1, 4)
         except RuntimeError as error:
-            selection = ", ".join(f"{name}={text!r}" for name, text in given.items())
+            asked = ", ".join(f"{name}={text!r}" for name, text in given.items())
             cure = "Check it against listobs"
-            raise DobcleanError(f"{selection} selects no data in {vis} ({reason(error)}). {cure}") from None
+            raise DobcleanError(f"{asked} selects no data in {vis} ({reason(error)}). {cure}") from None
 
 
 def damaged(vis: str, error: BaseException) -> DobcleanError:
@@ -136,7 +137,7 @@ def row_groups(
                     yield int(description), view
 
 
-def describe_window(vis: str, part: int, description: int, selected: Array) -> Window:
+def describe_window(vis: str, dataset: int, description: int, selected: Array) -> SpectralWindow:
     with open_table(f"{vis}/DATA_DESCRIPTION") as table:
         number, setup = (table.getcell(name, description) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
     with open_table(f"{vis}/POLARIZATION") as table:
@@ -146,10 +147,12 @@ def describe_window(vis: str, part: int, description: int, selected: Array) -> W
     spans = [np.arange(first, last + 1, max(step, 1)) for window, first, last, step in selected if window == number]
     channels = np.unique(np.concatenate(spans)) if spans else np.arange(len(frequencies))
     name = FRAMES[frame] if 0 <= frame < len(FRAMES) else "Undefined"
-    return Window(part, number, channels, frequencies[channels], float(abs(widths).mean()), name, correlations)
+    return SpectralWindow(
+        dataset, number, channels, frequencies[channels], float(abs(widths).mean()), name, correlations
+    )
 
 
-def read_chunk(view: Any, window: Window, column: str) -> Chunk:
+def read_chunk(view: Any, window: SpectralWindow, column: str) -> Chunk:
     first, last = int(window.channels[0]), int(window.channels[-1])
 
     def by_channel(name: str) -> Array:
@@ -163,11 +166,11 @@ def read_chunk(view: Any, window: Window, column: str) -> Chunk:
     return Chunk(window, data, np.broadcast_to(weight, data.shape), flag, *rest)
 
 
-def _read_part(vis: str, part: int, rows: Array | range, channels: Array, datacolumn: str) -> Iterator[Chunk]:
-    windows: dict[int, Window] = {}
+def _read_dataset(vis: str, dataset: int, rows: Array | range, channels: Array, datacolumn: str) -> Iterator[Chunk]:
+    windows: dict[int, SpectralWindow] = {}
     with open_table(vis) as table:
         column = data_column(table, datacolumn)
         for description, view in row_groups(table, rows):
             if description not in windows:
-                windows[description] = describe_window(vis, part, description, channels)
+                windows[description] = describe_window(vis, dataset, description, channels)
             yield read_chunk(view, windows[description], column)

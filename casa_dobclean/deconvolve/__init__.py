@@ -8,6 +8,7 @@ from .postprocess.finishing import clip_and_blur, hogbom
 from .postprocess.scales import MEASURED, measured_share, missing_scales, split_by_scale
 from .problem import COMPONENT_COLUMNS, Plane, Settings, State, Step, Stop
 from .refit.coverage import Coverage
+from .scene import fit_scene
 from .statistics import image_noise, robust_rms
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "build_dictionary",
     "clip_and_blur",
     "fft_workers",
+    "fit_scene",
     "hogbom",
     "image_noise",
     "longest_baseline",

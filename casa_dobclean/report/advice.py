@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.samples import Samples
+
+from .content import ReportContent, Sky
 from .goodness import Goodness
-from .result import Array, Result, Samples, Sky
-from .units import angle_text
+from .scaling import angle_text
 
 FEWEST_CELLS_PER_FRINGE = 2.5  # the gridder drops baselines at 2, and is inexact just above
 GOOD_CELLS_PER_FRINGE = 5.0
@@ -16,7 +19,7 @@ POOR_FIT = 2.0
 BAD_STATION = 3.0
 
 
-def warnings_for(result: Result, goodness: Goodness) -> list[str]:
+def warnings_for(result: ReportContent, goodness: Goodness) -> list[str]:
     found = (
         coarse_cell(result.sky, result.samples),
         small_field(result.sky),

@@ -12,8 +12,11 @@ from matplotlib.backend_bases import FigureManagerBase, MouseButton
 from matplotlib.figure import Figure
 from matplotlib.widgets import Button, PolygonSelector, RectangleSelector
 
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.samples import Samples
+
 from . import maps, plots
-from .result import Array, Samples, Sky
+from .content import Sky
 from .windows import Windows
 
 TITLE = "tdobclean"

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .result import Array, Samples
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.samples import Samples
 
 CLOSURE_SNR = 3.0  # below this a phase's error is no longer 1 / SNR
 

@@ -10,8 +10,11 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from .result import Array, Beam, Sky
-from .units import ANGLES, suitable
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.beam import Beam
+
+from .content import Sky
+from .scaling import ANGLES, suitable
 
 MOST_PIXELS = 768  # along a side; a figure shows no more
 CONTOURS = 0.005 * 2.0 ** np.arange(8)  # of the peak

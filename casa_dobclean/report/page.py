@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 
 from . import maps, plots
 from .advice import warnings_for
+from .content import ReportContent, Sky
 from .goodness import Goodness, assess
-from .result import Result, Sky
-from .units import angle_text
+from .scaling import angle_text
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
@@ -44,7 +44,7 @@ class Panel:
     figure: Figure
 
 
-def write_report(result: Result, page: Path, folder: Path) -> list[str]:
+def write_report(result: ReportContent, page: Path, folder: Path) -> list[str]:
     """Write the page, and each of its figures as a PNG in `folder`. Returns the page's warnings."""
     goodness = assess(result.samples)
     warnings = warnings_for(result, goodness)
@@ -78,7 +78,7 @@ def residual_noise(sky: Sky) -> float:
     return 1.4826 * float(np.median(abs(pixels))) if pixels.size else 0.0
 
 
-def facts(result: Result, goodness: Goodness) -> dict[str, str]:
+def facts(result: ReportContent, goodness: Goodness) -> dict[str, str]:
     sky = result.sky
     rows = {"Plane shown": sky.label} if sky.label else {}
     cell = " by ".join(dict.fromkeys(angle_text(step) for step in sky.cell))
@@ -122,7 +122,7 @@ def save(panel: Panel, folder: Path) -> str:
     return f'<figure id="{panel.name}"><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
 
 
-def image_panels(result: Result) -> Iterator[Panel]:
+def image_panels(result: ReportContent) -> Iterator[Panel]:
     sky = result.sky
     cutout, field, floor = maps.around_emission(sky), maps.whole(sky.model), 3 * residual_noise(sky)
     caption = "The model: the DoB-CLEAN image. Contours double from 0.5% of the peak; the beam is for comparison."
@@ -138,7 +138,7 @@ def image_panels(result: Result) -> Iterator[Panel]:
         yield Panel("moment0", "Moment 0: the cube summed over velocity.", moment)
 
 
-def fit_panels(result: Result, goodness: Goodness) -> Iterator[Panel]:
+def fit_panels(result: ReportContent, goodness: Goodness) -> Iterator[Panel]:
     samples = result.samples
     if not samples.u.size:
         return
@@ -153,7 +153,7 @@ def fit_panels(result: Result, goodness: Goodness) -> Iterator[Panel]:
         yield Panel("closure", "Closure phases, which station gains cannot change.", plots.closure_phases(goodness))
 
 
-def run_panels(result: Result) -> Iterator[Panel]:
+def run_panels(result: ReportContent) -> Iterator[Panel]:
     if result.cycles:
         yield Panel("convergence", "Peak residual and model flux by major cycle.", plots.convergence(result.cycles))
     if result.gains and result.gains.gain.size:

@@ -13,9 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.samples import Samples
+
+from .content import Cycle, Gains, Sky, Spectrum
 from .goodness import Goodness
-from .result import Array, Cycle, Gains, Samples, Sky, Spectrum
-from .units import BASELINES, suitable
+from .scaling import BASELINES, suitable
 
 MOST_POINTS = 20_000
 MOST_GAIN_PANELS = 64
@@ -134,10 +137,10 @@ def closure_phases(goodness: Goodness) -> Figure:
 
 def convergence(cycles: Sequence[Cycle]) -> Figure:
     figure, (residual, flux) = blank(2)
-    peaks = [cycle.peak_residual for cycle in cycles]
+    peaks = [cycle.peak for cycle in cycles]
     residual.plot(peaks, "o-", color=DATA)
     residual.set(ylabel="Peak residual (Jy/beam)", yscale="log" if min(peaks, default=0) > 0 else "linear")
-    flux.plot([cycle.model_flux for cycle in cycles], "o-", color=MODEL)
+    flux.plot([cycle.flux for cycle in cycles], "o-", color=MODEL)
     flux.set(xlabel="Major cycle", ylabel="Model flux (Jy)")
     flux.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

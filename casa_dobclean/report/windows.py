@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.path import Path
 from scipy import ndimage
 
-from .result import Array
+from casa_dobclean.core.arrays import Array
 
 
 class Windows:

@@ -9,11 +9,14 @@ import numpy as np
 import pytest
 from toy import gaussian
 
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.endings import Cycle
+from casa_dobclean.core.samples import Samples
 from casa_dobclean.report import maps, plots
 from casa_dobclean.report.advice import warnings_for
+from casa_dobclean.report.content import Gains, ReportContent, Sky, Spectrum
 from casa_dobclean.report.goodness import assess, triangles
 from casa_dobclean.report.page import write_report
-from casa_dobclean.report.result import Beam, Cycle, Gains, Result, Samples, Sky, Spectrum
 
 SHAPE, CELL, STATIONS, TIMES = (64, 48), 1e-9, 7, 60
 MARKUP = "<script>alert(1)</script> $\\x$ \"&'"
@@ -37,7 +40,10 @@ def made_up(**changes):
     model = gaussian(SHAPE, 1, 40, 30, 2)
     residual = np.random.default_rng(1).normal(0, 1e-3, SHAPE)
     sky = Sky(model, residual, (CELL, CELL), Beam(6 * CELL, 3 * CELL, np.radians(30)), 20 * model + residual)
-    return replace(Result("a", "tdobclean()", sky, made_up_samples(), [1e8], [Cycle(1, 0), Cycle(0.1, 1)]), **changes)
+    return replace(
+        ReportContent("a", "tdobclean()", sky, made_up_samples(), [1e8], [Cycle(1, 0, 1, 0), Cycle(2, 5, 0.1, 1)]),
+        **changes,
+    )
 
 
 def warnings_of(result):

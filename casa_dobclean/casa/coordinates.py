@@ -1,0 +1,72 @@
+"""What takes CASA to work out about a grid or a direction."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.casa.tools import casatools, closing
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.grid import Grid
+
+
+@contextlib.contextmanager
+def coordinates(record: dict[str, Any]) -> Iterator[Any]:
+    with closing(casatools.coordsys()) as system:
+        system.fromrecord(record)
+        yield system
+
+
+def in_frame(direction: Direction, frame: str, epoch: dict[str, Any] | None = None) -> Direction:
+    """B1950 drifts against the other frames, so the time of the observation matters."""
+    if frame == direction.frame:
+        return direction
+    with closing(casatools.measures()) as measures:
+        if epoch:
+            measures.doframe(epoch)
+        angles = ({"value": angle, "unit": "rad"} for angle in (direction.longitude, direction.latitude))
+        return Direction.of(measures.measure(measures.direction(direction.frame, *angles), frame))
+
+
+def grid_of(record: dict[str, Any], shape: tuple[int, int], channels: int) -> Grid:
+    with coordinates(record) as system:
+        system.setunits(["rad", "rad", "", "Hz"])
+        steps, reference = system.increment()["numeric"], system.referencevalue()["numeric"]
+        pixels = np.tile(system.referencepixel()["numeric"][:, None], channels)
+        pixels[2:] = np.zeros(channels), np.arange(channels)
+        return Grid(
+            record=system.torecord(),
+            shape=shape,
+            cell=(abs(float(steps[0])), abs(float(steps[1]))),
+            centre=Direction(system.referencecode("direction")[0], float(reference[0]), float(reference[1])),
+            stokes=tuple(system.stokes()),
+            frequencies=system.toworldmany(pixels)["numeric"][3],
+            channel_width=abs(float(steps[3])),
+        )
+
+
+def with_stokes_i(grid: Grid) -> Grid:
+    """The same grid with Stokes I alone."""
+    with coordinates(grid.record) as system:
+        system.setstokes("I")
+        return dataclasses.replace(grid, record=system.torecord(), stokes=("I",))
+
+
+def to_sky(grid: Grid, x: Array, y: Array) -> Array:
+    """Longitudes and latitudes of pixels, in radians."""
+    with coordinates(grid.record) as system:
+        return system.toworldmany(np.array([x, y, 0 * x, 0 * x], float))["numeric"][:2]
+
+
+def grids_match(one: Grid, other: Grid) -> bool:
+    """Whether the two have the same planes, and their pixels agree to a hundredth of one."""
+    if (one.full_shape, one.stokes, one.centre.frame) != (other.full_shape, other.stokes, other.centre.frame):
+        return False
+    x, y = np.array([[0, one.shape[0], 0], [0, 0, one.shape[1]]], float)
+    same_pixels = np.allclose(to_sky(one, x, y), to_sky(other, x, y), 0, min(one.cell) / 100)
+    return same_pixels and np.allclose(one.frequencies, other.frequencies, 0, one.channel_width / 20)

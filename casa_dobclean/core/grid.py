@@ -1,0 +1,55 @@
+"""The pixel grid that all of a run's images share.
+
+Arrays are indexed [x, y], with x to the west and y to the north. A plane is named by (stokes, channel).
+"""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.direction import Direction
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    record: dict[str, Any]  # CASA's coordinate system
+    shape: tuple[int, int]
+    cell: tuple[float, float]  # radians, both positive
+    centre: Direction
+    stokes: tuple[str, ...]
+    frequencies: Array  # Hz, of each channel
+    channel_width: float  # Hz, positive
+
+    @property
+    def full_shape(self) -> list[int]:
+        return [*self.shape, len(self.stokes), len(self.frequencies)]
+
+    @property
+    def indices(self) -> list[Index]:
+        return [(stokes, channel) for channel in range(len(self.frequencies)) for stokes in range(len(self.stokes))]
+
+    def channels(self, channels: range) -> Grid:
+        """The same grid with only these channels."""
+        frequencies = self.frequencies[channels.start : channels.stop]
+        record = copy.deepcopy(self.record)
+        spectral = record["spectral2"]
+        axis = spectral.get("wcs") or spectral["tabular"]
+        if "wcs" in spectral:
+            axis.update(crval=float(frequencies[0]), crpix=0.0)
+        else:  # uneven channels, as optical velocities give
+            step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
+            axis.update(crval=frequencies[:1], crpix=np.zeros(1), cdelt=np.array([step]))
+            axis.update(pixelvalues=np.arange(len(frequencies), dtype=float), worldvalues=frequencies)
+        return dataclasses.replace(self, record=record, frequencies=frequencies)
+
+    def doubled(self) -> Grid:
+        """The same pixels and centre, with twice as many along each side."""
+        record = copy.deepcopy(self.record)
+        record["direction0"]["crpix"] = np.array(self.shape, float)
+        return dataclasses.replace(self, record=record, shape=(2 * self.shape[0], 2 * self.shape[1]))

@@ -1,0 +1,3 @@
+"""The suffixes of the images that tclean also writes."""
+
+IMAGES = (".psf", ".sumwt", ".weight", ".pb", ".residual", ".model", ".mask", ".image", ".image.pbcor")

@@ -1,0 +1,226 @@
+"""The checked parameters, in groups by concern.
+
+xml/tdobclean.xml declares each one's meaning and default, and a test holds these fields to it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
+
+_Grouped = TypeVar("_Grouped", bound="Setup")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which visibilities are imaged. Each list has one entry for each data set in `vis`."""
+
+    vis: list[str]
+    selectdata: bool
+    field: list[str]
+    spw: list[str]
+    timerange: list[str]
+    uvrange: list[str]
+    antenna: list[str]
+    scan: list[str]
+    observation: list[str]
+    intent: list[str]
+    datacolumn: str
+
+    def of(self, dataset: int) -> dict[str, str]:
+        """The text of each of `SELECTIONS` for one data set."""
+        return {name: getattr(self, name)[dataset] for name in SELECTIONS}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The image's pixels and planes."""
+
+    imsize: list[int]
+    cell: list[str]
+    phasecenter: str | int
+    stokes: str
+    projection: str
+    specmode: str
+    reffreq: str
+    nchan: int
+    start: str | int | dict[str, Any]
+    width: str | int | dict[str, Any]
+    outframe: str
+    veltype: str
+    restfreq: list[str]
+
+    @property
+    def is_cube(self) -> bool:
+        return self.specmode != "mfs"
+
+
+@dataclass(frozen=True)
+class Gridding:
+    """How CASA goes between visibilities and pixels."""
+
+    gridder: str
+    interpolation: str
+    wprojplanes: int
+    vptable: str
+    usepointing: bool
+    conjbeams: bool
+    pblimit: float
+    normtype: str
+    psfcutoff: float
+    psfphasecenter: str | int
+    facets: int
+    nterms: int
+    outlierfile: str
+
+
+@dataclass(frozen=True)
+class Weighting:
+    weighting: str
+    robust: float
+    noise: float  # Jy
+    npixels: int
+    uvtaper: list[str]
+    mosweight: bool
+    perchanweightdensity: bool
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What the cycles do, and when they stop."""
+
+    niter: int
+    gain: float
+    threshold: float  # Jy/beam
+    nsigma: float
+    nmajor: int
+    interactive: bool
+    refit: bool
+    widths: list[float | str]  # pixels, or an angle with its unit
+    nangles: int
+    positive: bool | Literal["auto"]
+    selfcal: list[str]
+
+
+@dataclass(frozen=True)
+class Masking:
+    usemask: str
+    mask: list[str]
+    pbmask: float
+    sidelobethreshold: float
+    noisethreshold: float
+    lownoisethreshold: float
+    negativethreshold: float
+    smoothfactor: float
+    minbeamfrac: float
+    cutthreshold: float
+    growiterations: int
+    dogrowprune: bool
+    minpercentchange: float
+    verbose: bool
+    fastnoise: bool
+
+
+@dataclass(frozen=True)
+class Continuing:
+    """What a run starts from."""
+
+    startmodel: list[str]
+    restart: bool
+    calcres: bool
+    calcpsf: bool
+    overwrite: bool
+
+
+@dataclass(frozen=True)
+class Postprocessing:
+    """Changes to the model once it has converged."""
+
+    fillscales: float
+    modelclip: float
+    modelblur: float
+    hogbomniter: int
+
+
+@dataclass(frozen=True)
+class Outputs:
+    imagename: str
+    restoration: bool
+    restoringbeam: Literal["common"] | list[str]
+    pbcor: bool
+    savemodel: str
+    addresidual: bool
+    scalecube: bool
+    complist: bool
+    fits: bool
+    report: bool
+
+
+@dataclass(frozen=True)
+class Parallelism:
+    parallel: bool
+    scheduler: str
+    nworkers: int
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The groups that decide the dirty image, which is all that CASA's imager needs."""
+
+    selection: Selection
+    geometry: Geometry
+    gridding: Gridding
+    weights: Weighting
+
+    def replace(self: _Grouped, **changes: Any) -> _Grouped:
+        """A copy with new values, in their checked form, for parameters of any group."""
+        groups: dict[str, Any] = {}
+        for name, value in changes.items():
+            group = GROUP_OF[name]
+            groups[group] = dataclasses.replace(groups.get(group) or getattr(self, group), **{name: value})
+        return dataclasses.replace(self, **groups)
+
+    def named(self, *names: str) -> dict[str, Any]:
+        """Values by name, for records, messages and CASA's own dictionaries."""
+        return {name: getattr(getattr(self, GROUP_OF[name]), name) for name in names}
+
+
+@dataclass(frozen=True)
+class Parameters(Setup):
+    solver: Solver
+    masking: Masking
+    continuing: Continuing
+    postprocessing: Postprocessing
+    outputs: Outputs
+    parallelism: Parallelism
+    given: Mapping[str, Any]  # what the caller set to other than its default
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], given: Mapping[str, Any]) -> Parameters:
+        groups = {
+            group: kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)})
+            for group, kind in GROUPS.items()
+        }
+        return cls(**groups, given=given)
+
+    def call_text(self) -> str:
+        return f"tdobclean({', '.join(f'{name}={value!r}' for name, value in self.given.items())})"
+
+
+GROUPS: dict[str, Any] = {
+    "selection": Selection,
+    "geometry": Geometry,
+    "gridding": Gridding,
+    "weights": Weighting,
+    "solver": Solver,
+    "masking": Masking,
+    "continuing": Continuing,
+    "postprocessing": Postprocessing,
+    "outputs": Outputs,
+    "parallelism": Parallelism,
+}
+GROUP_OF = {field.name: group for group, kind in GROUPS.items() for field in dataclasses.fields(kind)}

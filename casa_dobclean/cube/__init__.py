@@ -1,0 +1,1 @@
+"""Cubes in blocks of channels, in this process or on Dask workers."""

@@ -1,0 +1,1 @@
+"""The major and minor cycles for one set of planes."""

@@ -1,0 +1,51 @@
+"""Give every plane a usable beam, also where CASA's fit fails."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from casa_dobclean.casa import log
+from casa_dobclean.casa.images import Images
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.grid import Grid
+
+SMALLEST_BEAM = 0.5  # pixels, at half maximum
+
+
+def live_planes(images: Images, grid: Grid) -> list[Index]:
+    """Those that hold data."""
+    weights = images.tool(".sumwt").getchunk()[0, 0]
+    return [index for index in grid.indices if weights[index] > 0]
+
+
+def mend_beams(images: Images, grid: Grid, live: list[Index]) -> None:
+    """Measure again the beams that CASA failed to fit. Planes without data get the largest, as in tclean."""
+    fitted = images.beams()
+    beams = {index: fitted[index] for index in live if index in fitted and _is_sound(fitted[index], grid)}
+    if len(beams) < len(live):
+        log.warn("CASA could not fit the beam, so its size is taken from the extent of the PSF's main lobe")
+        beams |= {index: main_lobe(images.read(".psf", index), grid.cell) for index in live if index not in beams}
+    pixel = max(grid.cell)
+    largest = max(beams.values(), key=lambda beam: beam.major * beam.minor, default=Beam(pixel, pixel, 0))
+    beams = {index: beams.get(index, largest) for index in grid.indices}
+    if beams != fitted:
+        images.set_beams(".psf", beams)
+
+
+def main_lobe(psf: Array, cell: tuple[float, float]) -> Beam:
+    """The Gaussian whose half-maximum ellipse has the second moments of the PSF's."""
+    from scipy import ndimage
+
+    peak = np.array(psf.shape) // 2
+    lobes, _ = ndimage.label(psf >= psf[tuple(peak)] / 2, np.ones((3, 3)))
+    offsets = np.argwhere(lobes == lobes[tuple(peak)]) - peak
+    moments = offsets.T @ offsets / len(offsets) + np.eye(2) / 12
+    return Beam.from_covariance(moments * 2 / math.log(2), cell)
+
+
+def _is_sound(beam: Beam, grid: Grid) -> bool:
+    widest = 2 * max(grid.shape) * max(grid.cell)
+    return math.isfinite(beam.angle) and SMALLEST_BEAM * min(grid.cell) <= beam.minor <= beam.major <= widest

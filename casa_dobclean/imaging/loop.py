@@ -1,0 +1,191 @@
+"""CASA's major cycles around DoB-CLEAN's minor cycles, one scene in memory at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from casa_dobclean.casa import log
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.endings import Ending, merged_history
+from casa_dobclean.deconvolve import State
+from casa_dobclean.imaging import feedback
+from casa_dobclean.imaging.checkpoint import Checkpoint
+from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.layer import Layer, View
+from casa_dobclean.imaging.major import MajorCycles
+from casa_dobclean.imaging.posing import Problem, psf_errors
+from casa_dobclean.imaging.result import Interrupted, Result
+from casa_dobclean.imaging.scenes import scenes_of
+from casa_dobclean.imaging.trial import Trial
+from casa_dobclean.observation import uv_coverage
+
+MOST_MAJOR_CYCLES = 100
+SIGNIFICANT = 5  # times the noise
+REOPENED = (Ending.CONVERGED, Ending.EMPTY_MASK, Ending.THRESHOLD, Ending.NSIGMA)  # by a larger mask
+
+
+class Loop:
+    """Call `start`, then `deconvolve` and `alter` as needed, then `finish`. Nothing else changes its state."""
+
+    def __init__(
+        self,
+        job: Job,
+        on_cycle: Callable[[str], object] | None = None,
+        ask_user: Callable[[Snapshot], Answer] | None = None,
+    ) -> None:
+        """With `on_cycle`, each major cycle is logged, and it is told the same."""
+        self.job, self._on_cycle, self._ask_user = job, on_cycle, ask_user
+        self._main = Layer(job)
+        self._layers = [self._main]
+        self._major = MajorCycles(self._layers)
+        self._trials: list[Trial] = []
+        self._is_started = False  # whether there is a residual for all planes
+        self._is_altered = False
+        self._coupled = uv_coverage.couples_channels(job.parameters, job.profile, job.grid)
+
+    def __enter__(self) -> Loop:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._major.release()
+
+    def start(self) -> None:
+        self._major.start()
+        for layer in self._layers:
+            for index, progress in layer.progress.items():
+                progress.stop = None if index in layer.live else Ending.NO_DATA
+        self._is_started = True
+        self._record(self._live)
+
+    def deconvolve(self) -> None:
+        """Alternate minor and major cycles until every plane has a reason to stop."""
+        niter = self.job.parameters.solver.niter
+        for view in self._live:
+            view.progress.stop = None if niter else Ending.NITER
+        while niter:
+            self.update_masks()
+            self._consult_user()
+            active = [scene for scene in scenes_of(self._layers) if any(not view.progress.stop for view in scene)]
+            if not active:
+                break
+            if ending := self._limit_reached():
+                self._stop_all(ending)
+                break
+            for scene in active:
+                self._trials.append(Trial(scene))
+                self._trials[-1].run()
+            self._judge_trials()
+
+    def update_masks(self) -> None:
+        for layer in self._layers:
+            _reopen(View(layer, index) for index in layer.mask.update())
+
+    def alter(self, change: Callable[[Problem], tuple[Array, State] | None]) -> None:
+        """Give each plane of the main image the model that `change` returns, and make the residual that model's."""
+        self._is_altered = True  # no more checkpoints: a run that went on from one would alter the model twice
+        views = [View(self._main, index) for index in self._main.live]
+        for view in views:
+            if new := change(view.problem()):
+                view.store(*new)
+        self._major.run()
+        self._record(views)
+
+    @property
+    def was_stopped_by_user(self) -> bool:
+        return any(view.progress.stop is Ending.USER for view in self._live)
+
+    def finish(self) -> Result:
+        result = Result(self.job, self._main.results(), self._major.count)
+        self._major.release()
+        return result
+
+    def interruption(self) -> KeyboardInterrupt:
+        """After Ctrl-C: undo what no major cycle has confirmed, and make the residual the model's."""
+        if not self._is_started:
+            return KeyboardInterrupt()
+        self._major.release()
+        while self._trials:
+            self._trials.pop().undo()
+        self._major.run_if_due()
+        return Interrupted(self.finish())
+
+    @property
+    def _live(self) -> list[View]:
+        return [View(layer, index) for layer in self._layers for index in layer.live]
+
+    def _stop_all(self, ending: Ending) -> None:
+        for view in self._live:
+            view.progress.stop = view.progress.stop or ending
+
+    def _consult_user(self) -> None:
+        if not self._ask_user or not self._main.live:
+            return
+        snapshot = take_snapshot(self._main, self._major.count)
+        self._major.release()
+        answer = self._ask_user(snapshot)
+        if answer.mask is not None:
+            redraw_mask(self._main, snapshot.mask, answer.mask)
+            _reopen(self._live)
+        if answer.stop:
+            self._stop_all(Ending.USER)
+        if not answer.ask_again:
+            self._ask_user = None
+
+    def _limit_reached(self) -> Ending | None:
+        p = self.job.parameters
+        done = self._major.count - p.continuing.calcres
+        if 0 <= p.solver.nmajor <= done:
+            return Ending.NMAJOR
+        return Ending.STALLED if p.solver.nmajor < 0 and done >= MOST_MAJOR_CYCLES else None
+
+    def _judge_trials(self) -> None:
+        """Run a major cycle, and keep the new models of each scene whose misfit did not rise."""
+        self._trials = [trial for trial in self._trials if trial.before]
+        tried = [view for trial in self._trials for view in trial.before]
+        if not tried:
+            return
+        self._major.run()
+        while self._trials:
+            if (trial := self._trials[-1]).stands():
+                self._save(trial.before)
+            else:
+                _retry(trial)
+            self._trials.pop()
+        self._major.run_if_due()
+        self._record(tried)
+        if self._coupled:
+            near = {(view.place[0], view.place[1] + step) for view in tried for step in (-1, 0, 1)}
+            _reopen(view for view in self._live if view.place in near and _is_unexplained(view))
+
+    def _save(self, views: Iterable[View]) -> None:
+        for view in views:
+            if view.layer.job.checkpoint and not self._is_altered:
+                Checkpoint(view.layer.job.checkpoint).save(view.place, view.model(), view.progress)
+
+    def _record(self, views: list[View]) -> None:
+        for view in views:
+            view.record(self._major.count)
+        history = merged_history({index: progress.history for index, progress in self._main.progress.items()})
+        if self._on_cycle and history:
+            self._on_cycle(feedback.log_cycle(self.job, history[-1]))
+
+
+def _reopen(views: Iterable[View]) -> None:
+    for view in views:
+        if view.progress.stop in REOPENED:
+            view.progress.stop = None
+
+
+def _retry(trial: Trial) -> None:
+    trial.undo()
+    for view in trial.scene:
+        view.progress.retries += 1
+        view.progress.stop = Ending.MISFIT if view.progress.retries >= len(psf_errors(view.layer.job)) else None
+    first = trial.scene[0]
+    log.info(f"The misfit rose in plane {first.layer.job.in_cube(first.place)}, so its last minor cycle was undone")
+
+
+def _is_unexplained(view: View) -> bool:
+    residual = view.layer.images.read(".residual", view.place)[view.layer.mask.read(view.place)]
+    return bool(abs(residual).max(initial=0) > SIGNIFICANT * view.progress.noise)

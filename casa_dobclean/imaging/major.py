@@ -1,0 +1,79 @@
+"""CASA's side of the loop: the PSF, the primary beam and the major cycles."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+
+from casa_dobclean.casa.batches import SummingImager, open_imager
+from casa_dobclean.casa.imager import Imager
+from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.psf import move_mosaic_psf
+from casa_dobclean.core import interrupts
+from casa_dobclean.imaging import beams
+from casa_dobclean.imaging.layer import Layer
+
+
+class MajorCycles:
+    def __init__(self, layers: list[Layer]) -> None:
+        self._layers, self._job = layers, layers[0].job
+        self._tools = contextlib.ExitStack()
+        self.count = 0
+
+    def release(self) -> None:
+        """Close everything in CASA. What is needed later is opened again."""
+        self._close_images()
+        self._tools.close()
+        vars(self).pop("_imager", None)
+
+    def start(self) -> None:
+        """Make or take over the PSF, the primary beam, the model and its residual."""
+        self._start_psf()
+        for layer in self._layers:
+            layer.start_model()
+        if self._job.parameters.continuing.calcres or self._job.starts_elsewhere:
+            self.run()
+            return
+        for layer in self._layers:
+            _inherit(layer, ".residual")
+            layer.is_stale = False
+
+    def run(self) -> None:
+        self._close_images()
+        with interrupts.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
+            self._imager.major_cycle()
+            self.count += 1
+            for layer in self._layers:
+                layer.is_stale = False
+
+    def run_if_due(self) -> None:
+        if any(layer.is_stale for layer in self._layers):
+            self.run()
+
+    @functools.cached_property
+    def _imager(self) -> Imager | SummingImager:
+        job = self._job
+        imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block)
+        return self._tools.enter_context(contextlib.closing(imager))
+
+    def _close_images(self) -> None:
+        for layer in self._layers:
+            layer.images.close()
+
+    def _start_psf(self) -> None:
+        p, main = self._job.parameters, self._layers[0]
+        if p.continuing.calcpsf:
+            self._imager.make_psf()
+        else:
+            for suffix in self._job.inheritance.images & {".psf", ".sumwt", ".weight", ".pb"}:
+                _inherit(main, suffix)
+        if p.continuing.calcpsf or not main.images.exists(".pb"):
+            self._imager.make_pb()
+        if p.continuing.calcpsf and p.gridding.psfphasecenter != "" and p.gridding.gridder == "mosaic":
+            move_mosaic_psf(p, main.images)
+        for layer in self._layers:
+            beams.mend_beams(layer.images, layer.job.grid, layer.live)
+
+
+def _inherit(layer: Layer, suffix: str) -> None:
+    layer.images.copy_from(Images(layer.job.parameters.outputs.imagename), suffix)

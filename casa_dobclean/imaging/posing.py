@@ -1,0 +1,108 @@
+"""From a run's images and parameters to the arrays and settings that the minor cycle takes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from casa_dobclean.casa.images import Images
+from casa_dobclean.core import units
+from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.stokes import TOTAL_INTENSITY
+from casa_dobclean.deconvolve import Dictionary, Plane, Settings, build_dictionary, widths_from_gaps
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.masking import Mask
+from casa_dobclean.imaging.progress import Progress
+from casa_dobclean.imaging.wide_psf import wide_psf
+from casa_dobclean.observation import uv_coverage
+
+# How far the PSF is trusted at first, and after each rise in the misfit. In a mosaic or a wide field the far
+# sidelobes differ from place to place by about their own size.
+PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
+VARYING_PSF_ERRORS = (0.7, 0.95)
+
+
+class Poser:
+    """Reads planes, and keeps what they share: the wide PSF and the beams."""
+
+    def __init__(self, job: Job, images: Images, mask: Mask) -> None:
+        self.job, self.images, self._mask = job, images, mask
+
+    def plane(self, index: Index) -> Plane:
+        job, images = self.job, self.images
+        psf = self._wide_psf(index[1])
+        valid = images.unmasked(".residual", index)
+        noise = uv_coverage.thermal_noise(job.profile, job.grid, job.channel_of(index))
+        if job.parameters.geometry.stokes in ("RRLL", "XXYY"):
+            noise *= math.sqrt(2)
+        if job.parameters.gridding.gridder == "mosaic":
+            valid &= images.read(".pb", index) > abs(job.parameters.gridding.pblimit)
+            noise /= math.sqrt(images.read(".weight", index).max())  # no pixel is seen by all the fields
+        uv, uv_weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
+        residual = np.where(valid, images.read(".residual", index), 0)
+        model, mask = images.read(".model", index), self._mask.read(index) & valid
+        return Plane(residual, model, psf, mask, valid, uv, _angle_in_pixels(job, self.beams[index]), noise, uv_weight)
+
+    @functools.cached_property
+    def beams(self) -> dict[Index, Beam]:
+        return self.images.beams()
+
+    @functools.cached_property
+    def _wide_psf(self) -> Callable[[int], Array]:
+        return wide_psf(self.job, self.images)
+
+
+class Problem:
+    """One plane as it stands. Its arrays are read when they are first asked for."""
+
+    def __init__(self, poser: Poser, index: Index, progress: Progress) -> None:
+        self._poser, self.index, self.state, self.ending = poser, index, progress.state, progress.stop
+        self.job, self.images, self.beam = poser.job, poser.images, poser.beams[index]
+        self.settings = settings_of(poser.job, index, progress)
+
+    @functools.cached_property
+    def plane(self) -> Plane:
+        return self._poser.plane(self.index)
+
+
+def psf_errors(job: Job) -> tuple[float, ...]:
+    return PSF_ERRORS if job.parameters.gridding.gridder == "standard" else VARYING_PSF_ERRORS
+
+
+def settings_of(job: Job, index: Index, progress: Progress) -> Settings:
+    solver, errors = job.parameters.solver, psf_errors(job)
+    automatic = job.grid.stokes[index[0]] in TOTAL_INTENSITY and not job.parameters.geometry.is_cube
+    pixel = math.sqrt(math.prod(job.grid.cell))
+    widths = {units.convert(w, units.ANGLES) / pixel if isinstance(w, str) else w for w in solver.widths}
+    return Settings(
+        refit=solver.refit,
+        positive=automatic if solver.positive == "auto" else solver.positive,
+        nangles=solver.nangles,
+        widths=tuple(sorted(widths)),
+        gain=solver.gain,
+        niter=math.inf if solver.niter < 0 else max(solver.niter - progress.iterations, 0),
+        threshold=solver.threshold,
+        nsigma=solver.nsigma,
+        psf_error=errors[min(progress.retries, len(errors) - 1)],
+        strict=solver.positive is True,
+    )
+
+
+def dictionary_of(job: Job, images: Images, index: Index) -> Dictionary:
+    """The dictionary that the minor cycle uses for this plane."""
+    settings, beam = settings_of(job, index, Progress()), images.beams().get(index)
+    widths = settings.widths or widths_from_gaps(uv_of(job, index), job.grid.shape, settings.nangles)
+    return build_dictionary(widths, settings.nangles, _angle_in_pixels(job, beam) if beam else 0.0)
+
+
+def uv_of(job: Job, index: Index) -> Array:
+    """(2, n) cycles per pixel."""
+    return uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))[0]
+
+
+def _angle_in_pixels(job: Job, beam: Beam) -> float:
+    return Beam.from_covariance(beam.covariance(job.grid.cell), (1, 1)).angle

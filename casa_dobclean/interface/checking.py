@@ -1,0 +1,143 @@
+"""Check a call's arguments once, at the door, and bring each to one form."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.core.parameters import SELECTIONS, Parameters
+from casa_dobclean.errors import ParameterError
+from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
+from casa_dobclean.interface.forms import FORMS, per_dataset
+
+GRIDDER_NAMES = {
+    "ft": "standard", "gridft": "standard", "wprojectft": "wproject", "widefield": "wproject",
+    "mosaicft": "mosaic", "ftmosaic": "mosaic",
+}  # fmt: skip
+
+
+def check(arguments: Mapping[str, Any]) -> Parameters:
+    declared = declaration().parameters
+    for name in arguments.keys() - declared.keys():
+        raise unknown_parameter(name)
+    plain = {name: plain_value(value) for name, value in arguments.items()}
+    values = {
+        name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()
+    }
+    _refuse_unsupported(values, plain)
+    _settle(values)
+    given = {name: plain[name] for name in declared if name in plain and plain[name] != declared[name].default}
+    return Parameters.of(values, given)
+
+
+def ignored(parameters: Parameters) -> list[str]:
+    """The names that were given a value and have no effect."""
+    return [name for name in parameters.given if declaration().parameters[name].treatment == "ignored"]
+
+
+def plain_value(value: Any) -> Any:
+    """Built-in types in place of NumPy's, paths and tuples."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain_value(item) for item in value]
+    if isinstance(value, dict):
+        return {key: plain_value(item) for key, item in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def checked_value(parameter: Parameter, value: Any) -> Any:
+    if parameter.treatment == "ignored":
+        return value
+    try:
+        typed = _TYPES[parameter.type](parameter, value)
+        return FORMS[parameter.name](typed) if parameter.name in FORMS else typed
+    except ValueError as error:
+        raise ParameterError.of(parameter.name, value, str(error)) from None
+
+
+def _boolean(_: Parameter, value: Any) -> bool:
+    if not isinstance(value, int) or value not in (0, 1):
+        raise ValueError("give True or False")
+    return bool(value)
+
+
+def _number(parameter: Parameter, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError("give a number")
+    if not parameter.minimum <= value <= parameter.maximum:
+        upper = f"to {parameter.maximum:g}" if math.isfinite(parameter.maximum) else "up"
+        raise ValueError(f"give a number from {parameter.minimum:g} {upper}")
+    return float(value)
+
+
+def _integer(parameter: Parameter, value: Any) -> int:
+    if parameter.name == "niter" and value == math.inf:
+        return -1
+    if not _number(parameter, value).is_integer():
+        raise ValueError("give a whole number")
+    return int(value)
+
+
+def _string(parameter: Parameter, value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("give a string")
+    if not parameter.allowed:
+        return value
+    choices = {choice.lower(): choice for choice in parameter.allowed}
+    if value.strip().lower() not in choices:
+        problem = "tdobclean does not support this; " if value.strip().lower() in parameter.refuses else ""
+        raise ValueError(f"{problem}choose from {', '.join(map(repr, parameter.allowed))}")
+    return choices[value.strip().lower()]
+
+
+_TYPES: dict[str, Any] = {
+    "bool": _boolean, "int": _integer, "double": _number, "string": _string, "any": lambda _, value: value,
+}  # fmt: skip
+
+
+def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
+    def refuse(name: str, cure: str) -> ParameterError:
+        return ParameterError.of(name, given.get(name, values[name]), cure)
+
+    # nterms is 2 by default, and in tclean means something only beside deconvolver='mtmfs'.
+    if values["nterms"] > 1 and given.get("deconvolver", "mtmfs" if "nterms" in given else "") == "mtmfs":
+        raise refuse("nterms", "tdobclean fits no Taylor terms. Set nterms=1, or image a cube")
+    if values["outlierfile"]:
+        raise refuse("outlierfile", "tdobclean images one field. Make it large enough to hold the outliers")
+    if values["facets"] != 1:
+        raise refuse("facets", "tdobclean does not image in facets. Use gridder='wproject'")
+    if values["gain"] == 0:
+        raise refuse("gain", "give a number above 0, up to 1")
+    if values["nchan"] == 0:
+        raise refuse("nchan", "give a number of channels, or -1 for all")
+    if values["wprojplanes"] == 0:
+        raise refuse("wprojplanes", "give a number of planes, or -1 to choose from the data")
+    is_cube = values["specmode"].startswith("cube")
+    if values["weighting"] == "briggsbwtaper" and not (is_cube and values["perchanweightdensity"]):
+        raise refuse("weighting", "this needs a cube and perchanweightdensity=True. Use 'briggs'")
+    if values["weighting"] == "briggsbwtaper" and values["npixels"]:
+        raise refuse("npixels", "weighting='briggsbwtaper' needs npixels=0")
+    if values["mask"] and values["usemask"] != "user":
+        raise refuse("mask", f"usemask={values['usemask']!r} makes its own mask. Leave out one of the two")
+    if values["interactive"] and values["parallel"] and is_cube:
+        raise refuse("interactive", "workers cannot open windows. Set parallel=False")
+
+
+def _settle(values: dict[str, Any]) -> None:
+    """Values that follow from others, by tclean's rules."""
+    values["specmode"] = "mfs" if values["specmode"] == "cont" else values["specmode"]
+    values["gridder"] = GRIDDER_NAMES.get(values["gridder"], values["gridder"])
+    values["mosweight"] &= values["gridder"] == "mosaic"
+    values["perchanweightdensity"] &= values["specmode"] != "mfs"
+    values["outframe"] = values["outframe"] or "LSRK"
+    if values["gridder"] == "standard":
+        values["wprojplanes"] = 1
+    if values["specmode"] == "mfs":
+        values.update(nchan=-1, start="", width="")
+    for name in SELECTIONS:
+        values[name] = per_dataset(name, values[name] if values["selectdata"] else [""], len(values["vis"]))

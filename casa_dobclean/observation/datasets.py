@@ -1,0 +1,126 @@
+"""From the files that the user named to MeasurementSets that CASA images correctly."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.casa import locks, log, tidy, visibilities
+from casa_dobclean.casa.images import is_table
+from casa_dobclean.casa.tools import open_table
+from casa_dobclean.casa.uvfits import import_uvfits
+from casa_dobclean.core.parameters import SELECTIONS, Parameters
+from casa_dobclean.core.records import as_published
+from casa_dobclean.errors import DobcleanError, ParameterError
+from casa_dobclean.observation.profile import DataProfile, profile_data
+
+NOTABLE_LOSS = 0.01
+# For each choice of planes, the correlations that give it with circular and with linear feeds.
+NEEDED = {
+    "Q": ("RL LR", "XX YY"), "U": ("RL LR", "XY YX"), "V": ("RR LL", "XY YX"),
+    "RR": ("RR",), "LL": ("LL",), "XX": ("XX",), "YY": ("YY",), "RRLL": ("RR LL",), "XXYY": ("XX YY",),
+}  # fmt: skip
+
+
+def imported_suffixes(parameters: Parameters) -> dict[int, str]:
+    """The product that each UVFITS file in `vis` becomes, by its position there."""
+    files = [dataset for dataset, vis in enumerate(parameters.selection.vis) if not Path(vis).is_dir()]
+    return {dataset: f".uvfits{number or ''}.ms" for number, dataset in enumerate(files)}
+
+
+def open_data(parameters: Parameters, prefix: str) -> Parameters:
+    """The parameters with `vis` as readable MeasurementSets in order of time, as tclean takes them."""
+    names = list(parameters.selection.vis)
+    imports = imported_suffixes(parameters)
+    for dataset, vis in enumerate(parameters.selection.vis):
+        if not os.access(vis, os.R_OK):
+            raise ParameterError.of("vis", vis, "you may not read it. Change its permissions")
+        if dataset in imports:
+            names[dataset] = prefix + imports[dataset]
+            import_uvfits(vis, names[dataset])
+        else:
+            _check_measurement_set(vis, parameters.outputs.savemodel)
+    parameters = parameters.replace(vis=names)
+    if len(names) == 1:
+        return parameters
+    order = np.argsort([visibilities.first_time(name) for name in names], kind="stable")
+    return parameters.replace(
+        **{
+            name: [values[dataset] for dataset in order]
+            for name, values in parameters.named("vis", *SELECTIONS).items()
+        }
+    )
+
+
+def examine(parameters: Parameters) -> tuple[Parameters, DataProfile]:
+    """Read the data. Where Stokes I cannot be had from both hands, the parameters come back with 'pseudoI'."""
+    profile = profile_data(parameters.selection, parameters.geometry.stokes)
+    _check_correlations(parameters, profile)
+    if parameters.geometry.stokes == "I" and not profile.count and profile.dropped:
+        log.warn("Every sample has a flagged correlation, so Stokes I comes from the hands that are left (pseudoI)")
+        return examine(parameters.replace(stokes="pseudoI"))
+    if not profile.count or not np.hypot(profile.extremes.u, profile.extremes.v).any():
+        raise DobcleanError(_no_data(parameters, profile))
+    for vis in parameters.selection.vis:
+        with open_table(vis) as table:
+            column = visibilities.data_column(table, parameters.selection.datacolumn)
+        log.info(f"Imaging the {column} column of {as_published(vis)}")
+    loss = profile.dropped / (profile.dropped + profile.count)
+    if loss > NOTABLE_LOSS:
+        log.warn(
+            f"stokes={parameters.geometry.stokes!r} leaves out {loss:.0%} of the samples, "
+            "which have a flagged correlation. stokes='pseudoI' keeps them"
+        )
+    return parameters, profile
+
+
+def tidied(parameters: Parameters, profile: DataProfile, prefix: str) -> Parameters:
+    """The parameters with a scratch copy in place of each MeasurementSet that would spoil the image."""
+    spectra = []
+    for vis in parameters.selection.vis:
+        with open_table(vis) as table:
+            spectra.append(visibilities.has_weight_spectrum(table))
+    changes = {"vis": list(parameters.selection.vis), "timerange": list(parameters.selection.timerange)}
+    for dataset, vis in enumerate(parameters.selection.vis):
+        if dataset in profile.untidy:
+            log.warn(f"{as_published(vis)} has values that are not finite or weights not above 0; they are left out")
+        # CASA needs WEIGHT_SPECTRUM in all or none, and tclean would add it to the user's own files.
+        if dataset in profile.untidy or spectra[dataset] != any(spectra):
+            changes["vis"][dataset], changes["timerange"][dataset] = f"{prefix}.tidy{dataset}.ms", ""
+            tidy.write_tidy_copy(parameters, dataset, changes["vis"][dataset], any(spectra))
+    return parameters.replace(**changes)
+
+
+def _check_measurement_set(vis: str, savemodel: str) -> None:
+    if not is_table(vis) or not is_table(f"{vis}/SPECTRAL_WINDOW"):
+        raise ParameterError.of("vis", vis, "this folder is no whole MeasurementSet. Give one, or a UVFITS file")
+    if savemodel != "none" and not all(os.access(path, os.W_OK) for path in (vis, f"{vis}/table.dat")):
+        raise ParameterError.of("savemodel", savemodel, f"{vis} is read-only. Image a copy, or set savemodel='none'")
+    try:
+        busy = locks.is_locked(vis, for_writing=savemodel != "none")
+    except RuntimeError as error:
+        raise visibilities.damaged(vis, error) from None
+    if busy:
+        raise ParameterError.of("vis", vis, "another process holds it locked. Close it there, or wait for it to finish")
+
+
+def _check_correlations(parameters: Parameters, profile: DataProfile) -> None:
+    stokes = parameters.geometry.stokes
+    planes = [stokes] if stokes in NEEDED else [letter for letter in stokes if letter in NEEDED]
+    for window in profile.weights:
+        for plane in planes:
+            if not any(set(names.split()) <= set(window.correlations) for names in NEEDED[plane]):
+                held = " ".join(window.correlations)
+                vis = parameters.selection.vis[window.dataset]
+                cure = f"{vis} holds only {held}, which cannot give {plane}. Use stokes='I'"
+                raise ParameterError.of("stokes", stokes, cure)
+
+
+def _no_data(parameters: Parameters, profile: DataProfile) -> str:
+    names = ("vis", *SELECTIONS, "stokes")
+    selection = ", ".join(f"{name}={parameters.given[name]!r}" for name in names if name in parameters.given)
+    if profile.dropped:
+        return f"{selection} selects no data: every sample has a flagged correlation. stokes='pseudoI' keeps them"
+    return f"{selection} selects no data: all is flagged, of zero weight or an autocorrelation. Check it and the flags"

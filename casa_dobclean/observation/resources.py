@@ -1,0 +1,65 @@
+"""Refuse a run that cannot fit in memory or on disk, before CASA finds out the hard way."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import resource
+import shutil
+from pathlib import Path
+
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.errors import DobcleanError, ParameterError
+
+MEMORY_PER_PIXEL = 250  # bytes, to deconvolve one plane
+DIRTY_MEMORY_PER_PIXEL = 80  # bytes, to grid one plane; each further Stokes plane adds this
+MEMORY_PER_WORKER = 2**30
+DISK_PER_PIXEL = 64  # bytes: products, scratch images and a checkpoint
+DISK_PER_RUN = 2**22
+CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_needed(parameters: Parameters) -> int:
+    planes = {"pseudoI": 1}.get(parameters.geometry.stokes, len(parameters.geometry.stokes))
+    first = MEMORY_PER_PIXEL if parameters.solver.niter else DIRTY_MEMORY_PER_PIXEL
+    return math.prod(parameters.geometry.imsize) * (first + (planes - 1) * DIRTY_MEMORY_PER_PIXEL)
+
+
+def memory_limit() -> int:
+    """The least of the machine's memory, the container's, and what is left under `ulimit -v` or `-d`."""
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = [page * os.sysconf("SC_PHYS_PAGES")]
+    for path in CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        cap = resource.getrlimit(kind)[0]
+        if cap != resource.RLIM_INFINITY:
+            with contextlib.suppress(OSError):
+                cap -= page * int(Path("/proc/self/statm").read_text().split()[column])
+            limits.append(cap)
+    return max(0, min(limits))
+
+
+def check_memory(parameters: Parameters) -> None:
+    needed, limit = memory_needed(parameters), memory_limit()
+    if needed > limit:
+        side = int(math.sqrt(math.prod(parameters.geometry.imsize) * limit / needed))
+        cure = f"this needs about {needed / 1e9:.3g} GB of memory and {limit / 1e9:.3g} GB is available"
+        raise ParameterError.of("imsize", parameters.geometry.imsize, f"{cure}. Use at most {side} pixels a side")
+
+
+def check_disk(folder: Path, grid: Grid) -> None:
+    require_disk(folder, DISK_PER_RUN + DISK_PER_PIXEL * math.prod(grid.full_shape))
+
+
+def require_disk(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < needed:
+        raise disk_full(folder, f"{needed / 1e6:.0f} MB is needed and {free / 1e6:.0f} MB is free")
+
+
+def disk_full(folder: Path, detail: str) -> DobcleanError:
+    return DobcleanError(f"The disk of {folder} is full: {detail}. Free some space and repeat the call to go on")

@@ -1,0 +1,55 @@
+"""The model's components on the sky, and their table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.casa.coordinates import to_sky
+from casa_dobclean.casa.export import Component
+from casa_dobclean.casa.images import Images
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.units import ARCSEC
+from casa_dobclean.imaging.result import Result
+
+TABLE_VERSION = 1
+COLUMNS = (
+    ("stokes", "", "string"), ("channel", "", "int64"), ("frequency", "Hz", "float64"), ("flux", "Jy", "float64"),
+    ("pb", "", "float64"), ("ra", "deg", "float64"), ("dec", "deg", "float64"), ("x", "pix", "float64"),
+    ("y", "pix", "float64"), ("major", "arcsec", "float64"), ("minor", "arcsec", "float64"),
+    ("angle", "deg", "float64"),
+)  # fmt: skip
+
+
+def components(result: Result, images: Images) -> Iterator[Component]:
+    grid = result.job.grid
+    for index in grid.indices:
+        rows = result.planes[index].components
+        if not len(rows):
+            continue
+        gains = images.read(".pb", index)
+        for (flux, x, y, xx, xy, yy), sky in zip(rows.tolist(), to_sky(grid, *rows.T[1:3]).T.tolist(), strict=True):
+            gain = float(gains[tuple(np.clip([round(x), round(y)], 0, np.array(grid.shape) - 1))])
+            shape = Beam.from_covariance(np.array([[xx, xy], [xy, yy]]), grid.cell)
+            yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape)
+
+
+def write_table(result: Result, images: Images) -> None:
+    """In ECSV, written by hand: astropy is slow to import, and not every CASA has it."""
+    grid = result.job.grid
+    header = ["%ECSV 1.0", "---", "datatype:"]
+    header += [f"- {{name: {name}, {f'unit: {unit}, ' * bool(unit)}datatype: {kind}}}" for name, unit, kind in COLUMNS]
+    header += [f"meta: {{format_version: {TABLE_VERSION}, frame: {grid.centre.frame}}}", "schema: astropy-2.0"]
+    with Path(images.path(".components.ecsv")).open("w") as file:
+        file.writelines(f"# {line}\n" for line in header)
+        print(*(name for name, _, _ in COLUMNS), file=file)
+        for component in components(result, images):
+            (stokes, channel), where, shape = component.index, component.direction, component.shape
+            plane = grid.stokes[stokes], channel, float(grid.frequencies[channel])
+            place = math.degrees(where.longitude) % 360, math.degrees(where.latitude), *component.pixel
+            form = shape.major / ARCSEC, shape.minor / ARCSEC, math.degrees(shape.angle)
+            print(*plane, component.flux, component.gain, *place, *form, file=file)

@@ -1,0 +1,184 @@
+"""Which products a call writes, and what becomes of those that are there already."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+from casa_dobclean.casa import locks, log
+from casa_dobclean.casa.coordinates import grids_match
+from casa_dobclean.casa.images import Images, is_table
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.names import IMAGES
+from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.errors import DobcleanError, ParameterError
+from casa_dobclean.imaging.job import Inheritance
+from casa_dobclean.observation.profile import DataProfile
+from casa_dobclean.products.workspace import STATES, Workspace
+
+FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor")
+ON_REQUEST = {
+    "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
+    "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
+}  # fmt: skip
+AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
+
+
+def planned(parameters: Parameters) -> list[str]:
+    """The suffixes of all that the call writes, but for imported data."""
+    suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
+    suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
+    suffixes += [".image", ".image.pbcor"][: parameters.outputs.restoration * (1 + parameters.outputs.pbcor)]
+    suffixes += [f"{suffix}.fits" for suffix in FITS_IMAGES if parameters.outputs.fits and suffix in suffixes]
+    asked = parameters.named(*ON_REQUEST)
+    return suffixes + [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
+
+
+def next_free_name(imagename: str) -> str:
+    """What restart=False means in tclean: `name_2`, `name_3` and so on."""
+    name, number = imagename, 1
+    while any(Path(name + suffix).exists() for suffix in IMAGES):
+        number += 1
+        name = f"{imagename}_{number}"
+    return name
+
+
+def describe(parameters: Parameters, profile: DataProfile, grid: Grid) -> dict[str, Any]:
+    """The record that goes with the products. Runs may share products only if the first three entries agree."""
+    weights = ["weighting", "uvtaper", "mosweight"]
+    if parameters.weights.weighting not in ("natural", "radial"):
+        weights += ["npixels", "perchanweightdensity"]
+    weights += {"briggs": ["robust"], "briggsbwtaper": ["robust"], "briggsabs": ["robust", "noise"]}.get(
+        parameters.weights.weighting, []
+    )
+    gridding = ["stokes", "projection", "specmode", "interpolation", "gridder", "wprojplanes"]
+    gridding += ["usepointing", "conjbeams", "vptable"] * (parameters.gridding.gridder == "mosaic")
+    record = {
+        "data": {"visibilities": profile.fingerprint, "selfcal": parameters.solver.selfcal or ""},
+        "geometry": parameters.named(*gridding)
+        | {
+            "imsize": grid.shape,
+            "cell": [f"{size:.8g}" for size in grid.cell],
+            "phasecenter": f"{grid.centre.frame} {grid.centre.longitude:.14f} {grid.centre.latitude:.14f}",
+            "channels": f"{len(grid.frequencies)} from {grid.frequencies[0]:.11g} to {grid.frequencies[-1]:.11g} Hz",
+        },
+        "weights": parameters.named(*weights),
+        "solver": [parameters.solver.refit, parameters.solver.positive],
+        "startmodel": [_stamp(Path(path)) for path in parameters.continuing.startmodel],
+        "call": parameters.call_text(),
+    }
+    return json.loads(json.dumps(record))  # as it will be when read back
+
+
+def check_replaceable(parameters: Parameters, workspace: Workspace, suffixes: list[str]) -> None:
+    """Refuse to write over what is not a product of ours, or is in use."""
+    ours = workspace.manifest().get("products", [])
+    for suffix in suffixes:
+        path = workspace.product(suffix)
+        if not path.exists():
+            continue
+        if suffix not in ours and not (suffix in IMAGES and is_table(path) and not _is_measurement_set(path)):
+            raise DobcleanError(f"{path} is in the way and tdobclean did not write it. Move it, or change imagename")
+        if str(path) in parameters.selection.vis:
+            raise ParameterError.of("vis", str(path), "this run would replace it. Choose another imagename")
+        if is_table(path) and locks.is_open_elsewhere(str(path)):
+            raise DobcleanError(f"{path} is open in a viewer, a tool or another process. Close it and repeat the call")
+
+
+def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any], grid: Grid) -> Inheritance:
+    """Decide what to go on from; refuse if the products or the checkpoint belong to another run."""
+    unfinished, manifest = workspace.unfinished(), workspace.manifest()
+    resume = bool(unfinished) and not _differences(unfinished, record)
+    resume = resume and unfinished["startmodel"] == record["startmodel"]
+    if parameters.continuing.overwrite:
+        _require(parameters, frozenset())
+        return Inheritance(frozenset(), resume and unfinished["call"] == record["call"], solver=True)
+    if unfinished and not resume:
+        cause = _differences(unfinished, record) or "another startmodel"
+        raise DobcleanError(f"{workspace.folder} holds an unfinished run with {cause}. {AFRESH}")
+    present = frozenset(suffix for suffix in IMAGES if workspace.product(suffix).exists())
+    if present - {".mask"}:
+        _check_same_run(parameters, manifest, record)
+    if parameters.continuing.startmodel and (manifest.get("empty") or ".model" not in present):
+        present -= {".model"}
+    elif parameters.continuing.startmodel and manifest.get("startmodel") != record["startmodel"]:
+        raise DobcleanError(
+            f"startmodel is given, but {parameters.outputs.imagename}.model and its kin exist. {AFRESH}"
+        )
+    _check_grids(parameters, present, grid)
+    _require(parameters, present)
+    if resume or ".model" in present:
+        log.info(f"Going on from {'the run that was cut short' if resume else parameters.outputs.imagename + '.model'}")
+    return Inheritance(
+        present, resume, (unfinished or manifest).get("solver") == record["solver"], workspace.folder / STATES
+    )
+
+
+def left_over(parameters: Parameters, workspace: Workspace, new: list[str], changed: bool) -> tuple[list[str], ...]:
+    """Our earlier products that this run did not make again: those to keep, and those of a model that is gone."""
+    others = [s for s in workspace.manifest().get("products", []) if s not in new and workspace.product(s).exists()]
+    inputs = (*parameters.selection.vis, *parameters.masking.mask, *parameters.continuing.startmodel)
+    others_kept = (".ms",) if parameters.continuing.overwrite else (".ms", ".mask")
+    stale = [s for s in others if not s.endswith(others_kept) and str(workspace.product(s)) not in inputs]
+    if not (changed or parameters.continuing.overwrite):
+        stale = []
+    if stale:
+        log.info(f"Removing {', '.join(stale)}, which showed the earlier model")
+    return [suffix for suffix in others if suffix not in stale], stale
+
+
+def _check_same_run(parameters: Parameters, manifest: dict[str, Any], record: dict[str, Any]) -> None:
+    if not manifest:
+        if (
+            parameters.continuing.calcpsf and parameters.continuing.calcres
+        ):  # otherwise the caller has asked for them to be reused
+            raise DobcleanError(f"{parameters.outputs.imagename}.* are images that tdobclean did not make. {AFRESH}")
+        log.warn(f"Reusing {parameters.outputs.imagename}.* on trust: tdobclean did not make them")
+    elif cause := _differences(manifest, record):
+        raise DobcleanError(f"The products {parameters.outputs.imagename}.* were made with {cause}. {AFRESH}")
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
+    changed = {
+        group: [name for name in new[group] if old[group].get(name) != new[group][name]]
+        for group in ("data", "geometry", "weights")
+    }
+    return " and ".join(f"other {group} ({', '.join(names)})" for group, names in changed.items() if names)
+
+
+def _check_grids(parameters: Parameters, present: frozenset[str], grid: Grid) -> None:
+    with Images(parameters.outputs.imagename) as images:
+        for suffix in present & {".model", ".mask", ".psf", ".residual"}:
+            try:
+                problem = "" if grids_match(images.grid(suffix), grid) else "has another geometry"
+            except (RuntimeError, ValueError):
+                problem = "cannot be read"
+            if problem:
+                raise DobcleanError(f"Of the existing products, {images.path(suffix)} {problem}. {AFRESH}")
+
+
+def _require(parameters: Parameters, present: frozenset[str]) -> None:
+    psf = [".psf", ".sumwt"] + [".weight"] * (parameters.gridding.gridder == "mosaic")
+    for name, suffixes in (("calcpsf", psf), ("calcres", [".residual"])):
+        for suffix in suffixes:
+            if not parameters.named(name)[name] and suffix not in present:
+                raise ParameterError.of(
+                    name, False, f"there is no {parameters.outputs.imagename}{suffix} to reuse. Set it True"
+                )
+
+
+def _is_measurement_set(path: Path) -> bool:
+    return is_table(path / "SPECTRAL_WINDOW")
+
+
+def _stamp(path: Path) -> str:
+    """Changes when a start model's pixels do."""
+    files = sorted(path.glob("table.f*")) if path.is_dir() else [path]
+    checksum = 0
+    for file in files:
+        with file.open("rb") as stream:
+            while block := stream.read(2**22):
+                checksum = zlib.crc32(block, checksum)
+    return f"{checksum:08x}"

@@ -1,0 +1,97 @@
+"""Which names a call will write, and moving its products to them."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import itertools
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from casa_dobclean.casa import log
+from casa_dobclean.casa.tools import reason
+from casa_dobclean.casa.visibilities import damaged
+from casa_dobclean.core import interrupts
+from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.core.records import remove
+from casa_dobclean.errors import DobcleanError
+from casa_dobclean.imaging.result import Result
+from casa_dobclean.observation import datasets, resources
+from casa_dobclean.products import continuing, writing
+from casa_dobclean.products.workspace import Workspace
+
+NEARLY_FULL = 2**20  # bytes
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run will publish."""
+
+    workspace: Workspace
+    suffixes: list[str]
+    record: dict[str, Any]  # of what made the products
+
+
+def settle_names(parameters: Parameters) -> Parameters:
+    """With tclean's meaning of restart=False, and without a start model that is this image's own."""
+    wanted = parameters.continuing
+    if not wanted.restart and not wanted.overwrite:
+        parameters = parameters.replace(imagename=continuing.next_free_name(parameters.outputs.imagename))
+        log.info(f"restart=False: writing to {parameters.outputs.imagename}")
+    if wanted.startmodel == [parameters.outputs.imagename + ".model"] and not wanted.overwrite:
+        parameters = parameters.replace(startmodel=[])
+    return parameters
+
+
+def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
+    """The suffixes that the call will write; it is refused if something is in their way."""
+    # An earlier import stays as it is, since the user may have worked on it.
+    renew = parameters.continuing.overwrite or parameters.outputs.savemodel != "none"
+    imports = [s for s in datasets.imported_suffixes(parameters).values() if renew or not workspace.product(s).exists()]
+    suffixes = continuing.planned(parameters) + imports
+    continuing.check_replaceable(parameters, workspace, suffixes)
+    resources.require_disk(workspace.folder, resources.DISK_PER_RUN)
+    return suffixes
+
+
+def publish(result: Result, plan: Plan) -> None:
+    parameters, workspace = result.job.parameters, plan.workspace
+    states = {key: stored for plane in result.planes.values() for key, stored in plane.stored.items()}
+    empty = all(plane.is_empty for plane in result.planes.values())
+    new = [suffix for suffix in plan.suffixes if Path(workspace.prefix + suffix).exists()]
+    kept, stale = continuing.left_over(parameters, workspace, new, changed=result.changed)
+    continuing.check_replaceable(parameters, workspace, new + stale)
+    with interrupts.deferred():
+        workspace.publish(new, stale, plan.record | {"products": new + kept, "empty": empty}, states)
+
+
+def salvage(result: Result, plan: Plan) -> None:
+    """After Ctrl-C, publish the last good major cycle."""
+    log.warn("Interrupted: writing the products of the last major cycle. The same call goes on from them")
+    for suffix in itertools.chain(*continuing.ON_REQUEST.values()):  # they may be half written
+        remove(Path(plan.workspace.prefix + suffix))
+    writing.write_usual_products(result)
+    publish(result, plan)
+
+
+@contextlib.contextmanager
+def explaining_failures(workspace: Workspace, data_sets: list[str]) -> Iterator[None]:
+    """Turn failures in CASA and in the system into errors that say what to do."""
+    try:
+        yield
+    except MemoryError:
+        raise DobcleanError("The run is out of memory. Use a smaller imsize, or a larger machine") from None
+    except (RuntimeError, OSError) as error:
+        folder = Path(workspace.imagename).parent
+        no_space = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        if "is full" not in str(error) and (no_space or shutil.disk_usage(folder).free < NEARLY_FULL):
+            raise resources.disk_full(folder, reason(error)) from error
+        if isinstance(error, DobcleanError):
+            raise
+        for vis in data_sets:
+            if f"{vis}/" in str(error):
+                raise damaged(vis, error) from None
+        raise DobcleanError(f"The run failed: {reason(error)}. The earlier products are untouched") from error

@@ -1,0 +1,59 @@
+"""From a finished result to the products that the call asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from casa_dobclean import __version__
+from casa_dobclean.casa import export
+from casa_dobclean.casa.images import Images
+from casa_dobclean.core.names import IMAGES
+from casa_dobclean.imaging import restoring
+from casa_dobclean.imaging.result import Result
+from casa_dobclean.products import components, continuing
+from casa_dobclean.products.scale_split import write_scales
+
+
+def write_products(result: Result) -> Result:
+    """Returns the result with the description of .scales."""
+    write_usual_products(result)
+    job = result.job
+    with job.images() as images:
+        if job.parameters.outputs.addresidual:
+            _write_model_plus_residual(result, images)
+        if job.parameters.outputs.scalecube:
+            result = dataclasses.replace(result, scales=write_scales(result, images))
+        for suffix in filter(images.exists, (".modelplusresidual", ".scales")):
+            _sign(result, images, suffix)
+    return result
+
+
+def write_usual_products(result: Result) -> None:
+    """Those that an interrupted run still writes."""
+    job, outputs = result.job, result.job.parameters.outputs
+    if outputs.restoration and not result.is_restored:
+        restoring.restore_planes(job, job.grid.indices)
+    with job.images() as images:
+        if result.is_restored:  # only the beams of planes without data depend on the whole cube
+            for suffix in filter(images.exists, (".image", ".image.pbcor")):
+                images.set_beams(suffix, restoring.restoring_beam(outputs, images) or images.beams())
+        components.write_table(result, images)
+        if outputs.complist:
+            export.write_component_list(images.path(".cl"), components.components(result, images), job.grid)
+        for suffix in filter(images.exists, IMAGES):
+            _sign(result, images, suffix)
+            if outputs.fits and suffix in continuing.FITS_IMAGES:
+                export.write_fits(images, suffix, job.grid)
+
+
+def _sign(result: Result, images: Images, suffix: str) -> None:
+    call = result.job.parameters.call_text().encode("ascii", "backslashreplace").decode()  # as FITS headers must be
+    images.tool(suffix).sethistory("tdobclean", [f"casa_dobclean version {__version__}", call])
+
+
+def _write_model_plus_residual(result: Result, images: Images) -> None:
+    beams = images.beams()
+    images.create(".modelplusresidual", unit="Jy/pixel")
+    for index in result.live:
+        residual = images.read(".residual", index) / beams[index].area(result.job.grid.cell)
+        images.write(".modelplusresidual", index, images.read(".model", index) + residual)

@@ -1,0 +1,53 @@
+"""A finished run, as the report sees it.
+
+Images are indexed [x, y], with x growing to the west and y to the north. Angles are in radians and
+baselines in wavelengths.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.endings import Cycle
+from casa_dobclean.core.samples import Samples
+
+
+@dataclass(frozen=True)
+class Sky:
+    model: Array  # Jy/pixel
+    residual: Array  # Jy/beam
+    cell: tuple[float, float]
+    beam: Beam | None = None
+    restored: Array | None = None  # Jy/beam
+    label: str = ""  # which plane this is, if there are several
+
+
+@dataclass(frozen=True)
+class Gains:
+    station: Sequence[str]  # one entry per solution
+    time: Array  # seconds
+    gain: Array  # complex
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    frequency: Array  # Hz
+    flux: Array  # Jy in the model
+    moment: Array  # (nx, ny) Jy/beam km/s
+
+
+@dataclass(frozen=True)
+class ReportContent:
+    name: str
+    call: str
+    sky: Sky
+    samples: Samples
+    ring_radii: Sequence[float]  # wavelengths: the edges of the dictionary's rings
+    cycles: Sequence[Cycle]
+    facts: Mapping[str, str] = field(default_factory=dict)  # further rows for the summary table
+    gains: Gains | None = None
+    rounds: Sequence[Mapping[str, str]] = ()  # a table row for each round of self-calibration
+    spectrum: Spectrum | None = None

@@ -1,0 +1,1 @@
+"""Self-calibration: its rounds, and the calibrated copy of the data."""

@@ -1,0 +1,64 @@
+"""The order of one run."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from casa_dobclean.casa import log
+from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.cube import blocks
+from casa_dobclean.imaging import verdict
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.prediction import save_model
+from casa_dobclean.imaging.result import Interrupted, Result
+from casa_dobclean.observation import datasets, gridder_input, layout, resources
+from casa_dobclean.products import continuing, publishing, writing
+from casa_dobclean.products.workspace import Workspace
+from casa_dobclean.report import dialogue, gathering
+from casa_dobclean.selfcal import sequence
+
+
+def image(parameters: Parameters) -> Result:
+    """One whole run with checked parameters. It keeps nothing between calls."""
+    parameters = publishing.settle_names(parameters)
+    if parameters.geometry.imsize:
+        resources.check_memory(parameters)
+    workspace = Workspace(parameters.outputs.imagename)
+    with workspace.claimed(), publishing.explaining_failures(workspace, parameters.selection.vis):
+        return _image_in(workspace, parameters)
+
+
+def _image_in(workspace: Workspace, parameters: Parameters) -> Result:
+    prefix, suffixes = workspace.prefix, publishing.reserve(parameters, workspace)
+    parameters, profile = datasets.examine(datasets.open_data(parameters, prefix))
+    parameters, grid = layout.lay_out(parameters, profile, prefix)
+    plan = publishing.Plan(workspace, suffixes, continuing.describe(parameters, profile, grid))
+    inheritance = continuing.inherit(parameters, workspace, plan.record, grid)
+    original = parameters = layout.with_inputs_checked(parameters, grid, workspace.work)
+    workspace.begin(plan.record, inheritance.resume)
+
+    parameters = datasets.tidied(parameters, profile, prefix)
+    calibration: dict[str, Any] = {}
+    if parameters.solver.selfcal:
+        parameters, calibration = sequence.calibrate(parameters, prefix, workspace.checkpoint)
+        parameters, profile = datasets.examine(parameters)
+    gridded = gridder_input.prepare(parameters, profile, grid, prefix)
+    job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded)
+
+    result = None
+    try:
+        result = blocks.make_model(job, dialogue.asker(job))
+        result = verdict.judge(dataclasses.replace(result, selfcal=calibration))
+        result = writing.write_products(result)
+        if parameters.outputs.report:
+            result = dataclasses.replace(result, warnings=tuple(gathering.write(result)))
+        if parameters.outputs.savemodel != "none":
+            save_model(job, original)
+    except KeyboardInterrupt as interruption:
+        if last_good := interruption.result if isinstance(interruption, Interrupted) else result:
+            publishing.salvage(last_good, plan)
+        raise KeyboardInterrupt from None
+    publishing.publish(result, plan)
+    log.info(f"Stopped: {result.ending.description}. Model flux {result.flux:.5g} Jy")
+    return result

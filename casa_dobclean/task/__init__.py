@@ -1,1 +1,0 @@
-"""The task: its parameters and the order of one run."""
