@@ -26,10 +26,12 @@ def image(parameters: Parameters) -> Result:
         resources.check_memory(parameters)
     workspace = Workspace(parameters.outputs.imagename)
     with workspace.claimed(), publishing.explaining_failures(workspace, parameters.selection.vis):
-        return _image_in(workspace, parameters)
+        with log.collecting_warnings() as warnings:
+            result = _image_in(workspace, parameters, warnings)
+        return dataclasses.replace(result, warnings=tuple(warnings))
 
 
-def _image_in(workspace: Workspace, parameters: Parameters) -> Result:
+def _image_in(workspace: Workspace, parameters: Parameters, warnings: list[str]) -> Result:
     prefix, suffixes = workspace.prefix, publishing.reserve(parameters, workspace)
     parameters, profile = datasets.examine(datasets.open_data(parameters, prefix))
     parameters, grid = layout.lay_out(parameters, profile, prefix)
@@ -52,7 +54,7 @@ def _image_in(workspace: Workspace, parameters: Parameters) -> Result:
         result = verdict.judge(dataclasses.replace(result, selfcal=calibration))
         result = writing.write_products(result)
         if parameters.outputs.report:
-            result = dataclasses.replace(result, warnings=tuple(gathering.write(result)))
+            gathering.write(dataclasses.replace(result, warnings=tuple(warnings)))
         if parameters.outputs.savemodel != "none":
             save_model(job, original)
     except KeyboardInterrupt as interruption:

@@ -493,6 +493,18 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Start afresh, and replace the products of an earlier run with this imagename</shortdescription>
       <value>False</value>
     </param>
+    <param name="joint" type="bool" treatment="added">
+      <shortdescription>Fit neighbouring channels and Stokes planes together; False fits each plane alone</shortdescription>
+      <value>True</value>
+    </param>
+    <param name="uncertainty" type="bool" treatment="added">
+      <shortdescription>Also write .model.error and .sources.ecsv, which say how sure the model is</shortdescription>
+      <value>False</value>
+    </param>
+    <param name="findoutliers" type="bool" treatment="added">
+      <shortdescription>Find bright sources beyond the image, and model each in a small field of its own</shortdescription>
+      <value>True</value>
+    </param>
     <constraints>
       <when param="selectdata">
         <equals value="True">

@@ -104,6 +104,8 @@ class Solver:
     nangles: int
     positive: bool | Literal["auto"]
     selfcal: list[str]
+    joint: bool
+    findoutliers: bool
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,7 @@ class Outputs:
     complist: bool
     fits: bool
     report: bool
+    uncertainty: bool
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ class BlockResult:
     block: Block
     planes: dict[Index, PlaneResult]  # by plane of the whole cube
     major_cycles: int
+    warnings: list[str]  # for the process that joins the blocks to say
 
 
 def make_model(job: Job, ask_user: Callable[[Snapshot], Answer] | None) -> Result:
@@ -60,14 +61,15 @@ def image_block(job: Job, kept: range, model: Callable[[Job], Result] = modellin
         first_channel=imaged.start,
         idle=division.idle_channels(job, kept),
     )
-    result = model(part)
+    with log.collecting_warnings(quietly=True) as warnings:
+        result = model(part)
     own = {part.in_cube(index): index for index in grid.indices if part.in_cube(index)[1] in kept}
     if _restores_in_blocks(job):
         restoring.restore_planes(part, list(own.values()))
     for scratch in Path(prefix).parent.glob("image.pr[eo]*"):  # previous models and the wide PSF
         remove(scratch)
     planes = {in_cube: result.planes[index] for in_cube, index in own.items()}
-    return BlockResult(Block(prefix, imaged, kept), planes, result.major_cycles)
+    return BlockResult(Block(prefix, imaged, kept), planes, result.major_cycles, warnings)
 
 
 def _gather_checkpoints(job: Job) -> None:
@@ -99,7 +101,7 @@ def _assemble(job: Job, parts: list[range], outcomes: Generator[BlockResult, Non
                 advance("")
     except KeyboardInterrupt:
         left = [part for part in parts if all(outcome.block.kept != part for outcome in done)]
-        log.warn(
+        log.notice(
             f"Interrupted: gridding the last {len(left)} of {len(parts)} blocks once, with the models saved so far. "
             "Press Ctrl-C again to leave at once, with no new products. Either way, the same call goes on later"
         )
@@ -115,6 +117,8 @@ def _restores_in_blocks(job: Job) -> bool:
 def _join(job: Job, outcomes: list[BlockResult]) -> Result:
     blocks = sorted((outcome.block for outcome in outcomes), key=lambda block: block.kept.start)
     planes = {index: plane for outcome in outcomes for index, plane in outcome.planes.items()}
+    for text in (text for outcome in outcomes for text in outcome.warnings):
+        log.warn(text)
     major_cycles = max(outcome.major_cycles for outcome in outcomes)
     result = Result(job, {index: planes[index] for index in job.grid.indices}, major_cycles, _restores_in_blocks(job))
     with job.images() as images:

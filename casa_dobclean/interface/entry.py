@@ -28,7 +28,7 @@ def _tdobclean(*positional: Any, **named: Any) -> dict[str, Any]:
         check_display()
     log.info(f"casa_dobclean {__version__}: {parameters.call_text()}")
     if names := ignored(parameters):
-        log.warn(f"Ignoring {', '.join(names)}: they steer only parts of tclean that tdobclean does not use")
+        log.notice(f"Ignoring {', '.join(names)}: they steer only parts of tclean that tdobclean does not use")
     # NumPy and SciPy each bring a BLAS whose idle threads spin. On our small matrices that triples the time.
     with threadpool_limits(1, "blas"):
         return as_dictionary(task.image(parameters))

@@ -32,13 +32,12 @@ def as_dictionary(result: Result) -> dict[str, Any]:
         "widths": first[0]["widths"],
         "history": [dataclasses.asdict(entry) for entry in history],
         "planes": planes,
+        "warnings": list(result.warnings),
     }
     if result.selfcal:
         returned["selfcal"] = dict(result.selfcal)
     if result.scales:
         returned["scales"] = list(result.scales)
-    if p.outputs.report:
-        returned["warnings"] = list(result.warnings)
     return returned
 
 

@@ -70,7 +70,7 @@ def publish(result: Result, plan: Plan) -> None:
 
 def salvage(result: Result, plan: Plan) -> None:
     """After Ctrl-C, publish the last good major cycle."""
-    log.warn("Interrupted: writing the products of the last major cycle. The same call goes on from them")
+    log.notice("Interrupted: writing the products of the last major cycle. The same call goes on from them")
     for suffix in itertools.chain(*continuing.ON_REQUEST.values()):  # they may be half written
         remove(Path(plan.workspace.prefix + suffix))
     writing.write_usual_products(result)

@@ -20,8 +20,8 @@ from casa_dobclean.imaging.result import Result
 from casa_dobclean.report.content import Gains, ReportContent, Sky, Spectrum
 
 
-def write(result: Result) -> list[str]:
-    """Write the page and its figures. Its warnings are also logged, and returned."""
+def write(result: Result) -> None:
+    """Write the page and its figures."""
     from casa_dobclean.report.page import write_report  # Matplotlib takes long to import
 
     job = result.job
@@ -47,7 +47,6 @@ def write(result: Result) -> list[str]:
     for text in warnings:
         log.warn(text)
     log.info(f"The report is {p.outputs.imagename}.report.html")
-    return warnings
 
 
 def _read(images: Images, suffix: str, index: Index) -> Array:
