@@ -1,0 +1,1 @@
+"""UVFITS files as AIPS Memo 117 defines them, rewritten in the one form that CASA's importer reads correctly."""

@@ -1,0 +1,131 @@
+"""One UVFITS file: what it holds, and the same observation in the plain form."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.uvfits.extensions import Extension, read_extensions, tables_named
+from casa_dobclean.uvfits.flags import FlagTable
+from casa_dobclean.uvfits.header import Header, padded
+from casa_dobclean.uvfits.records import AXIS_ORDER, Axis, RecordReader, Records
+from casa_dobclean.uvfits.stokes import as_correlations
+from casa_dobclean.uvfits.subarrays import Antennas
+
+LAYOUT_KEYS = re.compile(
+    r"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|BLOCKED|GROUPS|[PG]COUNT|BSCALE|BZERO|BLANK|EXT(NAME|VER|LEVEL)|TFIELDS"
+    r"|(P(TYPE|SCAL|ZERO)|C(TYPE|RVAL|RPIX|DELT|ROTA|UNIT)|T(TYPE|FORM|UNIT|SCAL|ZERO|NULL|DIM))\d+|\dC[A-Z]{3}\d+) *"
+)
+GAIN_TABLES = ("CL", "SN")  # AIPS leaves these behind when it applies them
+COPIED_TABLES = ("BP", "BL", "PD")  # it may copy these, and then notes in the history that it applied them
+NEUTRAL_VALUES = {"REAL": 1, "IMAG": 0, "DELAY": 0, "RATE": 0}
+
+
+class UvfitsFile:
+    """Raises ValueError if the file is not whole, or is no UVFITS."""
+
+    def __init__(self, path: Path) -> None:
+        self._extensions = read_extensions(path)
+        self._records = RecordReader(self._extensions)
+        self._antennas = tables_named(self._extensions, "AIPS AN")
+        if not self._antennas:
+            raise ValueError("it is truncated or has no table of antennas")
+        # Each version of the flags starts as a copy of the last, so AIPS applies the highest alone.
+        self._flags = tables_named(self._extensions, "AIPS FG")[-1:]
+
+    @property
+    def stokes(self) -> str:
+        """The Stokes parameters that it holds; empty if it holds correlations."""
+        return "".join("IQUV"[code - 1] for code in self._records.polarisations if 1 <= code <= 4)
+
+    @property
+    def flag_version(self) -> int | None:
+        return self._flags[0].version if self._flags else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether CASA reads it correctly as it is."""
+        return self._records.is_plain and not self._flags and len(self._antennas) == 1
+
+    def unapplied_calibration(self) -> list[str]:
+        """The kinds of table, such as CL, whose highest version would change the data."""
+        history = " ".join(card for card in self._extensions[0].header.cards if card.startswith("HISTORY"))
+        found = []
+        for kind in GAIN_TABLES + COPIED_TABLES:
+            tables = tables_named(self._extensions, f"AIPS {kind}")
+            was_applied = kind in COPIED_TABLES and re.search(rf"{kind}(VER *=| table) *[1-9]", history)
+            if tables and not was_applied and not _is_neutral(tables[-1]):
+                found.append(kind)
+        return found
+
+    def write_plain(self, path: Path) -> None:
+        """As 32-bit random groups of correlations, with the flags in the weights and one table of antennas."""
+        antennas, day = Antennas(self._antennas), None
+        with path.open("wb") as file:
+            for records in map(antennas.renumbered, self._flagged_correlations()):
+                if day is None:
+                    day = float(np.floor(records.parameters["DATE"][0] - 0.5) + 0.5)
+                    file.write(self._plain_header(records, day).to_bytes())
+                file.write(_groups(records, day).tobytes())
+            file.write(bytes(padded(file.tell()) - file.tell()))
+            for table in self._extensions[1:]:
+                if table is self._antennas[0]:
+                    file.write(antennas.to_bytes())
+                elif table.name not in ("AIPS AN", "AIPS UV", "AIPS FG"):
+                    file.write(table.to_bytes())
+
+    def _flagged_correlations(self) -> Iterator[Records]:
+        dates = [self._records.header.text("DATE-OBS"), self._antennas[0].header.text("RDATE")]
+        flags = FlagTable(self._flags[0], dates) if self._flags else None
+        for records in self._records:
+            records = flags.applied(records) if flags else records
+            yield as_correlations(records, self._records.polarisations) if self.stokes else records
+
+    def _plain_header(self, records: Records, day: float) -> Header:
+        axes = self._plain_axes(records)
+        names = [name for name, _ in _parameters(records, day)]
+        layout: dict[str, float | str] = {"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes) + 1, "NAXIS1": 0}
+        layout |= {f"NAXIS{number}": axis.length for number, axis in enumerate(axes, start=2)}
+        layout |= {"EXTEND": True, "GROUPS": True, "PCOUNT": len(names), "GCOUNT": self._records.count}
+        for n, axis in enumerate(axes, start=2):
+            layout |= {f"CTYPE{n}": axis.kind, f"CRVAL{n}": axis.value, f"CRPIX{n}": axis.pixel}
+            layout |= {f"CDELT{n}": axis.step, f"CROTA{n}": 0.0}
+        for n, name in enumerate(names, start=1):
+            layout |= {f"PTYPE{n}": name, f"PSCAL{n}": 1.0, f"PZERO{n}": day if n == names.index("DATE") + 1 else 0.0}
+        others = [card for card in self._records.header.cards if not LAYOUT_KEYS.fullmatch(card[:8])]
+        return Header((*Header(()).updated(layout).cards, *others))
+
+    def _plain_axes(self, records: Records) -> list[Axis]:
+        axes = {axis.kind: axis for axis in self._records.axes if axis.kind}
+        axes["COMPLEX"] = dataclasses.replace(axes["COMPLEX"], length=3)
+        axes.setdefault("IF", Axis("IF", 1, 1.0, 1.0, 1.0))
+        if self.stokes:
+            axes["STOKES"] = Axis("STOKES", records.values.shape[-1], -1.0, 1.0, -1.0)
+        return [*(axes.pop(kind) for kind in AXIS_ORDER), *axes.values()]
+
+
+def _parameters(records: Records, day: float) -> list[tuple[str, Array]]:
+    """DATE comes in two parts, the second of which holds what 32 bits lose of the first."""
+    others = dict(records.parameters)
+    time = others.pop("DATE") - day
+    rounded = time.astype(np.float32)
+    return [*others.items(), ("DATE", rounded), ("DATE", time - rounded)]
+
+
+def _groups(records: Records, day: float) -> Array:
+    data = np.stack([records.values.real, records.values.imag, records.weights], axis=-1)
+    columns = [column for _, column in _parameters(records, day)]
+    with np.errstate(over="ignore"):
+        return np.column_stack([*columns, data.reshape(len(data), -1)]).astype(">f4")
+
+
+def _is_neutral(table: Extension) -> bool:
+    """Whether it is empty or all its gains are 1, as in the first CL table that AIPS makes."""
+    columns = {name: NEUTRAL_VALUES[stem] for name in table.columns if (stem := name.rstrip(" 12")) in NEUTRAL_VALUES}
+    is_unity = bool(columns) and all((table.column(name) == value).all() for name, value in columns.items())
+    return is_unity or not len(table.rows())
