@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from casa_dobclean.casa.aliases import plain_name
-from casa_dobclean.casa.fits_header import Header
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import casatools, closing
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.grid import Grid
+from casa_dobclean.uvfits.header import Header
 
 # Stokes I, Q, U and V of one jansky in a plane. The hands share it, so that RR and LL add up to their mean.
 STOKES_SHARES = {

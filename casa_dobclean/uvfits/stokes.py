@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from casa_dobclean.core.arrays import Array
 from casa_dobclean.uvfits.records import Records
 
 
@@ -17,7 +18,7 @@ def as_correlations(records: Records, codes: list[int]) -> Records:
     weight = {code: records.weights[..., place] for place, code in enumerate(codes)}
     value = {code: np.where(weight[code] > 0, records.values[..., place], 0) for place, code in enumerate(codes)}
     lacks_v = weight[4] <= 0 if 4 in codes else False
-    values = [value[1] + value.get(4, 0), value[1] - value.get(4, 0)]
+    values: list[Array] = [value[1] + value.get(4, 0), value[1] - value.get(4, 0)]
     weights = [np.where(lacks_v, weight[1], weight[1] / 2), np.where(lacks_v, -abs(weight[1]), weight[1] / 2)]
     if 2 in codes and 3 in codes:
         has_both = (weight[2] > 0) & (weight[3] > 0)
