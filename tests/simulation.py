@@ -99,6 +99,20 @@ def simulate(path: Path | str, sources: Sequence[Source], setup: Setup = VLBA) -
     return str(path)
 
 
+def point_at(vis: Path | str, planet: str) -> None:
+    """Move every field to where the planet is in the middle of the observation."""
+    measures = casatools.measures()
+    with edit_table(vis) as table:
+        measures.doframe(measures.epoch("UTC", f"{table.getcol('TIME').mean()}s"))
+    measures.doframe(measures.observatory("VLA"))
+    place = measures.measure(measures.direction(planet), "J2000")
+    with edit_table(f"{vis}/FIELD") as table:
+        for name in ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"):
+            table.putcol(
+                name, 0 * table.getcol(name) + np.reshape([place[m]["value"] for m in ("m0", "m1")], (2, 1, 1))
+            )
+
+
 def frequencies(setup: Setup, window: int = 0) -> np.ndarray:
     return setup.frequency + setup.channel_width * (sum(setup.channels[:window]) + np.arange(setup.channels[window]))
 

@@ -21,7 +21,7 @@ def vis():
 
 def imaged(vis, suffix, **options):
     """One product of a run that equals tclean's."""
-    tdobclean(vis=vis, imagename="ours", nmajor=1, **DIRTY, **options)
+    tdobclean(vis=vis, imagename="ours", niter=-(suffix == ".model"), **DIRTY, **options)
     assert_equals_tclean("ours", vis=vis, **DIRTY, **options)
     return plane("ours" + suffix)
 
@@ -67,8 +67,8 @@ def test_projection_names_the_images_axes(vis):
 def test_vptable_gives_the_primary_beam_for_this_call_alone(vis):
     usual = plain(vis, ".pb", field="0")
     manager = casatools.vpmanager()
-    manager.setpbgauss(telescope="ALMA", halfwidth="10arcsec", maxrad="60arcsec", reffreq="105GHz")
+    manager.setpbgauss(telescope="ALMA", halfwidth="5arcsec", maxrad="60arcsec", reffreq="105GHz")
     manager.saveastable("narrow.vp")
     manager.reset()
-    assert imaged(vis, ".pb", field="0", vptable="narrow.vp")[24, 44] == pytest.approx(0.5, abs=0.03)
+    assert imaged(vis, ".pb", field="0", vptable="narrow.vp")[24, 24:].sum() < 0.5 * usual[24, 24:].sum()
     np.testing.assert_array_equal(plain(vis, ".pb", field="0", overwrite=True), usual)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from casa_dobclean.core.parameters import Selection
 
 def station_names(vis: str) -> list[str]:
     """Some UVFITS files number their antennas and keep the station codes in STATION."""
-    with open_table(f"{vis}/ANTENNA") as table:
+    with visibilities.open_subtable(vis, "ANTENNA") as table:
         names, pads = table.getcol("NAME").tolist(), table.getcol("STATION").tolist()
     return [pad if pad and (not name or name.isdigit()) else name for name, pad in zip(names, pads, strict=True)]
 
@@ -44,6 +45,8 @@ def copy_rows(vis: str, rows: Array | range, path: str) -> None:
         closing(table.selectrows(np.asarray(rows).tolist())) as view,
     ):
         view.copy(str(folder / Path(path).name), deep=True, valuecopy=True, returnobject=True).done()
+    for ephemeris in visibilities.subtable_path(vis, "FIELD").glob("EPHEM*"):  # which CASA's copy leaves behind
+        shutil.copytree(ephemeris, Path(path, "FIELD", ephemeris.name), dirs_exist_ok=True)
 
 
 def some_integrations(selection: Selection, dataset: int, fraction: float) -> Array:

@@ -43,7 +43,7 @@ def open_imager(
         return SummingImager(setup, prefix, grid, gridder_input)
     if gridder_input.batches:
         return Imager(on_subsets(setup, gridder_input.batches[0]), prefix, grid)
-    return Imager(setup, prefix, grid if is_block else None)
+    return Imager(setup, prefix, grid if is_block or not setup.geometry.is_cube else None)
 
 
 class SummingImager:

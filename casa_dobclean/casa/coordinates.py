@@ -70,3 +70,23 @@ def grids_match(one: Grid, other: Grid) -> bool:
     x, y = np.array([[0, one.shape[0], 0], [0, 0, one.shape[1]]], float)
     same_pixels = np.allclose(to_sky(one, x, y), to_sky(other, x, y), 0, min(one.cell) / 100)
     return same_pixels and np.allclose(one.frequencies, other.frequencies, 0, one.channel_width / 20)
+
+
+def widened(grid: Grid, share: float) -> Grid:
+    """A continuum grid whose channel reaches further, on each side, by this share of its frequency."""
+    width = grid.channel_width + 2 * share * float(grid.frequencies[0])
+    with coordinates(grid.record) as system:
+        system.setincrement(f"{width!r}Hz", "spectral")
+        return dataclasses.replace(grid, record=system.torecord(), channel_width=width)
+
+
+def doppler_to_lsrk(grid: Grid, system: Any, frame: str) -> float:
+    """The factor on a frequency in `frame` towards the grid's centre, at the date and telescope of `system`."""
+    with closing(casatools.measures()) as measures:
+        known = system.telescope().upper() in {name.upper() for name in measures.obslist()}
+        place = measures.observatory(system.telescope()) if known else system.torecord().get("telescopeposition")
+        measures.doframe(place or measures.observatory("VLA"))  # any place on Earth is right to 3 parts in a million
+        measures.doframe(system.epoch())
+        centre = grid.centre
+        measures.doframe(measures.direction(centre.frame, f"{centre.longitude!r}rad", f"{centre.latitude!r}rad"))
+        return float(measures.measure(measures.frequency(frame, "1GHz"), "LSRK")["m0"]["value"]) / 1e9

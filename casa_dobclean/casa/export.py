@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import casatools, closing
@@ -16,6 +18,8 @@ from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.uvfits.header import Header
 
+IN_CHANNEL = (0.0, 0.0, 1.0, 1.0, 0.0, 0.0)  # the spectrum of a cube's component
+EDGE = 0.01  # channels over which a tabulated spectrum falls, on each side of its channel's edge
 # Stokes I, Q, U and V of one jansky in a plane. The hands share it, so that RR and LL add up to their mean.
 STOKES_SHARES = {
     "I": (1, 0, 0, 0), "Q": (0, 1, 0, 0), "U": (0, 0, 1, 0), "V": (0, 0, 0, 1),
@@ -45,8 +49,8 @@ def write_fits(images: Images, suffix: str, grid: Grid) -> None:
         file.write("".join(header.cards).encode("latin-1"))
 
 
-def write_component_list(path: str, components: Iterable[Component], grid: Grid) -> None:
-    frame = grid.record["spectral2"]["system"]
+def write_component_list(path: str, components: Iterable[Component], grid: Grid, is_cube: bool) -> None:
+    frame = "TOPO" if grid.spectral_frame == "Undefined" else grid.spectral_frame
     with closing(casatools.componentlist()) as table:
         for number, component in enumerate(components):
             name, channel = grid.stokes[component.index[0]], component.index[1]
@@ -57,8 +61,21 @@ def write_component_list(path: str, components: Iterable[Component], grid: Grid)
             table.setrefdirframe(number, where.frame, log=False)
             table.setrefdir(number, f"{where.longitude!r}rad", f"{where.latitude!r}rad", log=False)
             table.setfreq(number, float(grid.frequencies[channel]), "Hz", log=False)
-            table.setfreqframe(number, "TOPO" if frame == "Undefined" else frame, log=False)
+            table.setfreqframe(number, frame, log=False)
+            if is_cube:
+                spectra = (np.multiply(IN_CHANNEL, flux * share).tolist() for share in shares)
+                centre = f"{float(grid.frequencies[channel])!r}Hz"
+                table.setstokesspectrum(number, "tabular", [0.0], _knots(grid, channel), *spectra, centre, frame)
             if shape.major > 0:
                 widths = (f"{width!r}rad" for width in (shape.major, max(shape.minor, 1e-3 * shape.major)))
                 table.setshape(number, "Gaussian", *widths, f"{shape.angle!r}rad", log=False)
         table.rename(path, log=False)
+
+
+def _knots(grid: Grid, channel: int) -> list[float]:
+    """The frequencies of `IN_CHANNEL`. A channel's edges cross its neighbours', so that their sum stays 1."""
+    centre, ends = float(grid.frequencies[channel]), np.sort(grid.frequencies)
+    gaps = np.diff(ends, prepend=ends[0] - grid.channel_width, append=ends[-1] + grid.channel_width)
+    below, above = gaps[np.searchsorted(ends, centre) :][:2].tolist()
+    steps = [-(0.5 + EDGE) * below, -(0.5 - EDGE) * below, (0.5 - EDGE) * above, (0.5 + EDGE) * above]
+    return [0.5 * (centre + steps[0]), *(centre + step for step in steps), 2 * (centre + steps[-1])]

@@ -6,6 +6,7 @@ CASA's own regridding keeps brightness, not flux, and widens a mask by a pixel.
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa.aliases import plain_name
-from casa_dobclean.casa.coordinates import coordinates
+from casa_dobclean.casa.coordinates import coordinates, doppler_to_lsrk
 from casa_dobclean.casa.images import beam_of
 from casa_dobclean.casa.tools import casatools, closing, reason
 from casa_dobclean.core.arrays import Array, Index
@@ -45,18 +46,23 @@ class ForeignImage:
 
     def mask(self, index: Index) -> Array:
         """Where the image is not zero. One Stokes plane serves all, and a channel takes all that fall in it."""
-        name, frequency = self._grid.stokes[index[0]], self._grid.frequencies[index[1]]
+        name = self._grid.stokes[index[0]]
         stokes = self._stokes.index(name) if name in self._stokes else 0
-        within = np.flatnonzero(abs(self._frequencies - frequency) < self._grid.channel_width / 2).tolist()
         chosen = np.zeros(self._shape[:2], bool)
-        for channel in within or self._nearest_channel(frequency):
+        for channel in self._channels(index[1]):
             chosen |= self._pixels(stokes, channel) != 0
         if self._same_pixels:
             return chosen
         return self._deposit(chosen * math.prod(self._cell) / math.prod(self._grid.cell)) > COVERED
 
-    def _nearest_channel(self, frequency: float) -> list[int]:
-        """Empty if the frequency is outside the image's channels. A single channel serves all frequencies."""
+    def _channels(self, target: int) -> list[int]:
+        """Those that fall in a channel of the grid, or else the nearest; none if the grid's lies outside them all.
+
+        A single channel serves all frequencies.
+        """
+        frequency = self._grid.frequencies[target]
+        if within := np.flatnonzero(abs(self._frequencies - frequency) < 0.499 * self._grid.channel_width).tolist():
+            return within
         channel = int(abs(self._frequencies - frequency).argmin())
         reach = abs(np.diff(self._frequencies)).max() if len(self._frequencies) > 1 else math.inf
         return [channel] if abs(self._frequencies[channel] - frequency) <= 0.51 * reach else []
@@ -88,9 +94,25 @@ class ForeignImage:
             return np.zeros(1)
         axis = self._axes.index("Spectral")
         system.setunits(["Hz"], "spectral")
+        frame = system.referencecode("spectral")[0]
+        system.setconversiontype(spectral=frame)  # CASA's images may convert to LSRK as they are read
         pixels = np.tile(system.referencepixel()["numeric"][:, None], self._shape[axis])
         pixels[axis] = np.arange(self._shape[axis])
-        return system.toworldmany(pixels)["numeric"][axis]
+        frequencies = system.toworldmany(pixels)["numeric"][axis]
+        return frequencies * self._to_grids_frame(system, frame) if len(frequencies) > 1 else frequencies
+
+    def _to_grids_frame(self, system: Any, frame: str) -> float:
+        """The factor on a frequency, by way of LSRK, with each side's own date and telescope.
+
+        An image with no frame is taken to be a cubedata image of the same observation.
+        """
+        frames = self._grid.data_frame if frame == "Undefined" else frame, self._grid.spectral_frame
+        if {"REST", "Undefined"} & set(frames):
+            return 1.0
+        with coordinates(self._grid.record) as target:
+            is_dated = system.epoch()["m0"]["value"] > 0 and system.telescope().upper() not in ("", "UNKNOWN")
+            dated = system if is_dated else target
+            return doppler_to_lsrk(self._grid, dated, frames[0]) / doppler_to_lsrk(self._grid, target, frames[1])
 
     def _lattice_on_grid(self, system: Any) -> Array:
         pixels = np.zeros((len(self._shape), LATTICE**2))
@@ -125,16 +147,20 @@ class StartModel(ForeignImage):
 
     def plane(self, index: Index) -> Array:
         """Jy/pixel on the image's grid; zero where the start model has no such Stokes parameter or frequency."""
-        name, channels = self._grid.stokes[index[0]], self._nearest_channel(self._grid.frequencies[index[1]])
+        name, channels = self._grid.stokes[index[0]], self._channels(index[1])
         if name not in self._stokes and name in ("RR", "LL", "XX", "YY"):
             name = "I"
         if name not in self._stokes or not channels:
             return np.zeros(self._grid.shape)
         stokes = self._stokes.index(name)
-        pixels = self._pixels(stokes, channels[0])
-        if self._unit == "jy/beam":
-            pixels /= beam_of(self._tool.restoringbeam(channels[0], stokes)).area(self._cell)
+        pixels = functools.reduce(np.add, (self._per_pixel(stokes, channel) / len(channels) for channel in channels))
         return pixels if self._same_pixels else self._deposit(pixels)
+
+    def _per_pixel(self, stokes: int, channel: int) -> Array:
+        pixels = self._pixels(stokes, channel)
+        if self._unit == "jy/beam":
+            pixels /= beam_of(self._tool.restoringbeam(channel, stokes)).area(self._cell)
+        return pixels
 
     def _inspect(self) -> None:
         super()._inspect()

@@ -9,7 +9,9 @@ import contextlib
 from typing import Any
 
 from casa_dobclean.casa.coordinates import grid_of
+from casa_dobclean.casa.motion import observatory
 from casa_dobclean.casa.tools import casatools, closing, reason
+from casa_dobclean.casa.visibilities import spectral_frames
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup, Weighting
 from casa_dobclean.errors import DobcleanError
@@ -114,7 +116,9 @@ def plan_grid(setup: Setup, prefix: str) -> Grid:
 
 
 def _select(imager: Any, setup: Setup, savemodel: str) -> None:
-    frame = {"outframe": "Undefined"} if setup.geometry.specmode == "cubedata" else {}
+    # In any frame but the data's own, neighbours drift into the channels that were selected.
+    is_exact = not setup.geometry.is_cube and len(spectral_frames(setup.selection)) == 1
+    frame = {"outframe": "Undefined"} if is_exact or setup.geometry.specmode == "cubedata" else {}
     access = {"readonly": savemodel == "none", "usescratch": savemodel == "modelcolumn"}
     for dataset, vis in enumerate(setup.selection.vis):
         selection = {SELECTION_NAMES[name]: text for name, text in setup.selection.of(dataset).items()}
@@ -126,6 +130,7 @@ def _define(imager: Any, setup: Setup, prefix: str, grid: Grid | None) -> None:
     image |= {"imagename": prefix, "restart": True, "startmodel": "", **SINGLE_TERM}
     if grid is not None:
         image |= {"csys": grid.record, "nchan": len(grid.frequencies), "start": "", "width": ""}
+        image["obslocation_rec"] = observatory(grid, setup.selection.vis[0])  # for the parallax of a moving target
         if grid.record["spectral2"]["system"] in ("Undefined", "REST"):
             image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
     gridding = setup.named(*GRID_OPTIONS)

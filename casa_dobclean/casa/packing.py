@@ -29,15 +29,9 @@ TILE_VALUES, BUCKET_BYTES = 2**15, 2**17
 BYTES_PER_ROW, BYTES_PER_SAMPLE = 80, 12
 
 
-def has_moving_field(vis: str) -> bool:
-    with open_table(f"{vis}/FIELD") as table:
-        follows_ephemeris = "EPHEMERIS_ID" in table.colnames() and (table.getcol("EPHEMERIS_ID") >= 0).any()
-        return bool(follows_ephemeris or table.getcol("NUM_POLY").any())
-
-
 def row_bytes(vis: str, window: visibilities.SpectralWindow) -> int:
     """The room that a row takes in a copy."""
-    with open_table(f"{vis}/SPECTRAL_WINDOW") as table:
+    with visibilities.open_subtable(vis, "SPECTRAL_WINDOW") as table:
         channels = int(table.getcell("NUM_CHAN", window.number))
     return BYTES_PER_ROW + BYTES_PER_SAMPLE * channels * len(window.correlations)
 
@@ -92,7 +86,7 @@ def _create(copy: Any, path: str, source: Any, arrays: dict[str, str], cell: tup
 
 
 def _add_subtables(copy: Any, path: str, vis: str, present: list[str]) -> None:
-    with plain_name(vis) as source, plain_name(path) as target:
+    with plain_name(visibilities.subtable_path(vis, "FIELD").parent) as source, plain_name(path) as target:
         for name in filter(present.__contains__, SUBTABLES + EMPTY_SUBTABLES):
             with open_table(source / name) as table:
                 is_empty = name in EMPTY_SUBTABLES

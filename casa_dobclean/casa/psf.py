@@ -7,7 +7,7 @@ import contextlib
 import numpy as np
 
 from casa_dobclean.casa.batches import GridderInput, SummingImager, open_imager
-from casa_dobclean.casa.coordinates import with_stokes_i
+from casa_dobclean.casa.coordinates import widened, with_stokes_i
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array
@@ -15,6 +15,7 @@ from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
 
 PROBE_FLUX = 1e10  # Jy: beside it the sky is lost in rounding, so the residual is the probe's response alone
+BETWEEN_FRAMES = 2e-3  # more than any two spectral frames differ by: CASA takes the wide PSF's channel to be in LSRK
 SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
 
 
@@ -35,7 +36,7 @@ class WidePsf:
         imager = open_imager(plain, self._images.prefix, grid, gridder_input, is_block)
         with contextlib.closing(imager), self._images:
             if self._doubled:
-                imager.write_continuum_psf(self._images.path(".wide"), grid.doubled())
+                imager.write_continuum_psf(self._images.path(".wide"), widened(grid.doubled(), BETWEEN_FRAMES))
             else:
                 self._start_probing(imager, images if plain == setup else None)
                 self._probe_corners(imager, len(grid.frequencies))

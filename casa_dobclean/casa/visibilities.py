@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.tools import casatools, closing, open_table, reason
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.direction import Direction
@@ -73,12 +76,67 @@ def select(selection: Selection, dataset: int) -> tuple[Array | range, Array]:
             ms.msselect({SELECTION_KEYS.get(name, name): text for name, text in given.items()})
             if not ms.nrow(True):
                 raise RuntimeError("no row matches")
-            rows = range(ms.nrow()) if ms.nrow(True) == ms.nrow() else np.atleast_1d(ms.range(["rows"])["rows"])
+            rows = range(ms.nrow()) if ms.nrow(True) == ms.nrow() else _own_rows(vis, ms.range(["rows"])["rows"])
             return rows, ms.msselectedindices()["channel"].reshape(-1, 4)
         except RuntimeError as error:
             asked = ", ".join(f"{name}={text!r}" for name, text in given.items())
             cure = "Check it against listobs"
             raise DobcleanError(f"{asked} selects no data in {vis} ({reason(error)}). {cure}") from None
+
+
+def _own_rows(vis: str, rows: Array) -> Array:
+    """CASA numbers the rows of a reference table as its parent does."""
+    if not is_reference(vis):
+        return np.atleast_1d(rows)
+    with open_table(vis) as table:
+        return np.flatnonzero(np.isin(table.rownumbers(), rows))
+
+
+def without_strides(selection: Selection, dataset: int) -> str:
+    """The text of `spw`, with a stride such as '0:0~6^2', which CASA's gridder ignores, written out as '0:0;2;4;6'."""
+    if "^" not in selection.spw[dataset]:
+        return selection.spw[dataset]
+    chosen: dict[int, set[int]] = {}
+    for window, first, last, step in select(selection, dataset)[1].tolist():
+        chosen.setdefault(window, set()).update(range(first, last + 1, max(step, 1)))
+    return ",".join(channel_text(window, np.array(sorted(channels))) for window, channels in chosen.items())
+
+
+def channel_text(window: int, channels: Array) -> str:
+    runs = np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)
+    return f"{window}:" + ";".join(f"{run[0]}~{run[-1]}" for run in runs)
+
+
+def is_reference(vis: str) -> bool:
+    """Whether it holds only the numbers of rows in another MeasurementSet, whose subtables it shares."""
+    return not Path(vis, "SPECTRAL_WINDOW").exists()
+
+
+def subtable_path(vis: str, name: str) -> Path:
+    if not is_reference(vis):
+        return Path(vis, name)
+    with open_table(vis) as table:
+        return Path(table.getkeyword(name).removeprefix("Table: "))
+
+
+def open_subtable(vis: str, name: str) -> AbstractContextManager[Any]:
+    return open_table(subtable_path(vis, name))
+
+
+def is_measurement_set(path: str) -> bool:
+    try:
+        return is_table(path) and is_table(subtable_path(path, "SPECTRAL_WINDOW"))
+    except (RuntimeError, AttributeError):
+        return False
+
+
+def spectral_frames(selection: Selection) -> set[int]:
+    """CASA's codes for the frames of all the windows, selected or not."""
+    frames: set[int] = set()
+    for vis in selection.vis:
+        with open_subtable(vis, "SPECTRAL_WINDOW") as table:
+            frames.update(table.getcol("MEAS_FREQ_REF").tolist())
+    return frames
 
 
 def damaged(vis: str, error: BaseException) -> DobcleanError:
@@ -103,13 +161,19 @@ def field_directions(vis: str, fields: list[int]) -> dict[int, Direction]:
 
 
 def field_count(vis: str) -> int:
-    with open_table(f"{vis}/FIELD") as table:
+    with open_subtable(vis, "FIELD") as table:
         return table.nrows()
+
+
+def field_name(vis: str, field: int) -> str:
+    """Its number, with its name."""
+    with open_subtable(vis, "FIELD") as table:
+        return f"{field} ({table.getcell('NAME', field)!r})"
 
 
 def smallest_dish(vis: str) -> float:
     """In metres; 0 if the data do not say."""
-    with open_table(f"{vis}/ANTENNA") as table:
+    with open_subtable(vis, "ANTENNA") as table:
         diameters = table.getcol("DISH_DIAMETER")
     return float(min(diameters[diameters > 1], default=0))
 
@@ -138,11 +202,11 @@ def row_groups(
 
 
 def describe_window(vis: str, dataset: int, description: int, selected: Array) -> SpectralWindow:
-    with open_table(f"{vis}/DATA_DESCRIPTION") as table:
+    with open_subtable(vis, "DATA_DESCRIPTION") as table:
         number, setup = (table.getcell(name, description) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
-    with open_table(f"{vis}/POLARIZATION") as table:
+    with open_subtable(vis, "POLARIZATION") as table:
         correlations = tuple(CORRELATIONS.get(code, "?") for code in table.getcell("CORR_TYPE", setup))
-    with open_table(f"{vis}/SPECTRAL_WINDOW") as table:
+    with open_subtable(vis, "SPECTRAL_WINDOW") as table:
         frequencies, widths, frame = (table.getcell(n, number) for n in ("CHAN_FREQ", "CHAN_WIDTH", "MEAS_FREQ_REF"))
     spans = [np.arange(first, last + 1, max(step, 1)) for window, first, last, step in selected if window == number]
     channels = np.unique(np.concatenate(spans)) if spans else np.arange(len(frequencies))

@@ -25,6 +25,13 @@ class Grid:
     stokes: tuple[str, ...]
     frequencies: Array  # Hz, of each channel
     channel_width: float  # Hz, positive
+    data_frame: str = "Undefined"  # the spectral frame of the visibilities
+
+    @property
+    def spectral_frame(self) -> str:
+        """That of `frequencies`. CASA labels a cube in the data's own frame 'Undefined'."""
+        label = self.record["spectral2"]["system"]
+        return self.data_frame if label == "Undefined" else str(label)
 
     @property
     def full_shape(self) -> list[int]:

@@ -16,5 +16,5 @@ def save_model(job: Job, data: Parameters) -> None:
     images, scratch = job.images(), Images(job.prefix + ".predict")
     for suffix in filter(images.exists, (".model", ".psf", ".residual", ".sumwt", ".weight", ".pb")):
         scratch.copy_from(images, suffix)
-    with contextlib.closing(Imager(data, scratch.prefix, savemodel=data.outputs.savemodel)) as imager:
+    with contextlib.closing(Imager(data, scratch.prefix, job.grid, data.outputs.savemodel)) as imager:
         imager.predict()

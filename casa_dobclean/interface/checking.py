@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import SELECTIONS, Parameters
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
@@ -18,6 +19,10 @@ GRIDDER_NAMES = {
     "ft": "standard", "gridft": "standard", "wprojectft": "wproject", "widefield": "wproject",
     "mosaicft": "mosaic", "ftmosaic": "mosaic",
 }  # fmt: skip
+SYNONYMS = {
+    "datacolumn": dict.fromkeys(("observed", "obs"), "data")
+    | dict.fromkeys(("corrected_data", "corr", ""), "corrected"),
+}
 
 
 def check(arguments: Mapping[str, Any]) -> Parameters:
@@ -25,6 +30,8 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
     for name in arguments.keys() - declared.keys():
         raise unknown_parameter(name)
     plain = {name: plain_value(value) for name, value in arguments.items()}
+    if str(plain.get("usemask")).strip().lower() in ("pb", "auto-multithresh") and plain.pop("mask", None):
+        log.notice(f"Ignoring mask, as tclean does: usemask={plain['usemask']!r} makes its own")
     values = {
         name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()
     }
@@ -88,7 +95,7 @@ def _string(parameter: Parameter, value: Any) -> str:
         raise ValueError("give a string")
     if not parameter.allowed:
         return value
-    choices = {choice.lower(): choice for choice in parameter.allowed}
+    choices = {choice.lower(): choice for choice in parameter.allowed} | SYNONYMS.get(parameter.name, {})
     if value.strip().lower() not in choices:
         problem = "tdobclean does not support this; " if value.strip().lower() in parameter.refuses else ""
         raise ValueError(f"{problem}choose from {', '.join(map(repr, parameter.allowed))}")
@@ -113,17 +120,14 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
         raise refuse("facets", "tdobclean does not image in facets. Use gridder='wproject'")
     if values["gain"] == 0:
         raise refuse("gain", "give a number above 0, up to 1")
-    if values["nchan"] == 0:
-        raise refuse("nchan", "give a number of channels, or -1 for all")
-    if values["wprojplanes"] == 0:
-        raise refuse("wprojplanes", "give a number of planes, or -1 to choose from the data")
     is_cube = values["specmode"].startswith("cube")
     if values["weighting"] == "briggsbwtaper" and not (is_cube and values["perchanweightdensity"]):
         raise refuse("weighting", "this needs a cube and perchanweightdensity=True. Use 'briggs'")
     if values["weighting"] == "briggsbwtaper" and values["npixels"]:
         raise refuse("npixels", "weighting='briggsbwtaper' needs npixels=0")
-    if values["mask"] and values["usemask"] != "user":
-        raise refuse("mask", f"usemask={values['usemask']!r} makes its own mask. Leave out one of the two")
+    if values["gridder"] in ("mosaic", "mosaicft", "ftmosaic") and abs(values["pblimit"]) >= 1:
+        cure = "a mosaic is blank wherever its primary beam is below this, whatever the sign. Try pblimit=-0.1"
+        raise refuse("pblimit", cure)
     if values["interactive"] and values["parallel"] and is_cube:
         raise refuse("interactive", "workers cannot open windows. Set parallel=False")
 

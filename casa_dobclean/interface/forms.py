@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -98,6 +99,8 @@ def _positive_angles(items: list[Any]) -> list[str]:
 
 
 def _direction(value: Any) -> str | int:
+    if isinstance(value, str) and value.strip() and os.path.isfile(f"{value}/table.dat"):  # noqa: PTH113 (any text)
+        return _path(value)  # of an ephemeris
     if isinstance(value, str):
         return int(value) if value.strip().isdecimal() else " ".join(value.replace("\N{MINUS SIGN}", "-").split())
     if not _is_number(value) or value < 0 or value != int(value):
@@ -128,21 +131,29 @@ def _channel(value: Any) -> Any:
     return units.respell(value, units.FREQUENCIES | units.VELOCITIES)
 
 
-def _ellipse(value: Any, widths: dict[str, float], bare: str) -> list[str]:
+def _ellipse(value: Any, widths: dict[str, float], bare: str, may_be_flat: bool = False) -> list[str]:
     """[major, minor, angle] from one, two or three values."""
     items = _listed(value)
     if not items:
         return []
-    if len(items) > 3 or any(units.convert(item, widths, bare) <= 0 for item in items[:2]):
+    least = min(units.convert(item, widths, bare) for item in items[:2])
+    if len(items) > 3 or least < 0 or (least == 0 and not may_be_flat):
         raise ValueError("give one width above zero, or [major, minor, angle]")
     angle = units.respell(items[2], units.ANGLES, "deg") if len(items) == 3 else "0deg"
     return [*(units.respell(item, widths, bare) for item in _pair(items[:2], "width")), angle]
 
 
 def _uvtaper(value: Any) -> list[str]:
-    taper = _ellipse(value, units.ANGLES | units.WAVELENGTHS, "lambda")
-    if taper and ("lambda" in taper[0]) != ("lambda" in taper[1]):
+    """Widths of zero mean no taper. On the sky one may be zero alone, to smooth in one direction."""
+    kinds = units.ANGLES | units.WAVELENGTHS
+    taper = _ellipse(value, kinds, "lambda", may_be_flat=True)
+    widths = [units.convert(width, kinds) for width in taper[:2]]
+    if not any(widths):
+        return []
+    if ("lambda" in taper[0]) != ("lambda" in taper[1]):
         raise ValueError("give both widths as angles, or both in wavelengths")
+    if "lambda" in taper[0] and not all(widths):
+        raise ValueError("a width of zero wavelengths leaves no data. Give widths above zero")
     return taper
 
 
@@ -204,6 +215,8 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "start": _channel,
     "width": _channel,
     "restfreq": lambda value: [_frequency(item) for item in _listed(value)],
+    "nchan": lambda value: value or -1,
+    "wprojplanes": lambda value: value or -1,
     "vptable": _vptable,
     "restoringbeam": _restoringbeam,
     "noise": _flux,

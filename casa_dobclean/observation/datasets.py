@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.casa import locks, log, tidy, visibilities
-from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.tools import open_table
 from casa_dobclean.casa.uvfits import import_uvfits
 from casa_dobclean.core.parameters import SELECTIONS, Parameters
 from casa_dobclean.core.records import as_published
 from casa_dobclean.errors import DobcleanError, ParameterError
+from casa_dobclean.observation import suspects
 from casa_dobclean.observation.profile import DataProfile, profile_data
 
 NOTABLE_LOSS = 0.01
@@ -22,6 +22,8 @@ NEEDED = {
     "Q": ("RL LR", "XX YY"), "U": ("RL LR", "XY YX"), "V": ("RR LL", "XY YX"),
     "RR": ("RR",), "LL": ("LL",), "XX": ("XX",), "YY": ("YY",), "RRLL": ("RR LL",), "XXYY": ("XX YY",),
 }  # fmt: skip
+UNGRIDDED_PAIRS = {"circular": ("IQ", "UV"), "linear": ("IV", "QU")}  # tclean writes zeros for them
+APART = "Use stokes='IQUV', or image each alone"
 
 
 def imported_suffixes(parameters: Parameters) -> dict[int, str]:
@@ -39,10 +41,13 @@ def open_data(parameters: Parameters, prefix: str) -> Parameters:
             raise ParameterError.of("vis", vis, "you may not read it. Change its permissions")
         if dataset in imports:
             names[dataset] = prefix + imports[dataset]
-            import_uvfits(vis, names[dataset])
+            _check_stokes_held(parameters.geometry.stokes, import_uvfits(vis, names[dataset]), vis)
         else:
             _check_measurement_set(vis, parameters.outputs.savemodel)
     parameters = parameters.replace(vis=names)
+    parameters = parameters.replace(
+        spw=[visibilities.without_strides(parameters.selection, n) for n in range(len(names))]
+    )
     if len(names) == 1:
         return parameters
     order = np.argsort([visibilities.first_time(name) for name in names], kind="stable")
@@ -73,6 +78,8 @@ def examine(parameters: Parameters) -> tuple[Parameters, DataProfile]:
             f"stokes={parameters.geometry.stokes!r} leaves out {loss:.0%} of the samples, "
             "which have a flagged correlation. stokes='pseudoI' keeps them"
         )
+    suspects.check_selection(parameters)
+    suspects.check_weights(parameters, profile)
     return parameters, profile
 
 
@@ -94,7 +101,7 @@ def tidied(parameters: Parameters, profile: DataProfile, prefix: str) -> Paramet
 
 
 def _check_measurement_set(vis: str, savemodel: str) -> None:
-    if not is_table(vis) or not is_table(f"{vis}/SPECTRAL_WINDOW"):
+    if not visibilities.is_measurement_set(vis):
         raise ParameterError.of("vis", vis, "this folder is no whole MeasurementSet. Give one, or a UVFITS file")
     if savemodel != "none" and not all(os.access(path, os.W_OK) for path in (vis, f"{vis}/table.dat")):
         raise ParameterError.of("savemodel", savemodel, f"{vis} is read-only. Image a copy, or set savemodel='none'")
@@ -116,6 +123,17 @@ def _check_correlations(parameters: Parameters, profile: DataProfile) -> None:
                 vis = parameters.selection.vis[window.dataset]
                 cure = f"{vis} holds only {held}, which cannot give {plane}. Use stokes='I'"
                 raise ParameterError.of("stokes", stokes, cure)
+        feeds = "linear" if window.correlations[0][0] in "XY" else "circular"
+        if stokes in UNGRIDDED_PAIRS[feeds]:
+            raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair from {feeds} feeds. {APART}")
+    if stokes in UNGRIDDED_PAIRS["circular"] and parameters.gridding.gridder == "mosaic":
+        raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair in a mosaic. {APART}")
+
+
+def _check_stokes_held(stokes: str, held: str, vis: str) -> None:
+    """The correlations that stand for a file's Stokes parameters would give zeros for those that it lacks."""
+    if held and set(stokes) <= set("IQUV") and (lacking := set(stokes) - set(held)):
+        raise ParameterError.of("stokes", stokes, f"{vis} holds only {held}, and no {min(lacking)}. Use stokes='I'")
 
 
 def _no_data(parameters: Parameters, profile: DataProfile) -> str:

@@ -1,51 +1,33 @@
-"""Choose the cell, the image size and the frame from the data, and check those that were given."""
+"""Check the image's centre, cell and channels against the data."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from casa_dobclean.casa import log
+from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.visibilities import field_count
 from casa_dobclean.core import units
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.observation import uv_coverage
+from casa_dobclean.observation.field_size import good_cell
 from casa_dobclean.observation.profile import DataProfile
 
-CELLS_PER_FRINGE = 5  # of the longest baseline
-FRINGES_PER_FIELD = 4  # of a short baseline: the tenth percentile, since one or two very short ones say little
-PRIMARY_BEAM = 1.7  # wavelengths per dish diameter: the width at about the default pblimit
-SMALLEST_SIDE, LARGEST_SIDE, LARGEST_MOSAIC = 128, 1024, 4096
 
-
-def complete(parameters: Parameters, profile: DataProfile) -> Parameters:
-    """The parameters with `cell` and `imsize` filled in, and directions in a stated frame."""
-    if not parameters.geometry.cell:
-        parameters = parameters.replace(cell=[good_cell(profile)] * 2)
-        log.info(f"Chose cell={parameters.geometry.cell[0]!r} from the longest baseline")
-    if not parameters.geometry.imsize:
-        parameters = parameters.replace(imsize=_good_imsize(parameters, profile))
-        log.info(f"Chose imsize={parameters.geometry.imsize} from the short baselines and the primary beam")
+def with_centres_checked(parameters: Parameters, profile: DataProfile) -> Parameters:
+    """The parameters with directions in a stated frame."""
     frame = next(iter(profile.directions.values())).frame
     for name, centre in parameters.named("phasecenter", "psfphasecenter").items():
         if isinstance(centre, int) and centre >= (fields := field_count(parameters.selection.vis[0])):
             raise ParameterError.of(name, centre, f"give a direction, or a field from 0 to {fields - 1}")
-        if isinstance(centre, str) and len(centre.split()) == 2:
+        if isinstance(centre, str) and len(centre.split()) == 2 and not centre.startswith("/"):
             parameters = parameters.replace(**{name: f"{frame} {centre}"})  # CASA would assume J2000
-    _check_cell(parameters, profile)
     return parameters
-
-
-def good_cell(profile: DataProfile) -> str:
-    cell = 1 / (CELLS_PER_FRINGE * np.hypot(profile.extremes.u, profile.extremes.v).max())
-    unit = next((unit for unit in ("arcsec", "mas") if cell >= 0.01 * units.ANGLES[unit]), "uas")
-    return f"{float(f'{cell / units.ANGLES[unit]:.2g}'):g}{unit}"
 
 
 def check_channels(parameters: Parameters, profile: DataProfile, grid: Grid) -> None:
@@ -57,6 +39,18 @@ def check_channels(parameters: Parameters, profile: DataProfile, grid: Grid) -> 
     if parameters.weights.weighting == "briggsbwtaper" and len(grid.frequencies) < 2:
         raise ParameterError.of(
             "weighting", parameters.weights.weighting, "this needs two channels or more. Use 'briggs'"
+        )
+
+
+def check_weighting(parameters: Parameters) -> None:
+    """In a cube, `npixels` is the reach of the box in which weights are counted."""
+    weights, side = parameters.weights, min(parameters.geometry.imsize)
+    is_box = weights.weighting == "superuniform" or (
+        weights.perchanweightdensity and weights.weighting not in LOCAL_WEIGHTINGS
+    )
+    if is_box and 2 * weights.npixels >= side:
+        raise ParameterError.of(
+            "npixels", weights.npixels, f"the box is wider than the uv grid. Stay well under {side // 2}"
         )
 
 
@@ -74,7 +68,7 @@ def check_centre(parameters: Parameters, profile: DataProfile, grid: Grid) -> No
     """Refuse an image that the array did not look at, and warn of a change of frame that moves it."""
     centres = [in_frame(grid.centre, field.frame).axes()[2] @ field.axes()[2] for field in profile.directions.values()]
     distance = math.acos(min(max(centres), 1))
-    reach = max(grid.shape) * max(grid.cell) + (10 * _primary_beam(profile) or math.radians(10))
+    reach = max(grid.shape) * max(grid.cell) + (10 * profile.primary_beam or math.radians(10))
     if distance > reach:
         cure = f"this is {math.degrees(distance):.3g} degrees from the nearest selected field. Check it and `field`"
         raise ParameterError.of("phasecenter", parameters.geometry.phasecenter, cure)
@@ -90,22 +84,7 @@ def _cells(parameters: Parameters) -> list[float]:
     return [units.convert(cell, units.ANGLES) for cell in parameters.geometry.cell]
 
 
-def _primary_beam(profile: DataProfile) -> float:
-    return PRIMARY_BEAM * LIGHT_SPEED / profile.sample.frequency.min() / profile.dish if profile.dish else 0.0
-
-
-def _good_imsize(parameters: Parameters, profile: DataProfile) -> list[int]:
-    lengths = np.hypot(profile.sample.u, profile.sample.v)
-    beam = _primary_beam(profile)
-    field, largest = min(FRINGES_PER_FIELD / np.percentile(lengths[lengths > 0], 10), beam or math.inf), LARGEST_SIDE
-    if parameters.gridding.gridder == "mosaic":
-        centres = np.array([direction.axes()[2] for direction in profile.directions.values()])
-        field, largest = 1.3 * (beam or field) + 2 * np.linalg.norm(centres - centres[0], axis=1).max(), LARGEST_MOSAIC
-    sides = (np.clip(field / cell, SMALLEST_SIDE, largest) for cell in _cells(parameters))
-    return [2 * next_fast_len(math.ceil(side / 2), real=True) for side in sides]
-
-
-def _check_cell(parameters: Parameters, profile: DataProfile) -> None:
+def check_cell(parameters: Parameters, profile: DataProfile) -> None:
     cell = _cells(parameters)
     if max(side * size for side, size in zip(parameters.geometry.imsize, cell, strict=True)) > 2:
         raise ParameterError.of(

@@ -8,20 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.casa import packing, visibilities
+from casa_dobclean.casa import motion, packing, visibilities
 from casa_dobclean.casa.batches import GridderInput, can_be_summed
 from casa_dobclean.casa.subsets import RowSubset, group_leaders, on_subsets, write_reference
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
+from casa_dobclean.observation.frames import DOPPLER_RATE
 from casa_dobclean.observation.profile import DataProfile
 
 BATCH_ROWS = 2**19  # or as many as a plane has pixels, since each batch costs its own FFTs
 GROUP_COST = 250  # CASA spends as long on each group of rows as on reading this many
 FEWEST_GROUPS, MOST_GROUP_BYTES = 100, 2**16  # for packing to pay
 FIXED_FRAMES = {"J2000", "ICRS"}
-SPIN_DOPPLER = 3.1e-6  # the most that the Earth's turning changes a frequency by
-SPIN_DOPPLER_RATE, ORBIT_DOPPLER_RATE = 1.2e-10, 2e-11  # in each second
 MOST_SHIFT = 1e-4  # pixels
 
 Rows = Array | range
@@ -65,23 +64,16 @@ def _selected_rows(setup: Setup) -> list[Rows]:
 def _negligible_time(setup: Setup, profile: DataProfile, grid: Grid) -> float:
     """The seconds by which a row's time may change with no effect on the images."""
     frames = {direction.frame for direction in (grid.centre, *profile.directions.values())}
-    is_fixed = frames <= FIXED_FRAMES and not any(map(packing.has_moving_field, setup.selection.vis))
-    if setup.gridding.gridder != "standard" or setup.geometry.specmode == "cube" or not is_fixed:
+    is_fixed = frames <= FIXED_FRAMES and not motion.is_moving(setup)
+    if setup.gridding.gridder != "standard" or setup.geometry.specmode not in ("mfs", "cubedata") or not is_fixed:
         return 0
-    if setup.geometry.specmode == "mfs" and _selection_drifts(setup, profile):
+    if setup.geometry.specmode == "mfs" and len(visibilities.spectral_frames(setup.selection)) > 1:
         return 0
     # CASA scales each baseline by its Doppler-shifted frequency, which stretches the sky about the field's centre.
     centre = grid.centre.axes()[2]
     offset = max(float(np.linalg.norm(field.axes()[2] - centre)) for field in profile.directions.values())
     reach = max(grid.shape) / 2 + offset / min(grid.cell)
-    return MOST_SHIFT / reach / (SPIN_DOPPLER_RATE + ORBIT_DOPPLER_RATE)
-
-
-def _selection_drifts(setup: Setup, profile: DataProfile) -> bool:
-    """CASA turns chosen channels into a range in the output frame, into which their neighbours can drift."""
-    drift = SPIN_DOPPLER + ORBIT_DOPPLER_RATE * np.ptp(profile.sample.time)
-    windows = [window for window in profile.weights if ":" in setup.selection.spw[window.dataset]]
-    return any(window.channel_width < 4 * drift * window.frequencies.max() for window in windows)
+    return MOST_SHIFT / reach / DOPPLER_RATE
 
 
 def _packing_pays(setup: Setup, profile: DataProfile, interval: float, folder: Path) -> bool:

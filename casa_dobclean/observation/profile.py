@@ -16,9 +16,11 @@ from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.parameters import Selection
 from casa_dobclean.core.stokes import SINGLE_HANDS, TOTAL_INTENSITY
 from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.observation.census import WeightCensus
 from casa_dobclean.observation.thermal_noise import NoiseMeter
 
 SAMPLE_SIZE = 50_000
+PRIMARY_BEAM = 1.7  # wavelengths per dish diameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +66,16 @@ class DataProfile:
     dish: float  # metres, the smallest; 0 if the data do not say
     untidy: frozenset[int]  # data sets that CASA cannot image as they are
     fingerprint: str
+    weight_census: WeightCensus
+
+    @property
+    def primary_beam(self) -> float:
+        """Radians across, at the lowest frequency and about the default pblimit; 0 if the data do not say."""
+        return PRIMARY_BEAM * LIGHT_SPEED / float(self.sample.frequency.min()) / self.dish if self.dish else 0.0
 
 
 def profile_data(selection: Selection, stokes: str) -> DataProfile:
-    sample, noise = _Reservoir(), NoiseMeter()
+    sample, noise, census = _Reservoir(), NoiseMeter(), WeightCensus()
     extremes: dict[SpectralWindow, Visibilities] = {}
     weights: dict[SpectralWindow, Array] = {}
     fields: dict[int, set[int]] = defaultdict(set)
@@ -87,6 +95,7 @@ def profile_data(selection: Selection, stokes: str) -> DataProfile:
         checksum = _checksum(chunk, weight, stokes, checksum)
         fields[window.dataset].update(np.unique(flat.field).tolist())
         sample.add(flat)
+        census.add(weight)
         extremes[window] = _extremes([extremes[window], flat] if window in extremes else [flat])
         noise.add(chunk, vis, weight, _parallel_hands(window, stokes))
     directions = {
@@ -108,6 +117,7 @@ def profile_data(selection: Selection, stokes: str) -> DataProfile:
         dish=min(smallest_dish(vis) for vis in selection.vis),
         untidy=frozenset(untidy),
         fingerprint=f"{count}:{checksum:08x}",
+        weight_census=census,
     )
 
 

@@ -43,10 +43,15 @@ def memory_limit() -> int:
     return max(0, min(limits))
 
 
+def largest_side(parameters: Parameters) -> int:
+    """Of a square image that fits in memory."""
+    return int(math.sqrt(memory_limit() / memory_needed(parameters.replace(imsize=[1, 1]))))
+
+
 def check_memory(parameters: Parameters) -> None:
     needed, limit = memory_needed(parameters), memory_limit()
     if needed > limit:
-        side = int(math.sqrt(math.prod(parameters.geometry.imsize) * limit / needed))
+        side = largest_side(parameters)
         cure = f"this needs about {needed / 1e9:.3g} GB of memory and {limit / 1e9:.3g} GB is available"
         raise ParameterError.of("imsize", parameters.geometry.imsize, f"{cure}. Use at most {side} pixels a side")
 

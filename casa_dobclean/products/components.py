@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from casa_dobclean.casa import log
 from casa_dobclean.casa.coordinates import to_sky
-from casa_dobclean.casa.export import Component
+from casa_dobclean.casa.export import Component, write_component_list
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.direction import Direction
@@ -17,6 +18,7 @@ from casa_dobclean.core.units import ARCSEC
 from casa_dobclean.imaging.result import Result
 
 TABLE_VERSION = 1
+NOTABLE_LACK = 0.01  # of the model's flux
 COLUMNS = (
     ("stokes", "", "string"), ("channel", "", "int64"), ("frequency", "Hz", "float64"), ("flux", "Jy", "float64"),
     ("pb", "", "float64"), ("ra", "deg", "float64"), ("dec", "deg", "float64"), ("x", "pix", "float64"),
@@ -53,3 +55,15 @@ def write_table(result: Result, images: Images) -> None:
             place = math.degrees(where.longitude) % 360, math.degrees(where.latitude), *component.pixel
             form = shape.major / ARCSEC, shape.minor / ARCSEC, math.degrees(shape.angle)
             print(*plane, component.flux, component.gain, *place, *form, file=file)
+
+
+def write_list(result: Result, images: Images) -> None:
+    """For CASA's `ft`."""
+    job, planes = result.job, result.planes.values()
+    write_component_list(images.path(".cl"), components(result, images), job.grid, job.parameters.geometry.is_cube)
+    lacking = sum(abs(plane.flux - plane.components[:, 0].sum()) for plane in planes)
+    if lacking > NOTABLE_LACK * (total := sum(abs(plane.flux) for plane in planes)) > 0:
+        log.notice(
+            f"The component list's flux is {lacking / total:.0%} off the model's, part of which is pixels and no "
+            "component. To predict all of it, give ft the image .model"
+        )

@@ -39,7 +39,7 @@ def write_usual_products(result: Result) -> None:
                 images.set_beams(suffix, restoring.restoring_beam(outputs, images) or images.beams())
         components.write_table(result, images)
         if outputs.complist:
-            export.write_component_list(images.path(".cl"), components.components(result, images), job.grid)
+            components.write_list(result, images)
         for suffix in filter(images.exists, IMAGES):
             _sign(result, images, suffix)
             if outputs.fits and suffix in continuing.FITS_IMAGES:

@@ -50,7 +50,7 @@ class UvfitsFile:
     @property
     def is_plain(self) -> bool:
         """Whether CASA reads it correctly as it is."""
-        return self._records.is_plain and not self._flags and len(self._antennas) == 1
+        return self._records.is_plain and not self._flags and Antennas(self._antennas).are_plain
 
     def unapplied_calibration(self) -> list[str]:
         """The kinds of table, such as CL, whose highest version would change the data."""

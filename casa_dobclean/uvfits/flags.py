@@ -26,7 +26,7 @@ class FlagTable:
         self._start = np.where(always, -np.inf, day + start - TIME_ROUNDING * abs(start).clip(1))
         self._end = np.where(always, np.inf, day + end + TIME_ROUNDING * abs(end).clip(1))
         self._antennas, self._ifs, self._channels = (table.column(n).astype(int) for n in ("ANTS", "IFS", "CHANS"))
-        self._polarisations: Array = table.column("PFLAGS").astype(bool)
+        self._polarisations = table.column("PFLAGS").astype(bool)
         names = {"SOURCE": "SOURCE", "SUBARRAY": "SUBARRAY", "FREQSEL": "FREQ ID"}
         self._numbers = {key: table.column(name)[:, 0] for key, name in names.items() if name in table.columns}
 
@@ -34,10 +34,10 @@ class FlagTable:
         order = np.argsort(records.parameters["DATE"], kind="stable")
         time = records.parameters["DATE"][order]
         first, stop = np.searchsorted(time, self._start), np.searchsorted(time, self._end, "right")
-        flagged = np.zeros(records.weights.shape, bool)
+        flagged: Array = np.zeros(records.weights.shape, bool)
         for entry in np.flatnonzero(stop > first).tolist():
             rows = self._matching(entry, order[first[entry] : stop[entry]], records.parameters)
-            polarisations = self._polarisations[entry, : flagged.shape[-1]]
+            polarisations = self._polarisations[entry][: flagged.shape[-1]]
             flagged[rows, _span(self._ifs[entry]), _span(self._channels[entry])] |= polarisations
         return dataclasses.replace(records, weights=np.where(flagged, -abs(records.weights), records.weights))
 

@@ -16,6 +16,7 @@ class Antennas:
 
     def __init__(self, tables: list[Extension]) -> None:
         self._first, self._rows = tables[0], [np.array(tables[0].rows())]
+        self._count = len(tables)
         known = dict(_stations(tables[0]))
         self._changes: list[tuple[int, int, int]] = []  # subarray, its own number, the common number
         for table in tables[1:]:
@@ -24,6 +25,14 @@ class Antennas:
                     known[name] = max(known.values(), default=0) + 1
                     self._add(table, row, known[name])
                 self._changes += [(table.version, number, known[name])] * (number != known[name])
+        # CASA's exporter counts from 0 if the antennas' names do, and its importer then fails.
+        self._shift = int(min(known.values(), default=1) == 0)
+        for rows in self._rows:
+            rows[str(self._first.columns["NOSTA"])] += self._shift
+
+    @property
+    def are_plain(self) -> bool:
+        return self._count == 1 and not self._shift
 
     def renumbered(self, records: Records) -> Records:
         old = records.parameters
@@ -31,7 +40,7 @@ class Antennas:
         for subarray, own, common in self._changes:
             for name, numbers in new.items():
                 numbers[(old["SUBARRAY"] == subarray) & (old[name] == own)] = common
-        return dataclasses.replace(records, parameters=old | new)
+        return dataclasses.replace(records, parameters=old | {name: new[name] + self._shift for name in new})
 
     def to_bytes(self) -> bytes:
         data = b"".join(rows.tobytes() for rows in self._rows)

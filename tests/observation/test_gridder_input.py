@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from peers import CELL, assert_close, assert_equals_tclean, contents, listing, plane
-from simulation import RIGHT_ASCENSION, VLBA, Source, edit_table, read_image, simulate
+from simulation import RIGHT_ASCENSION, VLBA, Source, edit_table, point_at, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import subsets
@@ -120,16 +120,14 @@ def test_packing_keeps_the_doppler_shift_of_each_epoch(supplied, east, is_packed
     [
         {"specmode": "cube", "restfreq": "15GHz"},
         {"gridder": "wproject", "wprojplanes": 2},
-        {"spw": "0:1", "narrow": True},
+        {"phasecenter": "MARS", "planet": True},
         {"moving": True},
     ],
 )
 def test_data_are_not_packed_where_time_matters(varied, supplied, options):
     options, vis = dict(options), shutil.copytree(varied, "own.ms")
-    if options.pop("narrow", False):
-        with edit_table(f"{vis}/SPECTRAL_WINDOW") as table:
-            table.putcell("CHAN_FREQ", 0, 15e9 + 1e4 * np.arange(3))
-            table.putcell("CHAN_WIDTH", 0, np.full(3, 1e4))
+    if options.pop("planet", False):
+        point_at(vis, "MARS")
     if options.pop("moving", False):
         with edit_table(f"{vis}/FIELD") as table:
             table.putcell("NUM_POLY", 1, 1)

@@ -1,0 +1,68 @@
+"""The cell and the number of pixels, where the call leaves them to the data."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from casa_dobclean.casa import log
+from casa_dobclean.casa.coordinates import in_frame
+from casa_dobclean.core import units
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.observation import resources
+from casa_dobclean.observation.profile import DataProfile
+from casa_dobclean.observation.reach import reach_of_sources
+
+CELLS_PER_FRINGE = 5  # of the longest baseline
+FRINGES_PER_FIELD = 4  # of a short baseline: the tenth percentile, since one or two very short ones say little
+SMALLEST_SIDE, USUAL_SIDE, LARGEST_SIDE = 128, 1024, 4096  # it passes the usual only for what it must hold
+FEWEST_PIXELS = 16
+WIDEST = 1.3  # radians on a side, with which the corners are still on the sky
+MOSAIC_MARGIN = 0.65  # widths of the primary beam, beyond the outermost field's centre
+SOURCE_MARGIN = 1.15  # CASA's gridder is less accurate in the outer tenth of the image
+
+
+def good_cell(profile: DataProfile, side: int = SMALLEST_SIDE) -> str:
+    cell = min(1 / (CELLS_PER_FRINGE * _longest(profile)), 0.95 * WIDEST / side)
+    unit = next((unit for unit in ("arcsec", "mas") if cell >= 0.01 * units.ANGLES[unit]), "uas")
+    return f"{float(f'{cell / units.ANGLES[unit]:.2g}'):g}{unit}"
+
+
+def good_imsize(parameters: Parameters, profile: DataProfile, grid: Grid) -> list[int]:
+    """`grid` has the image's centre and cell, and any size."""
+    cell, lengths = np.array(grid.cell), np.hypot(profile.sample.u, profile.sample.v)
+    field = min(FRINGES_PER_FIELD / np.percentile(lengths[lengths > 0], 10), profile.primary_beam or math.inf)
+    largest = np.minimum(min(LARGEST_SIDE, resources.largest_side(parameters)), WIDEST / cell)
+    sides = np.maximum(np.clip(field / cell, SMALLEST_SIDE, USUAL_SIDE), FRINGES_PER_FIELD / _longest(profile) / cell)
+    if parameters.gridding.gridder == "mosaic":
+        sides = np.maximum(
+            sides, 2 * (_reach_of_fields(profile, grid) + MOSAIC_MARGIN * (profile.primary_beam or field)) / cell
+        )
+    elif (sides * cell).min() < profile.primary_beam:
+        needed = 2 * SOURCE_MARGIN * (reach_of_sources(profile, grid) + 2 / _longest(profile)) / cell
+        held = needed[(needed <= largest).all(axis=1)]
+        if held.max(initial=0) > sides.min():
+            log.info("Widening the image, to hold a bright source that lies further out in the primary beam")
+            sides = np.maximum(sides, (held * cell).max() / cell)
+    return [_quick_side(side, most) for side, most in zip(sides, largest, strict=True)]
+
+
+def _quick_side(least: float, most: float) -> int:
+    """Even, and with small prime factors."""
+    side = 2 * next_fast_len(math.ceil(least / 2), real=True) if least < most else 2 * int(most // 2)
+    while side > FEWEST_PIXELS and (side > most or next_fast_len(side, real=True) != side):
+        side -= 2
+    return max(side, FEWEST_PIXELS)
+
+
+def _longest(profile: DataProfile) -> float:
+    return float(np.hypot(profile.extremes.u, profile.extremes.v).max())
+
+
+def _reach_of_fields(profile: DataProfile, grid: Grid) -> float:
+    towards: Array = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
+    return float(abs(towards @ grid.centre.axes()[:2].T).max())
