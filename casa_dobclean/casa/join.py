@@ -59,12 +59,14 @@ def _create_like(part: Images, suffix: str, cube: Images, grid: Grid) -> None:
         image.setbrightnessunit(template.brightnessunit())
         image.setmiscinfo(template.miscinfo())
     with open_table(part.path(suffix)) as table:
-        names = {key: value for key, value in table.getkeyword("imageinfo").items() if isinstance(value, str)}
+        names = {
+            key: value for key, value in table.getkeywords().get("imageinfo", {}).items() if isinstance(value, str)
+        }
     # The image tool's tiles would span channels, so that to read or write one plane would be to move many.
     tiles = {"DEFAULTTILESHAPE": np.array([plane[0], min(plane[1], -(-TILE_PIXELS // plane[0])), 1, 1], np.int32)}
     with open_table(cube.path(suffix), writable=True) as table:
         column = table.getcoldesc("map") | {"shape": [*plane, len(grid.frequencies)], "option": FIXED_SHAPE}
-        table.putkeyword("imageinfo", table.getkeyword("imageinfo") | names)
+        table.putkeyword("imageinfo", names)
         table.removecols(["map"])
         table.addcols({"map": column}, {"TYPE": "TiledCellStMan", "NAME": "map", "SPEC": tiles})
 
