@@ -14,7 +14,7 @@ from score import best_blur, image_error, read_plane, read_stokes_i, reduced_chi
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.uvfits import import_uvfits
+from casa_dobclean.casa.importing import import_uvfits
 
 OURS = {"refit": True, "published": False}
 CLEANS = {"Högbom": "tclean-hogbom-briggs", "multiscale": "tclean-multiscale-briggs"}

@@ -11,7 +11,6 @@ from typing import Any
 from casa_dobclean.casa.coordinates import grid_of
 from casa_dobclean.casa.motion import observatory
 from casa_dobclean.casa.tools import casatools, closing, reason
-from casa_dobclean.casa.visibilities import spectral_frames
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup, Weighting
 from casa_dobclean.errors import DobcleanError
@@ -84,7 +83,7 @@ def synthesis(setup: Setup, prefix: str, grid: Grid | None, savemodel: str = "no
     imager = casatools.synthesisimager()
     with contextlib.ExitStack() as failure:
         failure.callback(imager.done)
-        _select(imager, setup, savemodel)
+        _select(imager, setup, savemodel, grid)
         _define(imager, setup, prefix, grid)
         imager.normalizerinfo(_normalisation(setup, prefix))
         imager.setweighting(**_weighting(setup.weights))
@@ -115,10 +114,9 @@ def plan_grid(setup: Setup, prefix: str) -> Grid:
         return grid_of(imager.getcsys()["coordsys"], (setup.geometry.imsize[0], setup.geometry.imsize[1]), channels)
 
 
-def _select(imager: Any, setup: Setup, savemodel: str) -> None:
-    # In any frame but the data's own, neighbours drift into the channels that were selected.
-    is_exact = not setup.geometry.is_cube and len(spectral_frames(setup.selection)) == 1
-    frame = {"outframe": "Undefined"} if is_exact or setup.geometry.specmode == "cubedata" else {}
+def _select(imager: Any, setup: Setup, savemodel: str, grid: Grid | None = None) -> None:
+    is_exact = setup.geometry.specmode == "cubedata" or (grid is not None and grid.selects_in_data_frame)
+    frame = {"outframe": "Undefined"} if is_exact else {}
     access = {"readonly": savemodel == "none", "usescratch": savemodel == "modelcolumn"}
     for dataset, vis in enumerate(setup.selection.vis):
         selection = {SELECTION_NAMES[name]: text for name, text in setup.selection.of(dataset).items()}

@@ -130,15 +130,6 @@ def is_measurement_set(path: str) -> bool:
         return False
 
 
-def spectral_frames(selection: Selection) -> set[int]:
-    """CASA's codes for the frames of all the windows, selected or not."""
-    frames: set[int] = set()
-    for vis in selection.vis:
-        with open_subtable(vis, "SPECTRAL_WINDOW") as table:
-            frames.update(table.getcol("MEAS_FREQ_REF").tolist())
-    return frames
-
-
 def damaged(vis: str, error: BaseException) -> DobcleanError:
     return DobcleanError(f"vis={vis!r} is damaged or is no MeasurementSet ({reason(error)}). Copy or import it again")
 

@@ -26,6 +26,7 @@ class Grid:
     frequencies: Array  # Hz, of each channel
     channel_width: float  # Hz, positive
     data_frame: str = "Undefined"  # the spectral frame of the visibilities
+    selects_in_data_frame: bool = False  # in LSRK, as is usual, neighbours would drift into the selected channels
 
     @property
     def spectral_frame(self) -> str:

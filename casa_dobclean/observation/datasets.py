@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.casa import locks, log, tidy, visibilities
+from casa_dobclean.casa.importing import import_uvfits
 from casa_dobclean.casa.tools import open_table
-from casa_dobclean.casa.uvfits import import_uvfits
 from casa_dobclean.core.parameters import SELECTIONS, Parameters
 from casa_dobclean.core.records import as_published
 from casa_dobclean.errors import DobcleanError, ParameterError

@@ -1,4 +1,4 @@
-"""Keep all the selected samples in a continuum image, whatever the frame that labels it."""
+"""Keep all the selected samples, and no others, in a continuum image, whatever the frame that labels it."""
 
 from __future__ import annotations
 
@@ -17,15 +17,25 @@ DOPPLER_RATE, ORBIT_DOPPLER_RATE = 1.4e-10, 2e-11  # in each second: by both, an
 
 
 def settled(grid: Grid, setup: Setup, profile: DataProfile) -> Grid:
-    """The grid with the data's frame noted, and a continuum channel that holds every sample.
+    """The grid with the data's frame noted, and for continuum a channel that holds just the selected samples.
 
-    CASA grids in LSRK, and converts the image's channel to it for the first time alone. Samples of other times drift
-    out of a channel that is labelled in another frame, unless that is wider than the band.
+    CASA turns selected channels into a range in LSRK, into which their neighbours can drift. It converts the image's
+    channel to LSRK for the first time alone, so that later samples can drift out of one that is in another frame.
     """
+    frames = {window.frame for window in profile.weights}
     grid = dataclasses.replace(grid, data_frame=next(iter(profile.weights)).frame)
-    if setup.geometry.is_cube or grid.record["spectral2"]["system"] in ("LSRK", "REST", "Undefined"):
+    if setup.geometry.is_cube or not drifts(profile):
         return grid
-    drift = SPIN_DOPPLER + min(ORBIT_DOPPLER_RATE * float(np.ptp(profile.sample.time)), ORBIT_DOPPLER)
-    if all(window.channel_width / 2 > drift * window.frequencies.max() for window in profile.weights):
-        return grid
-    return widened(grid, drift)
+    if len(frames) == 1 and frames != {"LSRK"} and any(":" in text for text in setup.selection.spw):
+        grid = dataclasses.replace(grid, selects_in_data_frame=True)
+    return grid if grid.record["spectral2"]["system"] in ("LSRK", "REST") else widened(grid, _drift(profile))
+
+
+def drifts(profile: DataProfile) -> bool:
+    """Whether the Doppler shift changes by a good part of a channel during the observation."""
+    drift = _drift(profile)
+    return any(window.channel_width < 4 * drift * window.frequencies.max() for window in profile.weights)
+
+
+def _drift(profile: DataProfile) -> float:
+    return SPIN_DOPPLER + min(ORBIT_DOPPLER_RATE * float(np.ptp(profile.sample.time)), ORBIT_DOPPLER)

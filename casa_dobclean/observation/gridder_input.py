@@ -14,7 +14,7 @@ from casa_dobclean.casa.subsets import RowSubset, group_leaders, on_subsets, wri
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
-from casa_dobclean.observation.frames import DOPPLER_RATE
+from casa_dobclean.observation.frames import DOPPLER_RATE, drifts
 from casa_dobclean.observation.profile import DataProfile
 
 BATCH_ROWS = 2**19  # or as many as a plane has pixels, since each batch costs its own FFTs
@@ -67,7 +67,7 @@ def _negligible_time(setup: Setup, profile: DataProfile, grid: Grid) -> float:
     is_fixed = frames <= FIXED_FRAMES and not motion.is_moving(setup)
     if setup.gridding.gridder != "standard" or setup.geometry.specmode not in ("mfs", "cubedata") or not is_fixed:
         return 0
-    if setup.geometry.specmode == "mfs" and len(visibilities.spectral_frames(setup.selection)) > 1:
+    if not setup.geometry.is_cube and drifts(profile) and len({window.frame for window in profile.weights}) > 1:
         return 0
     # CASA scales each baseline by its Doppler-shifted frequency, which stretches the sky about the field's centre.
     centre = grid.centre.axes()[2]

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.uvfits.correlations import as_correlations
 from casa_dobclean.uvfits.extensions import Extension, read_extensions, tables_named
 from casa_dobclean.uvfits.flags import FlagTable
 from casa_dobclean.uvfits.header import Header, padded
-from casa_dobclean.uvfits.records import AXIS_ORDER, Axis, RecordReader, Records
-from casa_dobclean.uvfits.stokes import as_correlations
+from casa_dobclean.uvfits.random_groups import AXIS_ORDER, Axis, RecordReader, Records
 from casa_dobclean.uvfits.subarrays import Antennas
 
 LAYOUT_KEYS = re.compile(

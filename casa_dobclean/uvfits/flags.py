@@ -10,7 +10,7 @@ import numpy as np
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.uvfits.extensions import Extension
-from casa_dobclean.uvfits.records import Records
+from casa_dobclean.uvfits.random_groups import Records
 
 ORDINAL_TO_JULIAN = 1721424.5
 TIME_ROUNDING = 2.5e-7  # of a time in days, or of one day: two steps of a 32-bit number

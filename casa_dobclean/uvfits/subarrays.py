@@ -8,7 +8,7 @@ import numpy as np
 
 from casa_dobclean.uvfits.extensions import Extension
 from casa_dobclean.uvfits.header import padded
-from casa_dobclean.uvfits.records import Records
+from casa_dobclean.uvfits.random_groups import Records
 
 
 class Antennas:

@@ -8,8 +8,8 @@ import pytest
 from astropy.io import fits
 from simulation import VLBA, Source, simulate
 
+from casa_dobclean.casa.importing import import_uvfits
 from casa_dobclean.casa.tools import casatools, closing, open_table
-from casa_dobclean.casa.uvfits import import_uvfits
 from casa_dobclean.errors import DobcleanError
 
 SETUP = replace(VLBA, correlations="RR RL LR LL", channels=(3, 3), integration=3600.0, stations=5)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.uvfits.records import Records
+from casa_dobclean.uvfits.random_groups import Records
 
 
 def as_correlations(records: Records, codes: list[int]) -> Records:
