@@ -39,7 +39,7 @@ def observe(sky, setup, weight_scale=1.0):
 def image(vis, setup, name="ours", **options):
     summary = tdobclean(vis=vis, imagename=name, **{"imsize": SIZE, "cell": setup.cell, **options})
     model = plane(f"{name}.model")
-    assert model.min() >= 0
+    assert (Table.read(f"{name}.components.ecsv")["flux"] > 0).all()
     return model, summary
 
 

@@ -25,6 +25,10 @@ def no_components() -> Array:
     return np.zeros((0, len(COMPONENT_COLUMNS)))
 
 
+def _table(rows: list[list[float]]) -> Array:
+    return np.array(rows, float).reshape(-1, len(COMPONENT_COLUMNS))
+
+
 @dataclass(frozen=True)
 class Plane:
     """One Stokes parameter of one channel, as the last major cycle left it."""
@@ -63,9 +67,13 @@ class State:
     components: Array = field(default_factory=no_components)  # rows of COMPONENT_COLUMNS: Jy, pixels, pixels²
     model_flux: float | None = None  # Jy: Σ |pixel| of the model that the refit made, by which it knows it again
     dirty_peak: float = 0.0  # Jy/beam: the highest residual so far
-    has_start: bool = False  # whether the model holds a start model besides the components
+    has_pixels: bool = False  # whether the model holds more than the components: a start model or a smooth field
     finished: bool = False  # whether the refit had converged
     cycles: int = 0  # of the refit, since it last converged
+    left_out: Array = field(default_factory=no_components)  # fitted, but off the mask or of a forbidden sign
+    drawn_to: float | None = None  # Jy/beam: the noise to which the components were drawn; None if none rings
+    sketched: int = 0  # how many of the last `components` the smooth field has replaced, and so only sketch it
+    touched_up: bool = False  # whether the model holds the field's correction to a few Gaussians
     recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
 
     def to_dict(self) -> dict[str, Any]:
@@ -75,11 +83,11 @@ class State:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> State:
-        rows = np.array(stored["components"], float).reshape(-1, len(COMPONENT_COLUMNS))
+        rows = _table(stored["components"])
         if "version" not in stored:
             return cls._from_version_1(rows, stored["notes"])
         known = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
-        return replace(cls(**known), components=rows)
+        return replace(cls(**known), components=rows, left_out=_table(stored.get("left_out", [])))
 
     @classmethod
     def _from_version_1(cls, rows: Array, notes: dict[str, float]) -> State:
@@ -87,7 +95,7 @@ class State:
             rows,
             model_flux=notes.get("flux"),
             dirty_peak=notes.get("peak", notes.get("dirty_peak", 0.0)),
-            has_start=bool(notes.get("start")),
+            has_pixels=bool(notes.get("start")),
             finished=bool(notes.get("finished")),
             cycles=int(notes.get("cycles", 0)),
             recent_gain=notes.get("gained"),
@@ -118,3 +126,4 @@ class Step:
     noise: float  # Jy/beam
     widths: tuple[float, ...]  # pixels, rising
     pixel_misfit: float = 0.0  # Jy²: how much worse `model` fits than the components that it stands for
+    left_out_misfit: float = 0.0  # Jy²: and how much worse again for lack of `state.left_out`

@@ -19,6 +19,7 @@ from casa_dobclean.deconvolve.refit.instrument import Instrument
 from casa_dobclean.deconvolve.refit.moves import moved
 from casa_dobclean.deconvolve.refit.patch import misfit_fall
 from casa_dobclean.deconvolve.refit.rebuilding import best_pixels
+from casa_dobclean.deconvolve.refit.ringing import drawn
 from casa_dobclean.deconvolve.refit.shapes import moments_from_axes, principal_axes
 from casa_dobclean.deconvolve.refit.stamps import Canvas, gradient
 
@@ -28,6 +29,7 @@ UV = annuli((0.01, 0.08), (0.12, 0.22), count=1200)
 PSF = dirty(np.ones(UV.shape[1]), UV, (150, 128))
 CANVAS = Canvas((slice(0, SHAPE[0]), slice(0, SHAPE[1])), 0.22)
 COVERAGE = Coverage.of(PSF, UV, None).binned(np.array([1e-4, 1e-4]))
+INSTRUMENT = Instrument(Observation(np.zeros(SHAPE), UV).plane(np.zeros(SHAPE)), COVERAGE)
 
 
 def row(flux, x, y, major, minor, angle):
@@ -137,7 +139,7 @@ def test_misfit_fall_is_the_fall_in_chi_squared():
 @given(gaussians)
 @settings(max_examples=25)
 def test_positive_pixels_keep_flux_and_centroid(rows):
-    image = pixels.plain_image(rows, CANVAS)
+    image = drawn(rows, INSTRUMENT, True, np.inf)
     assert image.min() == 0
     assert image.sum() == pytest.approx(rows[0, 0], rel=1e-4)
     np.testing.assert_allclose((np.indices(SHAPE) * image).sum(axis=(1, 2)) / image.sum(), rows[0, 1:3], atol=1e-3)
@@ -145,7 +147,7 @@ def test_positive_pixels_keep_flux_and_centroid(rows):
 
 def test_matching_pixels_uses_the_emission_around_a_point():
     rows = np.vstack([row(0.1, 30.5, 31.5, 0.1, 0.1, 0), row(2, 31, 31, 2, 2, 0)])
-    plain = pixels.plain_image(rows, CANVAS)
+    plain = drawn(rows, INSTRUMENT, True, np.inf)
     matched = pixels.matched_image(plain, CANVAS.draw(rows), PSF, 1e-5)
     before, after = (abs(transform(image, UV) - analytic(rows, UV)).max() for image in (plain, matched))
     assert matched.min() >= 0

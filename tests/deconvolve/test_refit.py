@@ -160,7 +160,7 @@ def test_points_are_not_mistaken_for_their_aliases(seed):
 def test_a_step_says_what_its_pixels_cost_in_misfit():
     observation = Observation(EMPTY, UV)
     observation.vis += np.exp(-2j * np.pi * ((30.5, 40.5) - np.array(SHAPE) // 2) @ UV)
-    step = deconvolve(observation)
+    step = deconvolve(observation, strict=True)
     beyond_noise = 2 * observation.noise**2 * (observation.chi2(step.model) - 1)
     assert observation.chi2(step.model) > 10
     assert step.pixel_misfit == pytest.approx(beyond_noise, rel=0.02)

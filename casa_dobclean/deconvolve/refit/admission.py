@@ -45,7 +45,7 @@ def admit(patch: Patch, admissions: list[Admission]) -> int:
 
 
 def choose(
-    patch: Patch, candidates: Array, neighbours: Array, noise: Noise, positive: bool, most: int
+    patch: Patch, candidates: Array, neighbours: Array, noise: Noise, signs: Array, most: int
 ) -> list[Admission]:
     """Up to `most` of `candidates`, then ever fewer. Their flux column holds Σ residual × Gaussian."""
     if not len(candidates):
@@ -67,13 +67,13 @@ def choose(
     slope -= np.clip(slope, -prior.FAINT / 2, prior.FAINT / 2)
     around = company(candidates, np.vstack([patch.rows, neighbours]), patch.cutout.beam_variance) / noise.level
     chosen = _one_by_one(
-        gram, slope, least / 2, around / thresholds.EMBEDDED, thresholds.to_join(candidates, noise), positive, most
+        gram, slope, least / 2, around / thresholds.EMBEDDED, thresholds.to_join(candidates, noise), signs, most
     )
     admissions = []
     while chosen:
         fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
-        if positive and fluxes.min() <= 0:
-            del chosen[int(fluxes.argmin())]
+        if (signed := fluxes * signs[chosen]).min() < 0:
+            del chosen[int(signed.argmin())]
             continue
         newcomers, change = candidates[chosen], np.zeros(0)
         newcomers[:, FLUX] = fluxes * noise.level
@@ -91,7 +91,7 @@ def _one_by_one(
     least: Array,
     embedded_below: Array,
     needs: tuple[Array, Array],
-    positive: bool,
+    signs: Array,
     most: int,
 ) -> list[int]:
     """Forward selection: take the best, project it out of the rest, and look again."""
@@ -102,7 +102,7 @@ def _one_by_one(
         flux = left / np.maximum(spare, least)
         saving = flux * left
         needed = np.where(np.abs(flux) < embedded_below, *needs)
-        saving[(saving < needed) | (spare < least) | ((flux < 0) & positive)] = 0
+        saving[(saving < needed) | (spare < least) | (flux * signs < 0)] = 0
         best = int(saving.argmax())
         if saving[best] <= _WEAKEST * best_saving:
             break

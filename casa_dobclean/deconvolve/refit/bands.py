@@ -44,9 +44,9 @@ class Band:
     step: Array  # (2,) image pixels per band pixel
     scatter: float  # robust rms over the field
 
-    def peaks(self, mask: Array, floor: float, fraction: float, positive: bool, most: int) -> tuple[Array, Array]:
+    def peaks(self, mask: Array, floor: float, fraction: float, sign: int, most: int) -> tuple[Array, Array]:
         """Pixels (n, 2) and heights of the highest local maxima on `mask`, above `floor` and `fraction` of the top."""
-        height = self.image if positive else np.abs(self.image)
+        height = sign * self.image if sign else np.abs(self.image)
         top = np.unravel_index(height.argmax(), height.shape)
         if mask[_pixels(np.array(top), self.step, mask.shape)]:
             floor = max(floor, fraction * height[top])

@@ -20,6 +20,11 @@ def total_flux(model: Array) -> float:
     return float(np.abs(model).sum(dtype=np.float64))
 
 
+def lasting_error(dirty: Array, psf_error: float) -> float:
+    """The rms error, in Jy/beam, of a `dirty` image that was made with the PSF."""
+    return psf_error * _OF_PEAK * float(np.abs(dirty).max())
+
+
 @dataclass(frozen=True)
 class Drift:
     first_residual: Array  # as the major cycle left it

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,17 +11,19 @@ import numpy as np
 from casa_dobclean.core.arrays import Array
 
 from ..problem import Plane, Settings, Stop, no_components
-from ..statistics import limit_reached
+from ..statistics import image_noise, limit_reached
 from . import proposals, rebuilding
 from .admission import admit, choose
-from .bands import Finder
+from .bands import Band, Finder
 from .bending import halved
-from .drift import Drift, total_flux
+from .drift import Drift, lasting_error, total_flux
 from .groups import Group, divide, next_batch
 from .instrument import Instrument
-from .noise import Noise, measure
+from .noise import Noise, measure, trust_in
 from .patch import FIRST_DAMPING, Patch, misfit_fall
 from .pruning import prune
+from .reach import Reach
+from .richness import in_rich_islands
 from .thresholds import TO_JOIN
 
 _MOST_PASSES = 25  # before a major cycle checks the work
@@ -31,8 +34,6 @@ _PROPOSALS = 80, 2  # at least, and more for each component
 _SHORTLIST = 40, 1.5
 _IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
 _STUCK = 20.0  # chi-squared saved by each halving
-_DOMINANT = 1.5  # the deepest residual over the highest
-_OF_ABSORPTION = 0.2  # of its depth
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _TRUSTED = 0.5  # the drift over the noise
 
@@ -45,13 +46,14 @@ class Solution:
     added: int
     saved: float  # the fall in misfit: chi-squared times the noise squared
     noise_level: float
+    freedom: float = 0.0  # how many numbers the smooth field has fitted
 
     @property
     def significant(self) -> bool:
-        return _significant(self.saved / self.noise_level**2, len(self.rows))
+        return is_significant(self.saved / self.noise_level**2, len(self.rows) + self.freedom / 10)
 
 
-def _significant(chi_squared: float, components: int) -> bool:
+def is_significant(chi_squared: float, components: float) -> bool:
     return chi_squared > _IDLE[0] + _IDLE[1] * components
 
 
@@ -75,17 +77,24 @@ class Fit:
         rows: Array,
         residual: Array,
         peak: float,
+        reach: Reach,
         finder: Finder,
     ) -> None:
         self._plane, self._settings, self._instrument, self._finder = plane, settings, instrument, finder
         self.rows, self.residual = rows, residual
         self.added = 0
         self.saved = 0.0  # the fall in misfit so far: chi-squared times the noise squared
+        # No major cycle subtracts what is left out of the model, so the PSF's error on it stays.
+        left_out = instrument.draw(rows[~reach.kept(rows)])
+        self._floor = lasting_error(instrument.dirty(left_out), settings.psf_error) if left_out.any() else 0.0
         self.noise_level = max(plane.thermal_noise, peak / _DYNAMIC_RANGE)
-        self._peak = peak
+        self._peak, self._reach = peak, reach
+        self._refused = 0.0  # chi-squared that cutouts promised in this pass, and the whole image did not bear out
         self._model = instrument.draw(rows)
         self._damping = FIRST_DAMPING
-        self._may_prune, self._doubtful = True, False
+        self._may_prune, self._doubtful, self._seeks_troughs = True, False, False
+        self.is_rich = False  # whether the passes ended because Gaussians had stopped paying
+        self._noise: Noise | None = None
         self._drift = Drift(residual, total_flux(self._model), settings.psf_error, finder.cells)
 
     def afresh(self) -> Fit:
@@ -97,29 +106,62 @@ class Fit:
 
     def run(self, finished: bool) -> Solution:
         """A `finished` model has more components than the data need, and keeps them unless there is more to find."""
-        self._may_prune = not finished
-        stop = self._passes()
+        self._may_prune, self.is_rich = not finished, False
+        return self.solution(self._passes())
+
+    def solution(self, stop: Stop | None) -> Solution:
         return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level)
 
+    def take(self, rows: Array, residual: Array, change: Array) -> None:
+        """Go on from `rows` and `residual`, after something else has made that `change` [x, y] to the model."""
+        self.saved += misfit_fall(self.residual, residual, change, self.noise_level) * self.noise_level**2
+        self.rows, self.residual, self._model = rows, residual, self._instrument.draw(rows)
+
+    @property
+    def least_noise(self) -> float:
+        """Jy/beam: the unit of chi-squared once nothing but thermal noise is left."""
+        return max((self._noise or self._measured()[1]).least, self._peak / _DYNAMIC_RANGE)
+
+    def excess(self, residual: Array) -> float:
+        """The scatter of `residual` over what thermal noise would give; infinite if that is unknown."""
+        thermal = self._plane.thermal_noise * math.sqrt(self._instrument.coverage.variance.sum())
+        return image_noise(residual, self._plane.valid) / thermal if thermal else math.inf
+
+    def errors_of(self, residual: Array) -> float:
+        """Jy/beam: the unit of chi-squared for `residual`, from its scatter alone, which is quicker than its bands."""
+        scatter = image_noise(residual, self._plane.valid)
+        if self._plane.thermal_noise:
+            scatter *= math.sqrt(trust_in(self._finder.cells))
+        return max(self.least_noise, scatter, self._drift.rms(residual), self._floor)
+
+    def is_deep_enough(self, residual: Array) -> bool:
+        return limit_reached(residual, self._plane, self._settings) is not None
+
     def _passes(self) -> Stop | None:
-        idle, best = 0, self.saved
+        idle, best, bent = 0, self.saved, False
         for _ in range(_MOST_PASSES):
             if self.added >= self._settings.niter:
                 return Stop.NITER
             if stop := limit_reached(self.residual, self._plane, self._settings):
-                return stop if self._trusted() else None
+                return stop if self.trusted() else None
             added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
             noise = self._pass()
+            refused = self._refused
             if self._doubtful:
-                if not (self._trusted() and self._rebuilding_pays(noise)):
+                if not (self.trusted() and self._rebuilding_pays(noise)):
                     return None
                 self._doubtful = False
-            idle = 0 if _significant((self.saved - best) / self.noise_level**2, len(self.rows)) else idle + 1
+            idle = 0 if is_significant((self.saved - best) / self.noise_level**2, len(self.rows)) else idle + 1
+            if not (idle or bent) and in_rich_islands(self.rows, self._instrument.beam_variance).any():
+                self.is_rich = True
+                return None
             if idle >= (2 if self.added > added else 1):
-                if not self._trusted():
+                if not self.trusted():
                     return None
-                if not (self._may_prune and (self._rebuilding_pays(noise) or self._bending_pays(best))):
-                    return Stop.CONVERGED
+                if not (self._may_prune and self._rebuilding_pays(noise)) and not self._troughs_are_left():
+                    bent = True
+                    if not (self._may_prune and self._bending_pays(best)):
+                        return Stop.STALLED if is_significant(refused, len(self.rows)) else Stop.CONVERGED
                 idle = 0
             self._may_prune = True
         return None
@@ -140,28 +182,39 @@ class Fit:
         self.rows = patch.rows
         return True
 
+    def _troughs_are_left(self) -> bool:
+        """Once positive components can do no more, whatever trough is left is no sidelobe of theirs."""
+        is_new, self._seeks_troughs = not self._seeks_troughs, True
+        return is_new and self._troughs() is not None
+
+    def _troughs(self) -> Array | None:
+        sidelobes = 0.0 if self._seeks_troughs else self._peak * self._instrument.sidelobe / 2
+        return self._reach.troughs(self.residual, self._model, self.noise_level, sidelobes)
+
     def _bending_pays(self, best: float) -> bool:
         """Finish the model, and say whether that saved so much that the passes had only been stuck."""
         count, saved = len(self.rows), max(best, self.saved)
         self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
         return (self.saved - saved) / self.noise_level**2 > _STUCK * (2 + len(self.rows) - count)
 
-    def _sidelobes_of_absorption(self) -> float:
-        """Positive flux can imitate a negative source only by filling the field around it, so count it as noise."""
-        depth = -float(self.residual.min()) if self._settings.positive else 0.0
-        dominant = depth > max(_DOMINANT * self.residual.max(), self._peak / 2)
-        return _OF_ABSORPTION * depth if dominant else 0.0
-
-    def _trusted(self) -> bool:
+    def trusted(self) -> bool:
         return self._drift.rms(self.residual) < _TRUSTED * self.noise_level
 
-    def _pass(self) -> Noise:
+    def _measured(self) -> tuple[list[Band], Noise]:
         finder, bands = self._finder, self._finder.bands(self.residual)
-        floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._sidelobes_of_absorption())
-        noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
-        self.noise_level = noise.level
+        floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._floor)
+        self._noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
+        self.noise_level = self._noise.level
+        return bands, self._noise
+
+    def _pass(self) -> Noise:
+        bands, noise = self._measured()
         most = _PROPOSALS[0] + _PROPOSALS[1] * len(self.rows)
+        self._reach.widen(self.residual, noise.level)
         found = proposals.from_bands(bands, noise, self._model, self._instrument.mask, self._settings.positive, most)
+        if (troughs := self._troughs()) is not None:
+            found = np.vstack([found, proposals.from_bands(bands, noise, self._model, troughs, -1, most)])
+        self._refused = 0.0
         del bands
         self._in_batches(divide(self._instrument, self.rows, found), lambda group, room: self._grow(group, room, noise))
         return noise
@@ -174,10 +227,10 @@ class Fit:
         rows, positive = group.members, self._settings.positive
         candidates = np.vstack([group.proposals, proposals.from_components(rows, self._instrument.mask)])
         most = int(_SHORTLIST[0] + _SHORTLIST[1] * len(rows))
-        candidates = proposals.shortlist(candidates, self._instrument, self.residual, positive, most)
+        candidates, signs = proposals.shortlist(candidates, self._instrument, self.residual, positive, most)
         patch = self._patch(rows, candidates)
         most = int(min(room, max(3, _GROWTH * len(rows))))
-        admissions = choose(patch, candidates, group.neighbours, noise, positive, most)
+        admissions = choose(patch, candidates, group.neighbours, noise, signs, most)
         if not admissions and not len(rows):
             return Outcome(rows)
         # The candidates that were passed over may have made the window much larger than the rest needs.
@@ -226,6 +279,8 @@ class Fit:
         fall = misfit_fall(self.residual, residual, change, self.noise_level)
         traded = sum(min(outcome.gained, 0) for outcome in outcomes.values())  # for fewer or smoother components
         if not fall > 2 * traded - TO_JOIN:
+            if len(outcomes) == 1 and any(outcome.added for outcome in outcomes.values()):
+                self._refused += sum(outcome.gained for outcome in outcomes.values())
             return False
         if self._drift.explains(self._model, change, dirty_change, fall * self.noise_level**2):
             self._doubtful = True

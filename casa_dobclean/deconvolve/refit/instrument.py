@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -37,20 +38,42 @@ class Instrument:
         self.psf, self.coverage = plane.psf, coverage
         self.longest = longest_baseline(coverage.uv)
         self.beam_variance = min(coverage.beam_variance, (0.5 / self.longest) ** 2)
+        self.beam_area = 2 * np.pi * coverage.beam_variance  # pixels
         self.canvas = Canvas((slice(0, self.shape[0]), slice(0, self.shape[1])), self.longest)
+        self._is_convolution = plane.response is None
         self._whole = plane.response or Convolver(plane.psf, self.shape)
         self._convolvers: dict[tuple[int, ...], LocalConvolver] = {}
         self._binned: dict[tuple[int, ...], Coverage] = {}
 
+    @property
+    def coarse_coverage(self) -> Coverage:
+        """Few uv points, enough for one Gaussian by itself."""
+        return self._binned_for((_COARSE_SPREAD, _COARSE_SPREAD))
+
     def dirty(self, model: Array) -> Array:
         return within(self.valid, np.asarray(self._whole(model), np.float32))
+
+    def dirty_in(self, box: Box) -> Callable[[Array], Array]:
+        """`dirty`, exactly, from a model that lies in `box` to the same box."""
+        shape = tuple(span.stop - span.start for span in box)
+        if shape == self.shape:
+            return self.dirty
+        if self._is_convolution:
+            return Convolver(self.psf, shape)
+
+        def through_the_whole_image(part: Array) -> Array:
+            model = np.zeros(self.shape, np.float32)
+            model[box] = part
+            return self.dirty(model)[box]
+
+        return through_the_whole_image
 
     def draw(self, rows: Array) -> Array:
         return within(self.valid, self.canvas.draw(rows))
 
     def visible(self, moments: Array) -> Array:
         """Σ G × (PSF ∗ G) for unit flux: 1 for a point, and near 0 for what the array resolves out."""
-        coverage = self._binned_for((_COARSE_SPREAD, _COARSE_SPREAD))
+        coverage = self.coarse_coverage
         kx, ky = 2 * np.pi * coverage.uv
         exponent = (moments @ np.array([kx * kx, 2 * kx * ky, ky * ky])).astype(np.float32)
         return np.asarray(np.exp(-np.minimum(exponent, 25)) @ coverage.weight)
@@ -70,7 +93,7 @@ class Instrument:
         if near.any():
             lost = (1 - np.array([stamp.flux_on(self.valid) for stamp in self.canvas.stamps(rows[near])])).clip(1e-9, 1)
             sigmas = np.sqrt(-2 * np.log(lost))
-            coverage = self._binned_for((_COARSE_SPREAD, _COARSE_SPREAD))
+            coverage = self.coarse_coverage
             falloff = np.outer(minor[near] / (1 + sigmas**2), 4 * np.pi**2 * (coverage.uv**2).sum(axis=0))
             power[near] = _CUT_POWER * (lost * (1 + sigmas**2)) ** 2 * ((1 + falloff) ** -1.5 @ coverage.weight)
         return power

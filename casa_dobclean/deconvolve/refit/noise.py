@@ -29,6 +29,7 @@ _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 @dataclass(frozen=True)
 class Noise:
     level: float  # Jy/beam: the unit of chi-squared
+    least: float  # Jy/beam: what `level` would be with thermal noise alone
     in_bands: Array  # Jy/beam, with the errors that are not white
     weights: Array  # each band's share of the imaging weight
     centres: Array  # (2, bands): a typical uv point of each
@@ -54,17 +55,18 @@ def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, ce
     if thermal:
         usual = _weighted_median(amplification, votes)
         thermal = min(thermal, _OVERSTATED * typical / usual)
-        level = max(floor, thermal * usual * (1 + _HIDDEN * (1 - trust) ** 2), typical * math.sqrt(trust))
+        least = thermal * usual
+        level = max(floor, least * (1 + _HIDDEN * (1 - trust) ** 2), typical * math.sqrt(trust))
         white = thermal * amplification
     else:
-        level = max(floor, typical)
+        least, level = 0.0, max(floor, typical)
         white = np.full(len(bands), typical)
     caution = min(1, cells / _ENOUGH_FOR_ISLANDS)
     excess = _HEAVY_TAILS * caution * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
     # Calibration errors are a similar share of the signal in every band. What stands far above that is emission.
     share = _weighted_median(scatter / np.maximum(modelled, 1e-3 * level), np.sqrt(weights))
     variance = white**2 + np.minimum(excess, (min(_UNEVEN * share, _WORST_CALIBRATION) * modelled) ** 2)
-    return Noise(level, np.maximum(level, np.sqrt(variance)), weights, centres, trust / caution)
+    return Noise(level, least, np.maximum(level, np.sqrt(variance)), weights, centres, trust / caution)
 
 
 def trust_in(cells: float) -> float:

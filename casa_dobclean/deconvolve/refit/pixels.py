@@ -15,10 +15,8 @@ from scipy import linalg, ndimage
 
 from casa_dobclean.core.arrays import Array
 
-from .shapes import MOMENTS, nearest_four, principal_axes
-from .stamps import Box, Canvas
+from .stamps import Box
 
-_TENT_VARIANCE = 1 / 6  # pixels² that sharing between the two nearest pixels adds, on average
 _RINGING = 0.02
 _TILE = 16  # pixels solved together, along each axis
 _SURROUNDINGS = 8  # pixels
@@ -26,32 +24,6 @@ _FREEDOM = 0.3  # a pixel may change by about this share of its value
 _ZERO_SPACING = 3.0  # the weight on a tile's flux, over that of all the data
 _RIDGE = 1e-4
 _MOST_EXCHANGES = 40
-
-
-def plain_image(rows: Array, canvas: Canvas) -> Array:
-    """Positive `rows` on positive pixels, each with its flux and centroid."""
-    narrow = principal_axes(rows[:, MOMENTS])[1] < canvas.aliased_below
-    image = canvas.draw(rows[~narrow])
-    for (flux, x, y, *_), major, minor, angle in zip(rows[narrow], *principal_axes(rows[narrow, MOMENTS]), strict=True):
-        (along, along_weights), (across, across_weights) = _nodes(major), _nodes(minor)
-        px = x + along[:, None] * math.cos(angle) - across * math.sin(angle)
-        py = y + along[:, None] * math.sin(angle) + across * math.cos(angle)
-        _share(image, px.ravel(), py.ravel(), flux * np.outer(along_weights, across_weights).ravel())
-    return image
-
-
-def _nodes(variance: float) -> tuple[Array, Array]:
-    """Closely spaced offsets and weights that, once shared between pixels, have this variance."""
-    sigma = math.sqrt(max(variance - _TENT_VARIANCE, 0))
-    steps = np.linspace(-4.5, 4.5, 2 * math.ceil(18 * max(sigma, 0.4)) + 1)
-    weights = np.exp(-(steps**2) / 2)
-    return sigma * steps, weights / weights.sum()
-
-
-def _share(image: Array, x: Array, y: Array, flux: Array) -> None:
-    for column, row, share in nearest_four(x, y):
-        on = (column >= 0) & (column < image.shape[0]) & (row >= 0) & (row < image.shape[1])
-        np.add.at(image, (column[on], row[on]), (flux * share)[on])
 
 
 def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array:

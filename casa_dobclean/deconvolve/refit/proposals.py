@@ -34,11 +34,11 @@ _VARIATIONS = (
 )
 
 
-def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, positive: bool, most: int) -> Array:
-    """The Gaussians of each atom at its band's highest peaks."""
+def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, sign: int, most: int) -> Array:
+    """The Gaussians of each atom at its band's highest peaks of that `sign`, or of either sign if it is 0."""
     found = [no_components()]
     for band, errors in zip(bands, noise.in_bands, strict=True):
-        pixels, heights = band.peaks(mask, _LOWEST_PEAK * noise.level, _OF_BAND_PEAK, positive, most // _BANDS_SHARING)
+        pixels, heights = band.peaks(mask, _LOWEST_PEAK * noise.level, _OF_BAND_PEAK, sign, most // _BANDS_SHARING)
         # Where the model is fainter than the peak's own Gaussian would be, only a clear peak is worth a trial.
         brightness = heights * band.filter.atom.reach**2 / np.sqrt(band.filter.weight)
         worth = (heights > _CLEAR_PEAK * errors) | (np.abs(model[tuple(pixels.T)]) > _MODEL_AROUND * brightness)
@@ -48,6 +48,7 @@ def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, posit
     rows = rows[np.argsort(-rows[:, FLUX], kind="stable")]
     # A bright source peaks in every band. Its further shapes wait until other places have had their turn.
     turn = _rank_in_place(rows[:, CENTRE] * bands[0].filter.atom.reach / 2) // _AT_ONE_PLACE
+    rows[:, FLUX] *= sign or 1
     return rows[np.argsort(turn, kind="stable")[:most]]
 
 
@@ -73,9 +74,16 @@ def from_components(rows: Array, mask: Array) -> Array:
     return variations[inside(mask, variations[:, CENTRE])]
 
 
-def shortlist(candidates: Array, instrument: Instrument, residual: Array, positive: bool, most: int) -> Array:
-    """The `most` candidates that would save most on their own, with Σ residual × Gaussian in the flux column."""
+def shortlist(
+    candidates: Array, instrument: Instrument, residual: Array, positive: bool, most: int
+) -> tuple[Array, Array]:
+    """The `most` candidates that would save most on their own, and the sign that each must keep, or 0 for either.
+
+    Their flux column holds Σ residual × Gaussian.
+    """
+    signs = np.sign(candidates[:, FLUX]) * positive
     candidates = candidates.copy()
     candidates[:, FLUX] = instrument.canvas.dots(candidates, residual)
     promise = candidates[:, FLUX] / np.sqrt(instrument.visible(candidates[:, MOMENTS]))
-    return candidates[np.argsort(-promise if positive else -np.abs(promise), kind="stable")[:most]]
+    best = np.argsort(-signs * promise if positive else -np.abs(promise), kind="stable")[:most]
+    return candidates[best], signs[best]

@@ -36,7 +36,12 @@ _FAINTEST = 5.0  # times the noise
 def proposal(rows: Array, residual: Array, instrument: Instrument, noise: Noise) -> Array | None:
     """`rows`, with the compact ones replaced by the clumps of the pixels that fit best in their place."""
     compact = principal_axes(rows[:, MOMENTS])[1] < instrument.beam_variance  # a thin streak may be false too
-    if len(rows) > _MOST_COMPONENTS or not compact.any() or instrument.sidelobe < _CONFUSING:
+    if (
+        len(rows) > _MOST_COMPONENTS
+        or not compact.any()
+        or (rows[:, FLUX] < 0).any()
+        or instrument.sidelobe < _CONFUSING
+    ):
         return None
     pixels = _pixels_near(rows[compact], instrument)
     dirty = (residual + instrument.dirty(instrument.draw(rows[compact])))[tuple(pixels.T)]

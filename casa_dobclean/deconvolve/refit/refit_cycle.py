@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,11 +18,14 @@ from .bands import Finder
 from .coverage import Coverage
 from .drift import total_flux
 from .fit import Fit, Solution
-from .instrument import Instrument, within
+from .instrument import Instrument
 from .patch import misfit_fall
-from .pixels import matched_image, plain_image
+from .pixels import matched_image
+from .reach import Reach
+from .ringing import drawn
 from .shapes import FLUX
 from .thresholds import TO_JOIN
+from .turns import Turns
 
 _MOST_CYCLES = 30
 
@@ -34,80 +38,90 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
     if not coverage.weight.size or not (finder := Finder(dictionary, coverage, plane.valid)):
         return unchanged(Stop.CONVERGED)
     instrument = Instrument(plane, coverage)
-    is_ours = _describes(state, plane.model, settings.positive)
-    earlier = state if is_ours else State(has_start=True)
-    rows = earlier.components
-    start = _start_model(plane.model, rows, instrument, settings.positive) if earlier.has_start else None
+    is_ours = _describes(state, plane.model)
+    earlier = state if is_ours else State(has_pixels=True)
+    live, sketch = np.split(earlier.components, [len(earlier.components) - earlier.sketched])
+    rows, reach = np.vstack([live, earlier.left_out]), Reach(plane, settings, instrument, earlier)
+    pixels = _beyond(live, plane.model, earlier, instrument, settings) if earlier.has_pixels else None
     peak = max(earlier.dirty_peak, float(np.abs(plane.residual).max()))
 
-    def fitted(base: Array | None) -> Solution:
-        residual = plane.residual.astype(np.float32)
-        if plane.model.any():
-            residual += instrument.dirty(plane.model - instrument.draw(rows) - (0 if base is None else base))
-        fit_with = partial(Fit, plane, settings, instrument, rows, residual, peak)
-        solution = fit_with(finder).run(finished=earlier.finished)
-        if finder.cells >= ensemble.FEW_CELLS or solution.stop is not Stop.CONVERGED or earlier.finished:
-            return solution
-        finders = (Finder(turned, coverage, plane.valid) for turned in ensemble.turned(dictionary, plane.beam_angle))
-        return ensemble.combined([solution, *(fit_with(each).afresh().run(finished=False) for each in finders if each)])
-
-    fit = fitted(start)
-    rewritten = False
-    if start is not None and not is_ours:
+    residual, untold = plane.residual.astype(np.float32), 0.0
+    if plane.model.any() or len(rows):
+        change = instrument.draw(rows) + (0 if pixels is None else pixels) - plane.model
+        residual = residual - instrument.dirty(change)
+        untold = misfit_fall(plane.residual, residual, change, peak) * peak**2 if earlier.touched_up else 0.0
+    fit_with = partial(Fit, plane, settings, instrument, rows, residual, peak, reach)
+    turns = Turns(fit_with(finder), instrument, reach, settings, pixels, sketch)
+    rewritten = not np.array_equal(reach.kept(rows), np.arange(len(rows)) < len(live))
+    fit = turns.run(earlier.finished)
+    if pixels is not None and not is_ours:
         rewritten = settings.positive and bool((plane.model < 0).any())
-        # Positive components cannot take away what a start model has too much of, so try without it too.
-        afresh = fitted(None)
-        if _clearly_better(afresh, fit, start, instrument):
-            fit, start, rewritten = afresh, None, True
+        # Components make up badly for what a start model has too much of, so try without that too.
+        trimmed = Turns(fit_with(finder), instrument, reach, settings, pixels, sketch)
+        if trimmed.trim() and _is_better(other := trimmed.run(finished=False), fit):
+            turns, fit, rewritten = trimmed, other, True
+    is_new = fit.stop is Stop.CONVERGED and not earlier.finished
+    if is_new and finder.cells < ensemble.FEW_CELLS and turns.pixels is pixels:
+        finders = (Finder(turned, coverage, plane.valid) for turned in ensemble.turned(dictionary, plane.beam_angle))
+        fit = ensemble.combined([fit, *(fit_with(each).afresh().run(finished=False) for each in finders if each)])
+    fit, correction = turns.touched_up(fit)
+    if not (rewritten or (is_new and len(fit.rows)) or replace(fit, saved=fit.saved + untold).significant):
+        return unchanged(fit.stop or Stop.STALLED)
 
-    finished = fit.stop is Stop.CONVERGED
-    newly_finished = finished and len(fit.rows) > 0 and not earlier.finished
-    if not (rewritten or newly_finished or fit.significant):
-        return unchanged(fit.stop or Stop.CONVERGED)
-    model, pixel_misfit = _output(fit, start, instrument, settings.positive)
+    kept = reach.kept(fit.rows)
+    drawn_to = None if settings.strict else fit.noise_level
+    model = drawn(fit.rows[kept], instrument, settings.positive, drawn_to or math.inf)
+    exact = instrument.draw(fit.rows[kept])
+    if settings.positive and settings.strict and turns.pixels is None and correction is None:
+        model = matched_image(model, exact, instrument.psf, fit.noise_level)
+    pixel_misfit = _misfit_of(model - exact, fit, instrument)
+    left_out_misfit = 0.0
+    if not kept.all():
+        left_out_misfit = max(_misfit_of(model - instrument.draw(fit.rows), fit, instrument) - pixel_misfit, 0)
+    for layer in (turns.pixels, correction):
+        model += 0 if layer is None else layer
+    if settings.positive and settings.strict:
+        model = np.maximum(model, 0)  # rounding
     cycles = 1 + (0 if earlier.finished else earlier.cycles)
-    stop = fit.stop or (Stop.CONVERGED if cycles >= _MOST_CYCLES else None)
+    state = State(
+        components=np.vstack([fit.rows[kept], turns.sketch]),
+        model_flux=total_flux(model),
+        dirty_peak=peak,
+        has_pixels=turns.pixels is not None,
+        finished=fit.stop is Stop.CONVERGED,
+        cycles=cycles,
+        left_out=fit.rows[~kept],
+        drawn_to=drawn_to,
+        sketched=len(turns.sketch),
+        touched_up=correction is not None,
+    )
+    stop = fit.stop or (Stop.STALLED if cycles >= _MOST_CYCLES else None)
     noise = image_noise(fit.residual, plane.valid)
-    state = State(fit.rows, total_flux(model), peak, start is not None, finished, cycles)
-    return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit)
+    return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit, left_out_misfit)
 
 
-def _describes(state: State, model: Array, positive: bool) -> bool:
+def _describes(state: State, model: Array) -> bool:
     """Whether `model` is still the one that came with `state`."""
-    if state.model_flux is None or (positive and (state.components[:, FLUX] < 0).any()):
+    if state.model_flux is None:
         return False
     return math.isclose(state.model_flux, total_flux(model), rel_tol=1e-2)
 
 
-def _start_model(model: Array, rows: Array, instrument: Instrument, positive: bool) -> Array | None:
-    """What `model` holds beyond `rows`."""
+def _beyond(rows: Array, model: Array, earlier: State, instrument: Instrument, settings: Settings) -> Array | None:
+    """What `model` holds beyond `rows`: a start model, or the smooth field."""
     if not model.any():
         return None
-    start = model - _plain(rows, instrument, positive)
-    return np.asarray(np.maximum(start, 0) if positive else start)
+    rest = model - drawn(rows, instrument, settings.positive, earlier.drawn_to or math.inf)
+    return np.asarray(np.maximum(rest, 0) if settings.positive else rest, np.float32)
 
 
-def _clearly_better(afresh: Solution, kept: Solution, start: Array, instrument: Instrument) -> bool:
-    change = instrument.draw(afresh.rows) - instrument.draw(kept.rows) - start
-    fall = misfit_fall(kept.residual, afresh.residual, change, min(afresh.noise_level, kept.noise_level))
-    return fall > TO_JOIN * (1 + len(afresh.rows) - len(kept.rows))
+def _is_better(trimmed: Solution, whole: Solution) -> bool:
+    if (whole.rows[:, FLUX] < 0).sum() > (trimmed.rows[:, FLUX] < 0).sum():
+        return True
+    fall = (trimmed.saved - whole.saved) / min(trimmed.noise_level, whole.noise_level) ** 2
+    return fall > TO_JOIN * (1 + len(trimmed.rows) - len(whole.rows))
 
 
-def _pixel_misfit(fit: Solution, change: Array, instrument: Instrument) -> float:
+def _misfit_of(change: Array, fit: Solution, instrument: Instrument) -> float:
     fall = misfit_fall(fit.residual, fit.residual - instrument.dirty(change), change, fit.noise_level)
     return max(-fall, 0) * fit.noise_level**2
-
-
-def _plain(rows: Array, instrument: Instrument, positive: bool) -> Array:
-    return within(instrument.valid, plain_image(rows, instrument.canvas)) if positive else instrument.draw(rows)
-
-
-def _output(fit: Solution, start: Array | None, instrument: Instrument, positive: bool) -> tuple[Array, float]:
-    """The model, and how much worse its pixels fit than the components do."""
-    pixels, misfit = _plain(fit.rows, instrument, positive), 0.0
-    if positive:
-        exact = instrument.draw(fit.rows)
-        if start is None:  # otherwise left plain, so that the next cycle can tell the two apart again
-            pixels = matched_image(pixels, exact, instrument.psf, fit.noise_level)
-        misfit = _pixel_misfit(fit, pixels - exact, instrument)
-    return (pixels if start is None else np.asarray(pixels + start, np.float32)), misfit

@@ -71,6 +71,12 @@ def company(rows: Array, model: Array, beam_variance: float) -> Array:
     return np.asarray(_overlaps(rows, model, blur) @ np.abs(model[:, FLUX]) / _self_overlaps(rows, blur))
 
 
+def likeness(rows: Array, beam_variance: float) -> Array:
+    """(n, n): the correlation of each pair of `rows` over the sky, from 0 for far apart to 1 for the same."""
+    own = np.sqrt(_self_overlaps(rows, beam_variance / 4))
+    return np.asarray(_overlaps(rows, rows, beam_variance / 4) / own / own[:, None])
+
+
 def nearest_four(x: Array, y: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Each of the four pixels around the points (x, y), with its bilinear share."""
     left, below = np.floor(x).astype(int), np.floor(y).astype(int)

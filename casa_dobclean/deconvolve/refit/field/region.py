@@ -1,0 +1,121 @@
+"""The field in one box of the image: its prior, its strength, and one Gauss-Newton step.
+
+The brightness s is a power of a smooth random field, s ∝ φ⁵, so it is positive and varies most where it is brightest.
+The prior's cost is |P^(−1/2) (φ − mean) / a|². Its strength a(x) is learnt from the data, place by place.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+
+from ..stamps import Box
+from .descent import WALL, Operator, descend, dot
+from .levels import Levels, smooth_weights
+from .smoothness import Smoothness
+
+_GROWTH = 0.8  # variations grow as this power of the brightness; at 1, a log-normal, faint emission stays unfitted
+_FIRST_STRENGTH = 0.25  # variations over the typical brightness, until the data have said
+_STEPS = 6  # of conjugate gradients; the next linearisation is worth more than further ones
+_LEAST_KEPT = 0.3  # of a pixel's brightness in one step, beyond which the linearisation is no guide
+_MEAN = 1.0  # fringes: with no anchor, the mean is the field itself under this blur
+_SIGNED_BLUR = 0.3  # fringes: carries a signed field's envelope across its zeros
+_LOCAL = 0.7  # fringes over which the strength is measured
+_DOUBT = 1.0  # degrees of freedom that the whole box's strength counts for in each place
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Brightness changes by `slope` × the change in φ."""
+
+    latent: Array  # φ
+    slope: Array  # Jy/pixel
+    mean: Array
+
+
+class Region:
+    """`sky` [x, y] is the box's brightness in Jy/pixel; only its part on `support` is seen, through `dirty`.
+
+    With an `anchor`, the prior's mean is that image, and the field only corrects it.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        sky: Array,
+        support: Array,
+        *,
+        anchor: Array | None,
+        dirty: Operator,
+        psf: Array,
+        fringe: float,
+        positive: bool,
+    ) -> None:
+        self.box, self.sky, self.support = box, sky, support
+        self._anchor, self._dirty, self._positive = anchor, dirty, positive
+        self._smoothness, self._weights = Smoothness(sky.shape, fringe), smooth_weights(psf, sky.shape, fringe)
+        smooth = np.abs(self._smoothness.blurred(sky, 0.5)).astype(float)
+        self._typical = float((smooth**2).sum() / smooth.sum())
+        self._doubt = _DOUBT / (4 * np.pi * (_LOCAL * fringe) ** 2)
+        self._strength = np.full(sky.shape, _FIRST_STRENGTH, np.float32)
+        self._measured = np.zeros_like(self._strength)
+        self._aim, self._floor = np.zeros_like(sky), 0.0
+        self._at = Linearisation(sky, sky, sky)  # until the first step is aimed
+
+    @property
+    def freedom(self) -> float:
+        """How many numbers the data decide here."""
+        return float(self._measured.sum())
+
+    def _linearised(self) -> Linearisation:
+        height = self.sky / self._typical
+        if not self._positive:
+            height = np.sqrt(np.maximum(self._smoothness.blurred(height**2, _SIGNED_BLUR), 0))
+        slope = self._typical * (height + self._floor / self._typical) ** _GROWTH
+        latent = self._latent(self.sky, slope)
+        mean = self._smoothness.blurred(latent, _MEAN) if self._anchor is None else self._latent(self._anchor, slope)
+        return Linearisation(latent, slope, mean)
+
+    def _latent(self, sky: Array, slope: Array) -> Array:
+        if not self._positive:
+            return np.asarray(sky / slope)
+        return np.asarray(((sky + self._floor) / self._typical) ** (1 - _GROWTH) / (1 - _GROWTH))
+
+    def aim(self, residual: Array, noise: float, floor: float) -> None:
+        """Find the next step, for the box's `residual` and the `noise`, both in Jy/beam.
+
+        `floor` is the brightness, in Jy/pixel, that empty pixels are taken to have, from which emission can grow.
+        """
+        self._floor = floor
+        at, smoothness = self._linearised(), self._smoothness
+        self._at = at
+        if self.freedom:
+            self._learn()
+        envelope = self._strength * at.slope
+        seen = envelope * self.support / noise
+        levels = Levels(seen, smoothness.power, self._weights, 0.2 * WALL * self._positive)
+        slope = seen * (residual / noise) - smoothness.stiffened((at.latent - at.mean) / self._strength)
+        room = (1 - _LEAST_KEPT) * self.sky / envelope if self._positive else None
+        change = descend(lambda t: smoothness.stiffened(t) + seen * self._dirty(seen * t), slope, levels, room, _STEPS)
+        self._aim, self._measured = envelope * change, levels.measured()
+
+    def trial(self, share: float) -> tuple[Array, float]:
+        """The brightness after that `share` of the step, and the rise in the prior's cost."""
+        sky = self.sky + share * self._aim
+        if self._positive:
+            sky = np.maximum(sky, _LEAST_KEPT * self.sky)
+        before, after = (
+            (latent - self._at.mean) / self._strength for latent in (self._at.latent, self._latent(sky, self._at.slope))
+        )
+        return sky, dot(after - before, self._smoothness.stiffened(after + before))
+
+    def _learn(self) -> None:
+        """Take the strength under which the data are likeliest: a² = Σ whitened² / Σ freedom (MacKay 1992)."""
+        power = self._smoothness.whitened(self._at.latent - self._at.mean) ** 2
+        overall = float(power.sum()) / max(self.freedom, 1e-6)
+        power, measured = (np.maximum(self._smoothness.blurred(each, _LOCAL), 0) for each in (power, self._measured))
+        learnt = np.sqrt((power + self._doubt * overall) / (measured + self._doubt))
+        self._strength = np.clip(learnt, self._strength / 2, self._strength * 2)

@@ -1,0 +1,121 @@
+"""Gaussians and the smooth field take turns, each on what the other leaves."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+
+from ..problem import Settings, Stop
+from .field.boxes import holds
+from .field.cooling import Smoothed, boxes_for, fit_field
+from .fit import Fit, Solution, is_significant
+from .instrument import Instrument
+from .patch import misfit_fall
+from .reach import Reach
+from .richness import are_points, in_rich_islands
+from .ringing import drawn
+from .shapes import CENTRE, FLUX
+from .stamps import Box
+
+_MOST_TURNS = 4  # before a major cycle checks the work
+_UNEXPLAINED = 1.2  # the residual's scatter over its thermal noise, beyond what chance gives
+_WORTH_ITS_FREEDOM = 2.0  # chi-squared for each number that a field decides: Akaike's price
+
+
+class Turns:
+    """The model is `fit.rows` plus `pixels` [x, y] in Jy/pixel. `sketch` is the Gaussians that the field replaced."""
+
+    def __init__(
+        self, fit: Fit, instrument: Instrument, reach: Reach, settings: Settings, pixels: Array | None, sketch: Array
+    ) -> None:
+        self._fit, self._instrument, self._reach, self._settings = fit, instrument, reach, settings
+        self.pixels, self.sketch = pixels, sketch
+        self._freedom = 0.0
+
+    def run(self, finished: bool) -> Solution:
+        fit = self._fit
+        solution = fit.run(finished)
+        for _ in range(_MOST_TURNS):
+            if solution.stop in (Stop.NITER, Stop.THRESHOLD, Stop.NSIGMA) or not (fit.is_rich or len(self.sketch)):
+                break
+            self._hand_over()
+            if not fit.trusted():
+                return replace(fit.solution(None), freedom=self._freedom)
+            saved, solution = fit.saved, fit.run(finished=False)
+            if not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows) + self._freedom / 10):
+                break
+        else:
+            solution = replace(solution, stop=None)
+        return replace(solution, freedom=self._freedom)
+
+    def trim(self) -> bool:
+        """Take from a start model what the data contradict, and say whether there was any."""
+        assert self.pixels is not None
+        fit, start = self._fit, self.pixels
+        field = self._solved(start, fit.residual, None, anchored=True)
+        trimmed = np.minimum(field.sky, start) if self._settings.positive else field.sky
+        if not self._pays(field, start, fit.residual):
+            return False
+        fit.take(fit.rows, fit.residual - self._instrument.dirty(trimmed - start), trimmed - start)
+        self.pixels = trimmed
+        return True
+
+    def touched_up(self, solution: Solution) -> tuple[Solution, Array | None]:
+        """If a few Gaussians have ended above the noise: the field's correction to them, where it is worth having."""
+        if (
+            len(self.sketch)
+            or solution.stop is not Stop.CONVERGED
+            or self._fit.excess(solution.residual) < _UNEXPLAINED
+        ):
+            return solution, None
+        sky = self._with_pixels(solution.rows[self._can_dissolve(solution.rows)])
+        field = self._solved(sky, solution.residual, None, anchored=True)
+        if not self._pays(field, sky, solution.residual):
+            return solution, None
+        saved = misfit_fall(solution.residual, field.residual, field.sky - sky, field.noise) * field.noise**2
+        return replace(solution, residual=field.residual, saved=solution.saved + saved), field.sky - sky
+
+    def _hand_over(self) -> None:
+        """Turn the resolved Gaussians of rich islands into pixels, and solve for those."""
+        fit, instrument = self._fit, self._instrument
+        dissolving = self._can_dissolve(fit.rows)
+        rich = dissolving & in_rich_islands(fit.rows, instrument.beam_variance)
+        boxes = boxes_for(self._with_pixels(fit.rows[rich]), instrument, fit.least_noise)
+        dissolving &= np.any([rich, *(holds(box, fit.rows[:, CENTRE]) for box in boxes)], axis=0)
+        gone = fit.rows[dissolving]
+        sky, before = self._with_pixels(gone), instrument.draw(gone) + (0 if self.pixels is None else self.pixels)
+        field = self._solved(sky, fit.residual - instrument.dirty(sky - before), boxes, anchored=False)
+        fit.take(fit.rows[~dissolving], field.residual, field.sky - before)
+        fit.noise_level = field.noise
+        self.pixels, self.sketch, self._freedom = field.sky, np.vstack([self.sketch, gone]), field.freedom
+
+    def _can_dissolve(self, rows: Array) -> Array:
+        has_the_sign = (rows[:, FLUX] > 0) | (not self._settings.positive)
+        return np.asarray(has_the_sign & self._reach.kept(rows) & ~are_points(rows, self._instrument.beam_variance))
+
+    def _with_pixels(self, rows: Array) -> Array:
+        sky = drawn(rows, self._instrument, self._settings.positive, math.inf)
+        return sky if self.pixels is None else np.asarray(sky + self.pixels, np.float32)
+
+    def _solved(self, sky: Array, residual: Array, boxes: list[Box] | None, anchored: bool) -> Smoothed:
+        fit = self._fit
+        return fit_field(
+            sky,
+            residual,
+            self._instrument,
+            boxes_for(sky, self._instrument, fit.least_noise) if boxes is None else boxes,
+            anchored=anchored,
+            positive=self._settings.positive,
+            least_noise=fit.least_noise,
+            noise_of=fit.errors_of,
+            is_deep_enough=fit.is_deep_enough,
+        )
+
+    @staticmethod
+    def _pays(field: Smoothed, sky: Array, residual: Array) -> bool:
+        fall = misfit_fall(residual, field.residual, field.sky - sky, field.noise)
+        return is_significant(fall - _WORTH_ITS_FREEDOM * field.freedom, 0)
