@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, gaussian
 
 from casa_dobclean.deconvolve import Settings, State, Stop, minor_cycle
@@ -153,7 +154,7 @@ def test_points_are_not_mistaken_for_their_aliases(seed):
     sky[tuple(random.integers(28, 48, (2, 3)))] = random.uniform(0.2, 0.5, 3)
     observation = Observation(sky, uv)
     model = deconvolve(observation).model
-    assert error(model, sky) < 0.2
+    assert error(gaussian_filter(model, 1), gaussian_filter(sky, 1)) < 0.1  # the data leave half a pixel of width open
     assert observation.chi2(model) < 1.05
 
 
