@@ -7,7 +7,7 @@ from typing import Any
 
 from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.cube import blocks
+from casa_dobclean.cube import blocks, cluster
 from casa_dobclean.imaging import verdict
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
@@ -26,7 +26,7 @@ def image(parameters: Parameters) -> Result:
         resources.check_memory(parameters)
     workspace = Workspace(parameters.outputs.imagename)
     with workspace.claimed(), publishing.explaining_failures(workspace, parameters.selection.vis):
-        with log.collecting_warnings() as warnings:
+        with log.collecting_warnings() as warnings, cluster.sharing_rows(parameters, workspace.work):
             result = _image_in(workspace, parameters, warnings)
         return dataclasses.replace(result, warnings=tuple(warnings))
 

@@ -31,10 +31,13 @@ SINGLE_TERM = {"deconvolver": "hogbom", "nterms": 1}
 class Imager:
     """Writes the images `prefix`.*, on `grid` if it is given, or else on the grid that `setup` describes."""
 
-    def __init__(self, setup: Setup, prefix: str, grid: Grid | None = None, savemodel: str = "none") -> None:
+    def __init__(
+        self, setup: Setup, prefix: str, grid: Grid | None = None, savemodel: str = "none", tool: Any = None
+    ) -> None:
+        """`tool` stands in for CASA's own."""
         self._setup = setup
         self._continuum = setup.geometry.specmode == "mfs"
-        self._imager = synthesis(setup, prefix, grid, savemodel)
+        self._imager = tool or synthesis(setup, prefix, grid, savemodel)
         self._normalizer = open_normalizer(setup, prefix)
 
     def close(self) -> None:

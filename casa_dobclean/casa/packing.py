@@ -3,11 +3,17 @@
 CASA takes the rows of one time, field and window together, and spends about a millisecond on each such group before it
 grids any. A small array has thousands of groups of a few rows. Where time hardly bears on the image, the copy gives
 many rows one time, so that the same sums are done in a few large groups.
+
+For Stokes I it grids each hand in turn onto one plane. The copy can hold their mean, which is gridded once.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +22,7 @@ from casa_dobclean.casa import visibilities
 from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.casa.tools import casatools, closing, open_table
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.parameters import Selection
+from casa_dobclean.core.stokes import SINGLE_HANDS
 
 COPIED = ("ANTENNA1", "ANTENNA2", "ARRAY_ID", "DATA_DESC_ID", "FIELD_ID", "OBSERVATION_ID", "FLAG_ROW", "UVW")
 BLANK = (
@@ -29,29 +35,70 @@ TILE_VALUES, BUCKET_BYTES = 2**15, 2**17
 BYTES_PER_ROW, BYTES_PER_SAMPLE = 80, 12
 
 
-def row_bytes(vis: str, window: visibilities.SpectralWindow) -> int:
+@dataclass(frozen=True)
+class Packing:
+    interval: float = 0.0  # seconds: the rows in each get one time
+    merges_hands: bool = False  # into one correlation, with the sum of their weights
+    is_flagged: bool = False  # throughout
+
+
+def row_bytes(vis: str, window: visibilities.SpectralWindow, packing: Packing) -> int:
     """The room that a row takes in a copy."""
+    correlations = 1 if packing.merges_hands else len(window.correlations)
+    return BYTES_PER_ROW + BYTES_PER_SAMPLE * channel_count(vis, window) * correlations
+
+
+def channel_count(vis: str, window: visibilities.SpectralWindow) -> int:
+    """Selected or not: a copy holds them all."""
     with visibilities.open_subtable(vis, "SPECTRAL_WINDOW") as table:
-        channels = int(table.getcell("NUM_CHAN", window.number))
-    return BYTES_PER_ROW + BYTES_PER_SAMPLE * channels * len(window.correlations)
+        return int(table.getcell("NUM_CHAN", window.number))
 
 
-def write_packed_copy(selection: Selection, dataset: int, path: str, interval: float) -> None:
-    """The selected rows of one MeasurementSet, with the chosen data column as DATA and one time in each `interval`."""
-    vis, rows = selection.vis[dataset], visibilities.select(selection, dataset)[0]
+def parallel_hands(correlations: Sequence[str]) -> list[int]:
+    return [place for place, name in enumerate(correlations) if name in SINGLE_HANDS]
+
+
+def write_packed_copy(vis: str, datacolumn: str, rows: Array | range, path: str, packing: Packing) -> None:
+    """Those rows, with the chosen data column as DATA."""
+    shutil.rmtree(path, ignore_errors=True)
     with open_table(vis) as source, closing(casatools.table()) as copy:
-        arrays = {"DATA": visibilities.data_column(source, selection.datacolumn), "FLAG": "FLAG", "WEIGHT": "WEIGHT"}
+        arrays = {"DATA": visibilities.data_column(source, datacolumn), "FLAG": "FLAG", "WEIGHT": "WEIGHT"}
         if visibilities.has_weight_spectrum(source):
             arrays["WEIGHT_SPECTRUM"] = "WEIGHT_SPECTRUM"
-        _create(copy, path, source, arrays, source.getcell("FLAG", int(rows[0])).shape)
+        correlations, channels = source.getcell("FLAG", int(rows[0])).shape
+        _create(copy, path, source, arrays, (1 if packing.merges_hands else correlations, channels))
         _add_subtables(copy, path, vis, source.keywordnames())
+        window = functools.cache(lambda number: visibilities.describe_window(vis, 0, number, np.zeros((0, 4), int)))
         with contextlib.closing(visibilities.row_groups(source, rows, autocorrelations=True)) as groups:
-            for _, view in groups:
+            for description, view in groups:
+                columns = {name: view.getcol(original) for name, original in (arrays | {n: n for n in COPIED}).items()}
+                columns["TIME"] = _first_times(view, packing.interval) if packing.interval else view.getcol("TIME")
+                columns["FLAG"] |= packing.is_flagged
+                if packing.merges_hands:
+                    columns |= _merged(columns, parallel_hands(window(description).correlations))
                 start = copy.nrows()
                 copy.addrows(view.nrows())
-                for name, original in (arrays | {name: name for name in COPIED}).items():
-                    copy.putcol(name, view.getcol(original), start, view.nrows())
-                copy.putcol("TIME", _first_times(view, interval), start, view.nrows())
+                for name, values in columns.items():
+                    copy.putcol(name, values, start, view.nrows())
+    if packing.merges_hands:
+        _keep_first_correlation(path)
+
+
+def _merged(columns: dict[str, Array], hands: list[int]) -> dict[str, Array]:
+    """As CASA grids them: a flag on any correlation drops the sample, and each hand has the mean of the end weights."""
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        merged = {name: columns[name][0] + columns[name][-1] for name in columns if name.startswith("WEIGHT")}
+        merged["DATA"] = (columns["DATA"][hands[0]] + columns["DATA"][hands[1]]) * 0.5
+    merged["FLAG"] = functools.reduce(np.logical_or, columns["FLAG"])
+    return {name: values[None] for name, values in merged.items()}
+
+
+def _keep_first_correlation(path: str) -> None:
+    with open_table(f"{path}/POLARIZATION", writable=True) as table:
+        for row in range(table.nrows()):
+            table.putcell("NUM_CORR", row, 1)
+            table.putcell("CORR_TYPE", row, table.getcell("CORR_TYPE", row)[:1])
+            table.putcell("CORR_PRODUCT", row, table.getcell("CORR_PRODUCT", row)[:, :1])
 
 
 def _first_times(view: Any, interval: float) -> Array:

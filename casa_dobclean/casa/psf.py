@@ -6,10 +6,11 @@ import contextlib
 
 import numpy as np
 
-from casa_dobclean.casa.batches import GridderInput, SummingImager, open_imager
+from casa_dobclean.casa.batches import GridderInput, open_imager, summing_tool
 from casa_dobclean.casa.coordinates import widened, with_stokes_i
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.tools import closing
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
@@ -33,10 +34,17 @@ class WidePsf:
         plain = setup.replace(gridder="standard", wprojplanes=1)
         if setup.geometry.stokes not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
             plain, grid = plain.replace(stokes="I"), with_stokes_i(grid)
+        wide = widened(grid.doubled(), BETWEEN_FRAMES) if self._doubled else grid
+        self._suffix = ".wide"
+        if self._doubled and gridder_input.outline:
+            with closing(summing_tool(plain, self._images.path(".wide"), grid, gridder_input, wide)) as tool:
+                tool.makepsf()
+            self._suffix = ".wide.psf"
+            return
         imager = open_imager(plain, self._images.prefix, grid, gridder_input, is_block)
         with contextlib.closing(imager), self._images:
             if self._doubled:
-                imager.write_continuum_psf(self._images.path(".wide"), widened(grid.doubled(), BETWEEN_FRAMES))
+                imager.write_continuum_psf(self._images.path(".wide"), wide)
             else:
                 self._start_probing(imager, images if plain == setup else None)
                 self._probe_corners(imager, len(grid.frequencies))
@@ -45,12 +53,12 @@ class WidePsf:
         """(2 nx, 2 ny), with its peak of 1 at pixel (nx, ny)."""
         if self._last is None or self._last[0] != channel:
             with self._images:
-                psf = self._images.read(".wide", dtype=np.float32) if self._doubled else self._join(channel)
+                psf = self._images.read(self._suffix, dtype=np.float32) if self._doubled else self._join(channel)
             psf /= psf[self._shape] or 1
             self._last = channel, psf
         return self._last[1]
 
-    def _start_probing(self, imager: Imager | SummingImager, alike: Images | None) -> None:
+    def _start_probing(self, imager: Imager, alike: Images | None) -> None:
         """A major cycle needs the sum of weights that comes with a PSF."""
         if alike is None:
             imager.make_psf()
@@ -59,7 +67,7 @@ class WidePsf:
         for suffix in (".psf", ".sumwt", ".pb"):
             self._images.copy_from(alike, suffix)
 
-    def _probe_corners(self, imager: Imager | SummingImager, channels: int) -> None:
+    def _probe_corners(self, imager: Imager, channels: int) -> None:
         """Image a point in each of two corners of the image's own grid."""
         for suffix, corner in ((".lower", 0), (".upper", -1)):
             probe = np.zeros(self._shape)

@@ -25,8 +25,15 @@ def used_correlations(correlations: tuple[str, ...], stokes: str) -> Array:
 
 def unusable(chunk: Chunk) -> Array:
     """[correlation, channel, row]: not a number, or without a positive, finite weight."""
-    sound = np.isfinite(chunk.data) & (chunk.weight > 0) & np.isfinite(chunk.weight)
-    return ~(sound & np.isfinite(chunk.uvw).all(axis=0))
+    sound = (chunk.stored_weight > 0) & np.isfinite(chunk.stored_weight) & np.isfinite(chunk.uvw).all(axis=0)
+    return ~(sound & np.isfinite(chunk.data))
+
+
+def is_sound(chunk: Chunk) -> bool:
+    """Whether no sample is unusable, flagged or not. Quick, for the usual case."""
+    with np.errstate(all="ignore"):
+        totals = [column.sum() for column in (chunk.data, chunk.stored_weight, chunk.uvw)]
+    return bool(np.isfinite(totals).all() and chunk.stored_weight.min() > 0)
 
 
 def spoils_image(chunk: Chunk, stokes: str) -> bool:

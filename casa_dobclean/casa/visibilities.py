@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -51,14 +53,63 @@ class Chunk:
     time: Array
     field: Array
 
+    @property
+    def stored_weight(self) -> Array:
+        """The same with one channel, if all have one weight."""
+        return self.weight[:, :1] if self.weight.strides[1] == 0 else self.weight
+
+    def rows(self, which: Array) -> Chunk:
+        weight = np.broadcast_to(self.stored_weight[..., which], (data := self.data[..., which]).shape)
+        rest = (self.flag, self.uvw, self.antenna1, self.antenna2, self.time, self.field)
+        return Chunk(self.window, data, weight, *(column[..., which] for column in rest))
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Consecutive chunks of one data set: the `place`th of `parts` equal runs among those of `rows`."""
+
+    dataset: int
+    rows: Array | range
+    channels: Array  # as `select` gives them
+    total_rows: int  # selected, in all the data sets
+    place: int = 0
+    parts: int = 1
+
+
+def stretches(selection: Selection, count: int = 1) -> list[Stretch]:
+    """About `count` of them, or more. However many there are, together they give the same chunks in the same order."""
+    chosen = [select(selection, dataset) for dataset in range(len(selection.vis))]
+    total, found = sum(len(rows) for rows, _ in chosen), []
+    size = max(math.ceil(total / count), 1)
+    step = CHUNK_ROWS * max(round(size / CHUNK_ROWS), 1) if count > 1 else size
+    for dataset, (rows, channels) in enumerate(chosen):
+        for start in range(0, len(rows), step):
+            own = rows[start : start + step]
+            parts = max(round(len(own) / size), 1) if step <= CHUNK_ROWS else 1
+            found += [Stretch(dataset, own, channels, total, place, parts) for place in range(parts)]
+    return found
+
 
 def read_chunks(selection: Selection) -> Iterator[Chunk]:
-    for dataset, vis in enumerate(selection.vis):
-        rows, channels = select(selection, dataset)
-        try:
-            yield from _read_dataset(vis, dataset, rows, channels, selection.datacolumn)
-        except RuntimeError as error:
-            raise damaged(vis, error) from None
+    for stretch in stretches(selection):
+        yield from read_stretch(selection, stretch)
+
+
+def read_stretch(selection: Selection, stretch: Stretch) -> Iterator[Chunk]:
+    vis = selection.vis[stretch.dataset]
+    window = functools.cache(lambda number: describe_window(vis, stretch.dataset, number, stretch.channels))
+    try:
+        with open_table(vis) as table:
+            column, groups = data_column(table, selection.datacolumn), _numbered_groups(table, stretch.rows, False)
+            if stretch.parts > 1:
+                listed = list(groups)
+                first, stop = (len(listed) * end // stretch.parts for end in (stretch.place, stretch.place + 1))
+                groups = iter(listed[first:stop])
+            for description, numbers in groups:
+                with closing(table.selectrows(numbers.tolist())) as view:
+                    yield read_chunk(view, window(description), column)
+    except RuntimeError as error:
+        raise damaged(vis, error) from None
 
 
 def select(selection: Selection, dataset: int) -> tuple[Array | range, Array]:
@@ -179,6 +230,12 @@ def row_groups(
     table: Any, rows: Array | range, autocorrelations: bool = False
 ) -> Generator[tuple[int, Any], None, None]:
     """Views of few enough rows to hold in memory, each with one data description."""
+    for description, numbers in _numbered_groups(table, rows, autocorrelations):
+        with closing(table.selectrows(numbers.tolist())) as view:
+            yield description, view
+
+
+def _numbered_groups(table: Any, rows: Array | range, autocorrelations: bool) -> Iterator[tuple[int, Array]]:
     for start in range(0, len(rows), CHUNK_ROWS):
         numbers = np.asarray(rows[start : start + CHUNK_ROWS])
         with closing(table.selectrows(numbers.tolist())) as view:
@@ -188,8 +245,7 @@ def row_groups(
             alike = numbers[wanted & (descriptions == description)]
             step = max(1, CHUNK_SAMPLES // table.getcell("FLAG", int(alike[0])).size)
             for first in range(0, len(alike), step):
-                with closing(table.selectrows(alike[first : first + step].tolist())) as view:
-                    yield int(description), view
+                yield int(description), alike[first : first + step]
 
 
 def describe_window(vis: str, dataset: int, description: int, selected: Array) -> SpectralWindow:
@@ -219,13 +275,3 @@ def read_chunk(view: Any, window: SpectralWindow, column: str) -> Chunk:
     flag = by_channel("FLAG") | view.getcol("FLAG_ROW")
     rest = (view.getcol(name) for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME", "FIELD_ID"))
     return Chunk(window, data, np.broadcast_to(weight, data.shape), flag, *rest)
-
-
-def _read_dataset(vis: str, dataset: int, rows: Array | range, channels: Array, datacolumn: str) -> Iterator[Chunk]:
-    windows: dict[int, SpectralWindow] = {}
-    with open_table(vis) as table:
-        column = data_column(table, datacolumn)
-        for description, view in row_groups(table, rows):
-            if description not in windows:
-                windows[description] = describe_window(vis, dataset, description, channels)
-            yield read_chunk(view, windows[description], column)

@@ -39,7 +39,7 @@ def make_model(job: Job, ask_user: Callable[[Snapshot], Answer] | None) -> Resul
             workers = stack.enter_context(cluster.connect(job))
             parts = division.divide(job, workers.count)
             return _assemble(job, parts, _then_close(workers.map(image_block, job, parts), stack))
-    if parallel:
+    if parallel and job.parameters.geometry.is_cube:
         log.info("parallel=True has no effect: it shares out the channels of a cube that can be imaged apart")
     if is_divisible and len(parts := division.divide(job)) > 1:
         return _assemble(job, parts, (image_block(job, part) for part in parts))

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
+import functools
+import importlib.util
 import logging
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from casa_dobclean import __version__
 from casa_dobclean.casa import log
+from casa_dobclean.core.crew import Crew, employing
+from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.deconvolve import usable_cores
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Job
@@ -22,7 +28,8 @@ from casa_dobclean.observation import resources
 
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 600  # a batch queue may take a while to start them
-POLL_SECONDS = 0.1
+POLL_SECONDS = 0.02
+MOST_LOCAL_WORKERS = 256
 # Dask's watching of itself takes a few per cent of the cores.
 CALM = {
     "distributed.admin.tick.interval": "1s",
@@ -43,42 +50,93 @@ WORKER_SETTINGS = {
 }
 
 
-class Workers:
-    def __init__(self, client: Any, count: int, are_gone: Callable[[], bool]) -> None:
-        self._client, self.count, self._are_gone = client, count, are_gone
+class Workers(Crew):
+    """Dask gives a dead worker's tasks to another."""
+
+    is_remote = True
+
+    def __init__(self, client: Any, count: int, are_gone: Callable[[], bool], paths: list[str]) -> None:
+        """`paths` are those that the workers must see."""
+        self._client, self.count, self._are_gone, self._paths = client, count, are_gone, paths
+        self._has_begun = False
 
     def map(self, function: Callable[..., Any], job: Job, parts: list[range], *more: Any) -> Iterator[Any]:
-        """`function(job, part, *more)` for each part, as they finish. Dask gives a dead worker's part to another."""
+        """`function(job, part, *more)` for each part, as they finish."""
         log.info(f"Imaging {len(parts)} blocks of channels on {self.count} workers")
-        pending = {
-            self._client.submit(_on_worker, __version__, function, job, part, *more, key=f"tdobclean-{uuid.uuid4()}")
-            for part in parts
-        }
+        pending = {self._submit(function, job, part, *more) for part in parts}
         while pending:
-            time.sleep(POLL_SECONDS)
             for future in [future for future in pending if future.done()]:
                 pending.remove(future)
                 yield _result(future)
-            if pending and self._are_gone():
-                raise DobcleanError("All the workers have died, perhaps for want of memory. Repeat the call to go on")
+            if pending:
+                self._wait()
+
+    def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        names = self._present()
+        pending = collections.deque(
+            self._submit(task, item, workers=[names[place % len(names)]], allow_other_workers=True)
+            for place, item in enumerate(items)
+        )
+        while pending:
+            while not pending[0].done():
+                self._wait()
+            yield _result(pending.popleft())
+
+    def everywhere(self, task: Callable[[], Any]) -> None:
+        """On the workers that are left, if the scheduler is."""
+        with contextlib.suppress(OSError, RuntimeError):
+            futures = {name: self._submit(task, workers=[name]) for name in self._client.nthreads()}
+            while any(not future.done() and name in self._client.nthreads() for name, future in futures.items()):
+                time.sleep(POLL_SECONDS)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any, **placing: Any) -> Any:
+        task = functools.partial(_on_worker, __version__, self._paths, function, *arguments)
+        return self._client.submit(task, key=f"tdobclean-{uuid.uuid4()}", **placing)
+
+    def _present(self) -> list[str]:
+        """At first it waits a little for them all, or the quickest to start would be given every task."""
+        deadline = time.monotonic() + CONNECT_SECONDS * (not self._has_begun)
+        self._has_begun = True
+        while True:
+            names = sorted(self._client.nthreads())
+            if len(names) >= self.count or (names and time.monotonic() > deadline):
+                return names
+            self._wait()
+
+    def _wait(self) -> None:
+        if self._are_gone():
+            raise DobcleanError("All the workers have died, perhaps for want of memory. Repeat the call to go on")
+        time.sleep(POLL_SECONDS)
 
 
 @contextlib.contextmanager
-def connect(job: Job) -> Iterator[Workers]:
-    try:
-        import distributed  # noqa: F401
-    except ImportError:
-        raise ParameterError.of("parallel", True, "this needs Dask. Run: pip install distributed") from None
-    with (
-        _remote(job.parameters.parallelism.scheduler)
-        if job.parameters.parallelism.scheduler
-        else _local(job) as workers
-    ):
-        yield workers
+def sharing_rows(parameters: Parameters, folder: Path) -> Iterator[None]:
+    """Meanwhile workers make the passes over a continuum image's rows, if the call asks for them."""
+    if not parameters.parallelism.parallel or parameters.geometry.is_cube:
+        yield
+        return
+    with _connect(parameters, folder, MOST_LOCAL_WORKERS) as workers, employing(workers):
+        log.info(f"Sharing the rows among {workers.count} workers")
+        yield
+
+
+def connect(job: Job) -> contextlib.AbstractContextManager[Workers]:
+    """For the blocks of a cube."""
+    return _connect(job.parameters, Path(job.prefix).parent, len(job.grid.frequencies))
+
+
+def _connect(parameters: Parameters, folder: Path, most: int) -> contextlib.AbstractContextManager[Workers]:
+    if not importlib.util.find_spec("distributed"):
+        raise ParameterError.of("parallel", True, "this needs Dask. Run: pip install distributed")
+    paths = [*filter(os.path.isdir, parameters.selection.vis), str(folder)]
+    if parameters.parallelism.scheduler:
+        return _remote(parameters.parallelism.scheduler, paths)
+    fitting = resources.memory_limit() // (resources.memory_needed(parameters) + resources.MEMORY_PER_WORKER)
+    return _local(min(parameters.parallelism.nworkers or max(1, min(usable_cores(), fitting)), most), folder, paths)
 
 
 @contextlib.contextmanager
-def _remote(address: str) -> Iterator[Workers]:
+def _remote(address: str, paths: list[str]) -> Iterator[Workers]:
     import distributed
 
     try:
@@ -102,51 +160,57 @@ def _remote(address: str) -> Iterator[Workers]:
             raise ParameterError.of("scheduler", address, "it has no workers. Start some") from None
         if max(client.nthreads().values()) > 1:
             raise ParameterError.of("scheduler", address, "CASA is not thread-safe. Start workers with --nthreads 1")
-        yield Workers(client, len(client.nthreads()), are_gone)
+        yield Workers(client, len(client.nthreads()), are_gone, paths)
 
 
 @contextlib.contextmanager
-def _local(job: Job) -> Iterator[Workers]:
-    import dask
-    import distributed
-
-    fitting = resources.memory_limit() // (resources.memory_needed(job.parameters) + resources.MEMORY_PER_WORKER)
-    count = min(job.parameters.parallelism.nworkers or max(1, min(usable_cores(), fitting)), len(job.grid.frequencies))
+def _local(count: int, folder: Path, paths: list[str]) -> Iterator[Workers]:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask.config.set({**LOCAL_SETTINGS, "temporary-directory": str(Path(job.prefix).parent)}))
-        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-        cluster = distributed.LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **options)
-        stack.enter_context(cluster)
-        processes = [stack.enter_context(_worker(cluster.scheduler_address, job)) for _ in range(count)]
+        # The workers load while this process does, and find the scheduler by a file that only this user can read.
+        note = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)), "scheduler.json")
+        workers = stack.enter_context(contextlib.ExitStack())
+        processes = [workers.enter_context(_worker(note, folder)) for _ in range(count)]
+        import dask
+        import distributed
+
+        stack.enter_context(dask.config.set({**LOCAL_SETTINGS, "temporary-directory": str(folder)}))
+        scheduler = {"dashboard": False, "scheduler_file": str(note)}
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": scheduler}
+        cluster = stack.enter_context(distributed.LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **options))
+        stack.callback(workers.close)  # before the scheduler, which would wait for them
         client = stack.enter_context(contextlib.closing(distributed.Client(cluster, set_as_default=False)))
-        yield Workers(client, count, lambda: all(process.poll() is not None for process in processes))
+        yield Workers(client, count, lambda: all(process.poll() is not None for process in processes), paths)
 
 
 @contextlib.contextmanager
-def _worker(address: str, job: Job) -> Iterator[subprocess.Popen[bytes]]:
+def _worker(scheduler_file: Path, folder: Path) -> Iterator[subprocess.Popen[bytes]]:
     # A command of its own, since multiprocessing would run the user's script again in each worker.
-    command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1", "--nthreads", "1"]
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", "--scheduler-file", str(scheduler_file)]
+    command += ["--host", "127.0.0.1", "--nthreads", "1"]
     command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "0"]
-    command += ["--death-timeout", "60", "--local-directory", str(Path(job.prefix).parent)]
+    command += ["--death-timeout", "60", "--local-directory", str(folder)]
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     environment = (
         os.environ | threads | WORKER_SETTINGS | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     )
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet) as process:
+    # In a session of its own, so that it is still there after Ctrl-C to finish the major cycle.
+    with subprocess.Popen(
+        command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
+    ) as process:
         try:
             yield process
         finally:
             process.kill()
 
 
-def _on_worker(version: str, function: Callable[..., Any], job: Job, *more: Any) -> Any:
+def _on_worker(version: str, paths: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
     if version != __version__:
         raise DobcleanError(f"A worker has casa_dobclean {__version__} and this process {version}. Install the same")
-    for path in (*job.parameters.selection.vis, str(Path(job.prefix).parent)):
+    for path in paths:
         if not Path(path).exists():
             raise DobcleanError(f"A worker cannot see {path}. Put the data and imagename on a shared file system")
-    return function(job, *more)
+    return function(*arguments)
 
 
 def _result(future: Any) -> Any:
@@ -155,6 +219,6 @@ def _result(future: Any) -> Any:
     try:
         return future.result()
     except distributed.KilledWorker:
-        raise DobcleanError("One block of channels killed several workers. Give them more memory") from None
+        raise DobcleanError("One share of the work killed several workers. Give them more memory") from None
     except distributed.CancelledError:
         raise DobcleanError("The Dask scheduler has gone. Start it again and repeat the call to go on") from None

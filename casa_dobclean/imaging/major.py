@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 
-from casa_dobclean.casa.batches import SummingImager, open_imager
+from casa_dobclean.casa.batches import open_imager
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.psf import move_mosaic_psf
@@ -51,7 +51,7 @@ class MajorCycles:
             self.run()
 
     @functools.cached_property
-    def _imager(self) -> Imager | SummingImager:
+    def _imager(self) -> Imager:
         job = self._job
         imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block)
         return self._tools.enter_context(contextlib.closing(imager))

@@ -1,7 +1,10 @@
-"""Choose the form in which CASA reads the data: as they are, packed for speed, or in batches to bound its memory."""
+"""Choose the form in which CASA reads the data: as they are, packed for speed, or in batches that bound its memory
+or that workers share."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 import shutil
 from pathlib import Path
@@ -10,8 +13,10 @@ import numpy as np
 
 from casa_dobclean.casa import motion, packing, visibilities
 from casa_dobclean.casa.batches import GridderInput, can_be_summed
-from casa_dobclean.casa.subsets import RowSubset, group_leaders, on_subsets, write_reference
+from casa_dobclean.casa.packing import Packing
+from casa_dobclean.casa.subsets import Batch, RowSubset, group_leaders, on_subsets, row_of_largest_w, write_reference
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.crew import at_hand
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
 from casa_dobclean.observation.frames import DOPPLER_RATE, drifts
@@ -20,6 +25,8 @@ from casa_dobclean.observation.profile import DataProfile
 BATCH_ROWS = 2**19  # or as many as a plane has pixels, since each batch costs its own FFTs
 GROUP_COST = 250  # CASA spends as long on each group of rows as on reading this many
 FEWEST_GROUPS, MOST_GROUP_BYTES = 100, 2**16  # for packing to pay
+FEWEST_TO_MERGE = 500_000  # samples: with fewer, the copy and the sums cost more than a second hand does
+LEAST_SELECTED = 0.25  # of the channels: to copy a sample takes about a quarter of the time that merging saves on it
 FIXED_FRAMES = {"J2000", "ICRS"}
 MOST_SHIFT = 1e-4  # pixels
 
@@ -28,19 +35,24 @@ Rows = Array | range
 
 def prepare(setup: Setup, profile: DataProfile, grid: Grid, prefix: str) -> GridderInput:
     """Writes scratch MeasurementSets named `prefix`.*"""
-    rows = _selected_rows(setup)
+    rows, folder = _selected_rows(setup), Path(prefix).parent
     sources = [RowSubset(vis, dataset) for dataset, vis in enumerate(setup.selection.vis)]
-    interval = _negligible_time(setup, profile, grid)
-    is_packed = interval > 0 and _packing_pays(setup, profile, interval, Path(prefix).parent)
-    if is_packed:
-        sources = [RowSubset(f"{prefix}.packed{dataset}.ms", dataset) for dataset in range(len(rows))]
-        for source in sources:
-            packing.write_packed_copy(setup.selection, source.dataset, source.path, interval)
-        rows = [range(len(numbers)) for numbers in rows]
-    most = max(BATCH_ROWS, math.prod(grid.shape))
-    if sum(map(len, rows)) <= most or not can_be_summed(setup):
-        return GridderInput((tuple(sources),) if is_packed else ())
-    return GridderInput(_batches(sources, rows, most, prefix), _outline(sources, rows, prefix))
+    merges_hands, interval = _merging_pays(setup, profile, folder), _negligible_time(setup, profile, grid)
+    form = Packing(interval if interval and _packing_pays(setup, profile, interval, folder) else 0, merges_hands)
+    if form.interval:  # before the rows are divided, so that the times do not depend on the division
+        copies = [RowSubset(f"{prefix}.packed{source.dataset}.ms", source.dataset) for source in sources]
+        for source, numbers, copy in zip(sources, rows, copies, strict=True):
+            _write_subset(setup.selection.datacolumn, (source.path, numbers, copy.path, form))
+        sources, rows = copies, [range(len(numbers)) for numbers in rows]
+    count = _batch_count(setup, grid, sum(map(len, rows)))
+    if count == 1 and not merges_hands and not at_hand().is_remote:
+        return GridderInput((tuple(sources),) if form.interval else ())
+    form = Packing(merges_hands=merges_hands and not form.interval)
+    batches = _batches(setup, sources, rows, count, form, prefix)
+    if setup.gridding.gridder == "wproject" and setup.gridding.wprojplanes < 0 and count > 1:
+        marker = _largest_w(setup, profile, rows, dataclasses.replace(form, is_flagged=True), prefix)
+        batches = tuple((*batch, marker) for batch in batches)
+    return GridderInput(batches, _outline(sources, rows, prefix), merges_hands)
 
 
 def outlined(setup: Setup, prefix: str) -> Setup:
@@ -82,26 +94,74 @@ def _packing_pays(setup: Setup, profile: DataProfile, interval: float, folder: P
     saved = profile.groups - (np.diff(keys[:, np.lexsort(keys)]).any(axis=0).sum() + 1)
     if saved < FEWEST_GROUPS or profile.rows > GROUP_COST * saved:
         return False
-    size = profile.rows * max(
-        packing.row_bytes(setup.selection.vis[window.dataset], window) for window in profile.weights
-    )
-    return size < min(MOST_GROUP_BYTES * profile.groups, shutil.disk_usage(folder).free / 4)
+    return _size_of_copy(setup, profile, Packing()) < min(MOST_GROUP_BYTES * profile.groups, _room(folder))
 
 
-def _batches(sources: list[RowSubset], rows: list[Rows], most: int, prefix: str) -> tuple[tuple[RowSubset, ...], ...]:
+def _merging_pays(setup: Setup, profile: DataProfile, folder: Path) -> bool:
+    """A copy keeps no table of pointings or ephemerides, and holds the channels that were not selected too."""
+    is_plain = setup.geometry.stokes == "I" and not setup.geometry.is_cube and not setup.gridding.usepointing
+    if not is_plain or profile.count < FEWEST_TO_MERGE or motion.is_moving(setup):
+        return False
+    for window in profile.weights:
+        has_both_hands = packing.parallel_hands(window.correlations) == [0, len(window.correlations) - 1] != [0, 0]
+        channels = packing.channel_count(setup.selection.vis[window.dataset], window)
+        if not has_both_hands or len(window.channels) < LEAST_SELECTED * channels:
+            return False
+    return _size_of_copy(setup, profile, Packing(merges_hands=True)) < _room(folder)
+
+
+def _size_of_copy(setup: Setup, profile: DataProfile, form: Packing) -> int:
+    return profile.rows * max(packing.row_bytes(setup.selection.vis[w.dataset], w, form) for w in profile.weights)
+
+
+def _room(folder: Path) -> float:
+    return shutil.disk_usage(folder).free / 4
+
+
+def _batch_count(setup: Setup, grid: Grid, rows: int) -> int:
+    """The same number for each worker. The gridders with kernels get one each, or they would make those again."""
+    if not can_be_summed(setup):
+        return 1
+    workers, most = at_hand().count, max(BATCH_ROWS, math.prod(grid.shape))
+    return min(workers * (math.ceil(rows / most / workers) if setup.gridding.gridder == "standard" else 1), rows)
+
+
+def _batches(
+    setup: Setup, sources: list[RowSubset], rows: list[Rows], count: int, form: Packing, prefix: str
+) -> tuple[Batch, ...]:
     """Of equal size, whichever MeasurementSets their rows are in."""
     starts = np.cumsum([0, *map(len, rows)]).tolist()
-    count = math.ceil(starts[-1] / most)
-    batches = []
+    batches, tasks = [], []
     for number in range(count):
         first, stop = (starts[-1] * end // count for end in (number, number + 1))
         subsets = []
         for source, numbers, start in zip(sources, rows, starts, strict=False):
             if len(own := numbers[max(first - start, 0) : max(stop - start, 0)]):
                 subsets.append(RowSubset(f"{prefix}.batch{number}-{source.dataset}.ms", source.dataset))
-                write_reference(source.path, own, subsets[-1].path)
+                tasks.append((source.path, own, subsets[-1].path, form))
         batches.append(tuple(subsets))
+    list(at_hand().each(functools.partial(_write_subset, setup.selection.datacolumn), tasks))
     return tuple(batches)
+
+
+def _write_subset(datacolumn: str, task: tuple[str, Rows, str, Packing]) -> None:
+    vis, rows, path, form = task
+    if form == Packing():
+        write_reference(vis, rows, path)
+    else:
+        packing.write_packed_copy(vis, datacolumn, rows, path, form)
+
+
+def _largest_w(setup: Setup, profile: DataProfile, rows: list[Rows], form: Packing, prefix: str) -> RowSubset:
+    """A flagged copy of that row. CASA spaces its planes by the largest w that it is handed, flagged or not."""
+    found = []
+    for dataset, vis in enumerate(setup.selection.vis):
+        highest = {w.number: float(w.frequencies.max()) for w in profile.weights if w.dataset == dataset}
+        found.append((*row_of_largest_w(vis, rows[dataset], highest), dataset))
+    _, row, dataset = max(found)
+    marker = RowSubset(f"{prefix}.marker.ms", dataset)
+    _write_subset(setup.selection.datacolumn, (setup.selection.vis[dataset], range(row, row + 1), marker.path, form))
+    return marker
 
 
 def _outline(sources: list[RowSubset], rows: list[Rows], prefix: str) -> tuple[RowSubset, ...]:

@@ -39,6 +39,9 @@ class NoiseMeter:
         threes = order[start + np.arange(3)[:, None]]
         self._collect(2, vis.T[threes], weight.T[threes], [1, -2, 1])
 
+    def merge(self, other: NoiseMeter) -> None:
+        self._histograms += other._histograms
+
     def variance(self) -> float:
         """Of the real or imaginary part of a visibility of weight 1; 0 if nothing measures it."""
         counts = self._histograms.cumsum(axis=1)

@@ -1,4 +1,4 @@
-"""Cubes on real Dask workers."""
+"""Cubes and continuum on real Dask workers."""
 
 import contextlib
 import json
@@ -122,6 +122,25 @@ def test_a_scheduler_that_does_not_answer(serial, monkeypatch):
     assert not listing()
 
 
-def test_continuum_runs_here_and_says_so(jet, messages):
-    assert tdobclean(vis=jet, imagename="a", parallel=True, **SMALL)["flux"] == pytest.approx(1.5, rel=0.02)
-    assert "parallel=True has no effect" in messages()
+def test_continuum_shares_its_rows_and_outlives_a_worker(jet, monkeypatch):
+    def kill_one_before_the_last_cycle(workers, task, items):
+        futures = each(workers, task, items)
+        if "residual" in str(task.args):
+            cycles.append(len(items))
+            if len(cycles) == 2:
+                next(child for child in psutil.Process().children() if child not in before).kill()
+        return futures
+
+    options, before, cycles, each = (
+        {"vis": jet, "weighting": "briggs"} | SMALL,
+        psutil.Process().children(),
+        [],
+        cluster.Workers.each,
+    )
+    monkeypatch.setattr(cluster.Workers, "each", kill_one_before_the_last_cycle)
+    tdobclean(imagename="a", parallel=True, nworkers=2, **options)
+    assert cycles[:2] == [2, 2]
+    assert psutil.Process().children() == before
+    tdobclean(imagename="b", **options)
+    for suffix in (".psf", ".image", ".model"):
+        assert_close(read_image("a" + suffix), read_image("b" + suffix), 1e-4, name=suffix)
