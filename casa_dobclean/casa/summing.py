@@ -114,7 +114,7 @@ def _grid_share(kinds: tuple[str, ...], share: Share) -> dict[str, Array]:
             _copy(share.prefix + suffix, own.prefix + suffix)
         own.imager.executemajorcycle({"lastcycle": False})
     images = {suffix: _read(own.prefix + suffix) for suffix in _suffixes(own.prefix, kinds)}
-    for suffix in images if share.number == 0 else ():
+    for suffix in _suffixes(own.prefix, (*kinds, "pb") if is_cube else kinds) if share.number == 0 else ():
         if not Path(share.prefix + suffix).exists():
             _copy(own.prefix + suffix, own.prefix + "-whole")
             Path(own.prefix + "-whole").rename(share.prefix + suffix)
