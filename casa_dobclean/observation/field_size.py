@@ -15,7 +15,7 @@ from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.observation import resources
 from casa_dobclean.observation.profile import DataProfile
-from casa_dobclean.observation.reach import reach_of_sources
+from casa_dobclean.observation.quick_look import reach_of_sources
 
 CELLS_PER_FRINGE = 5  # of the longest baseline
 FRINGES_PER_FIELD = 4  # of a short baseline: the tenth percentile, since one or two very short ones say little
