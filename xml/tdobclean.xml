@@ -96,11 +96,11 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Image, or list of images, to start from; any grid</shortdescription>
       <value>''</value>
     </param>
-    <param name="specmode" type="string" refuses="mvc cubesource">
-      <shortdescription>One continuum plane, or a cube in a fixed frame or in the data's own</shortdescription>
+    <param name="specmode" type="string" refuses="mvc">
+      <shortdescription>One continuum plane, or a cube in a fixed frame, in the data's own or in a moving target's</shortdescription>
       <value>mfs</value>
       <allowed kind="enum">
-        <value>mfs</value><value>cont</value><value>cube</value><value>cubedata</value>
+        <value>mfs</value><value>cont</value><value>cube</value><value>cubedata</value><value>cubesource</value>
       </allowed>
     </param>
     <param name="reffreq" type="any" subparam="true">
@@ -422,7 +422,7 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <value>0.35</value>
     </param>
     <param name="parallel" type="bool">
-      <shortdescription>Image blocks of channels on Dask workers</shortdescription>
+      <shortdescription>Share a cube's channels, or a continuum image's rows, among Dask workers</shortdescription>
       <value>False</value>
     </param>
     <param name="scheduler" type="string" treatment="added" subparam="true">

@@ -120,6 +120,7 @@ def plan_grid(setup: Setup, prefix: str) -> Grid:
 def _select(imager: Any, setup: Setup, savemodel: str, grid: Grid | None = None) -> None:
     is_exact = setup.geometry.specmode == "cubedata" or (grid is not None and grid.selects_in_data_frame)
     frame = {"outframe": "Undefined"} if is_exact else {}
+    frame |= {"outframe": "REST"} if setup.geometry.specmode == "cubesource" else {}
     access = {"readonly": savemodel == "none", "usescratch": savemodel == "modelcolumn"}
     for dataset, vis in enumerate(setup.selection.vis):
         selection = {SELECTION_NAMES[name]: text for name, text in setup.selection.of(dataset).items()}

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from casa_dobclean.casa import log
+from casa_dobclean.casa import log, motion
 from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.visibilities import field_count
 from casa_dobclean.core import units
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.core.records import as_published
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.observation import uv_coverage
 from casa_dobclean.observation.field_size import good_cell
@@ -21,12 +22,35 @@ from casa_dobclean.observation.profile import DataProfile
 
 def with_centres_checked(parameters: Parameters, profile: DataProfile) -> Parameters:
     """The parameters with directions in a stated frame."""
+    parameters = _with_target_checked(parameters)
     frame = next(iter(profile.directions.values())).frame
     for name, centre in parameters.named("phasecenter", "psfphasecenter").items():
         if isinstance(centre, int) and centre >= (fields := field_count(parameters.selection.vis[0])):
             raise ParameterError.of(name, centre, f"give a direction, or a field from 0 to {fields - 1}")
         if isinstance(centre, str) and len(centre.split()) == 2 and not centre.startswith("/"):
             parameters = parameters.replace(**{name: f"{frame} {centre}"})  # CASA would assume J2000
+    return parameters
+
+
+def _with_target_checked(parameters: Parameters) -> Parameters:
+    """A cube in the target's frame follows the fields' ephemerides, unless `phasecenter` names another."""
+    if parameters.geometry.specmode == "cubesource" and parameters.geometry.phasecenter == "":
+        parameters = parameters.replace(phasecenter="TRACKFIELD")
+    centre, follow = (
+        parameters.geometry.phasecenter,
+        "Set phasecenter to a planet, such as 'MARS', or to an ephemeris table",
+    )
+    if parameters.geometry.specmode == "cubesource" and not motion.is_tracking(parameters):
+        raise ParameterError.of("specmode", "cubesource", f"this needs a moving target. {follow}, or leave it empty")
+    if str(centre).upper() == "TRACKFIELD":
+        for vis in parameters.selection.vis:
+            if not motion.has_ephemeris(vis):
+                raise ParameterError.of(
+                    "phasecenter",
+                    parameters.given.get("phasecenter", ""),
+                    f"no field of {as_published(vis)} has an ephemeris to follow. {follow}",
+                )
+        return parameters.replace(phasecenter="TRACKFIELD")
     return parameters
 
 
