@@ -1,98 +1,150 @@
-"""A copy of a MeasurementSet, and gaincal and applycal on it."""
+"""A copy of a MeasurementSet, what its gains are solved from, and CASA's gain tables on it."""
 
 from __future__ import annotations
 
 import contextlib
-import os
 import shutil
-import sys
+import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa import baselines, log, visibilities
+from casa_dobclean.casa import baselines, visibilities
 from casa_dobclean.casa.tools import casatools, closing, open_table
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.parameters import Setup
+from casa_dobclean.core.gain_sums import GainSums, StationGains
+from casa_dobclean.core.parameters import Selection
+from casa_dobclean.core.stokes import TOTAL_INTENSITY
+from casa_dobclean.core.units import LIGHT_SPEED
 
 FLAGS_AT_START = "before_selfcal"
-LOWEST_SNR = 3.0
-WIDEST_AMPLITUDE = 5.0  # a station further than this factor from the median has a failed solution, not a gain
-
-
-@dataclass(frozen=True)
-class Timing:
-    integration: float  # seconds
-    scan: float  # the median number of integrations in a scan
-    integrations: int
 
 
 class Copy:
     """The selected rows of one MeasurementSet. DATA keeps the input, and CORRECTED_DATA takes the calibration."""
 
-    def __init__(self, setup: Setup, dataset: int, path: str) -> None:
-        self.path, self._spw = path, setup.selection.spw[dataset]
-        self._total_intensity = setup.geometry.stokes in ("I", "pseudoI", "RR", "LL", "XX", "YY")
-        baselines.copy_rows(setup.selection.vis[dataset], visibilities.select(setup.selection, dataset)[0], path)
+    def __init__(self, selection: Selection, dataset: int, path: str) -> None:
+        self.path, self._dataset = path, dataset
+        rows, self._channels = visibilities.select(selection, dataset)
+        baselines.copy_rows(selection.vis[dataset], rows, path)
         with open_table(path, writable=True) as table:
-            _rebase(table, visibilities.data_column(table, setup.selection.datacolumn))
-            self._reference = _best_connected(table)
+            _rebase(table, visibilities.data_column(table, selection.datacolumn))
         with self._flagger() as flagger:
             flagger.saveflagversion(FLAGS_AT_START, "", "replace")
+        self._is_calibrated = self._has_new_flags = False
 
-    def timing(self) -> Timing:
+    def clear_model(self) -> None:
+        """CASA fills a new model with 1 Jy, and leaves it so wherever the image predicts nothing."""
+        self._restore_flags()
+        with closing(casatools.calibrater()) as calibrater:
+            calibrater.open(self.path, compress=False, addcorr=False, addmodel=True)
+        with open_table(self.path, writable=True) as table:
+            for _, view in visibilities.row_groups(table, range(table.nrows())):
+                view.putcol("MODEL_DATA", np.zeros(view.getcol("FLAG").shape, np.complex64))
+
+    def sums(self, site_limit: float = 0.0, site_flux: float = 0.0) -> GainSums:
+        """DATA against MODEL_DATA. Baselines shorter than `site_limit` wavelengths see `site_flux` instead."""
+        pieces = []
         with open_table(self.path) as table:
-            times, first = np.unique(table.getcol("TIME"), return_index=True)
-            scans = np.unique(table.getcol("SCAN_NUMBER")[first], return_counts=True)[1]
-        return Timing(float(np.median(np.diff(times))) if len(times) > 1 else 1.0, float(np.median(scans)), len(times))
+            sigmas = "SIGMA_SPECTRUM" if visibilities.has_weight_spectrum(table) else "SIGMA"
+            for description, view in visibilities.row_groups(table, range(table.nrows())):
+                window = visibilities.describe_window(self.path, self._dataset, description, self._channels)
+                hands = [place for place, name in enumerate(window.correlations) if name in TOTAL_INTENSITY]
+                data, model, flag, sigma = (
+                    (cube[hands][:, window.channels] if cube.ndim == 3 else cube[hands][:, None])
+                    for cube in map(view.getcol, ("DATA", "MODEL_DATA", "FLAG", sigmas))
+                )
+                distance = np.hypot(*view.getcol("UVW")[:2]) * window.frequencies.mean() / LIGHT_SPEED
+                model = np.where(distance < site_limit, site_flux, model)
+                good = ~(flag | view.getcol("FLAG_ROW")) & (sigma > 0) & np.isfinite(data)
+                data, weight = np.where(good, data, 0), np.where(good & (model != 0), sigma.clip(1e-15) ** -2.0, 0)
+                hand, row = np.nonzero(good.any(axis=1))
+                products = (weight * data * model.conj(), weight * abs(model) ** 2, weight * abs(data) ** 2, weight > 0)
+                names = ("ANTENNA1", "ANTENNA2", "TIME", "SCAN_NUMBER", "OBSERVATION_ID", "FIELD_ID")
+                first, second, time, scan, observation, field = (view.getcol(name)[row] for name in names)
+                totals = (product.sum(axis=1)[hand, row] for product in products)
+                labels = first, second, hand, np.full(len(row), window.number), time, scan + (observation << 20), field
+                pieces.append(GainSums(*totals, *labels))
+        return GainSums.join(pieces)
 
-    def restore_flags(self) -> None:
-        with self._flagger() as flagger:
-            flagger.restoreflagversion(FLAGS_AT_START, "replace")
+    def write_table(self, path: str, gains: StationGains, values: Array) -> None:
+        """A G table of `values` [moment, hand, station], for interp='nearest'.
 
-    def forget_flags(self) -> None:
-        shutil.rmtree(self.path + ".flagversions")
-
-    def solve(self, path: str, mode: str, interval: str, prior: Sequence[str]) -> int:
-        """Solve against MODEL_DATA, after the tables `prior`. Returns the number of good solutions.
-
-        Both hands share a gain, which leaves the polarisation as it is. Only for an image of total intensity are
-        amplitudes solved per hand: in real data the two often differ, and their weighted mean is not what is imaged.
+        A gain that lasts is written at its first and its last time, so every row takes its own interval's solution.
         """
-        kind = "G" if mode == "ap" and self._total_intensity else "T"
-        combine = "scan,field" if interval == "all" or (mode == "ap" and interval not in ("int", "inf")) else ""
-        with _quiet() as tasks:
-            tasks.gaincal(
-                vis=self.path, caltable=path, spw=self._spw, gaintype=kind, calmode=mode, refant=self._reference,
-                solint="inf" if interval == "all" else interval, combine=combine, minsnr=0.0,
-                minblperant=2 if mode == "p" else 3, gaintable=list(prior), interp=["nearest"] * len(prior),
-            )  # fmt: skip
-        if not Path(path).exists():
-            return 0
+        with closing(casatools.calibrater()) as calibrater:
+            calibrater.open(self.path, compress=False, addcorr=False, addmodel=False)
+            calibrater.createcaltable(path, "Complex", "G Jones", True)
         with open_table(path, writable=True) as table:
-            good = ~table.getcol("FLAG")
-            if mode == "ap":
-                good = _settle_amplitudes(table, good)
-        return int(good.any(axis=0).sum())
+            table.removerows(list(range(table.nrows())))
+            columns = _table_columns(self.path, gains, values)
+            table.addrows(len(columns["TIME"]))
+            for name, column in columns.items():
+                table.putcol(name, column)
 
     def apply(self, tables: Sequence[str]) -> None:
         """Write CORRECTED_DATA and its weights, and flag what has no solution. With no tables, undo all of it."""
-        self.restore_flags()
-        with _quiet() as tasks:
-            if tables:
-                interpolation = ["nearest"] * len(tables)
-                tasks.applycal(self.path, gaintable=list(tables), interp=interpolation, calwt=True, flagbackup=False)
-            else:
-                tasks.clearcal(self.path)
+        self._restore_flags()
+        with closing(casatools.calibrater()) as calibrater, tempfile.TemporaryDirectory() as folder:
+            calibrater.open(self.path, compress=False, addcorr=True, addmodel=False)
+            ones = [f"{folder}/ones"] * (self._is_calibrated and not tables)
+            for table in ones:
+                calibrater.createcaltable(table, "Complex", "G Jones", True)
+            for table in (*tables, *ones):
+                calibrater.setapply(table=table, interp="nearest", calwt=True)
+            if tables or ones:
+                calibrater.correct("calflag")
+        self._is_calibrated = self._has_new_flags = bool(tables)
+
+    def finish(self) -> None:
+        """Remove what only the rounds needed."""
+        shutil.rmtree(self.path + ".flagversions")
+
+    def _restore_flags(self) -> None:
+        if self._has_new_flags:
+            with self._flagger() as flagger:
+                flagger.restoreflagversion(FLAGS_AT_START, "replace")
+            self._has_new_flags = False
 
     @contextlib.contextmanager
     def _flagger(self) -> Iterator[Any]:
         with closing(casatools.agentflagger()) as flagger:
             flagger.open(self.path)
             yield flagger
+
+
+def _table_columns(vis: str, gains: StationGains, values: Array) -> dict[str, Array]:
+    """Every station of every window has rows, since CASA refuses or flags the data of those that have none."""
+    with open_table(f"{vis}/ANTENNA") as antennas, open_table(f"{vis}/SPECTRAL_WINDOW") as windows:
+        stations, idle = antennas.nrows(), np.setdiff1d(np.arange(windows.nrows()), gains.window)
+    window, time = np.r_[gains.window, idle], np.r_[gains.time, np.full(len(idle), gains.time[0])]
+    lacking = stations - values.shape[2]
+    values = np.pad(values, ((0, len(idle)), (0, 0), (0, lacking)), constant_values=1).astype(np.complex64)
+    flagged = np.pad(gains.flagged, ((0, len(idle)), (0, lacking)))
+    changes = (values[1:] != values[:-1]).any(axis=1) | (flagged[1:] != flagged[:-1]) | (np.diff(window) != 0)[:, None]
+    changes = np.pad(changes, ((1, 1), (0, 0)), constant_values=True)
+    moment, station = np.nonzero(changes[1:] | changes[:-1])
+    order = np.lexsort((station, window[moment], time[moment]))
+    moment, station = moment[order], station[order]
+    cells, none = (2, 1, len(moment)), np.full(len(moment), -1)
+    with open_table(vis) as table:
+        field = table.getcell("FIELD_ID", 0)
+    return {
+        "TIME": time[moment],
+        "FIELD_ID": np.full(len(moment), field),
+        "SPECTRAL_WINDOW_ID": window[moment],
+        "ANTENNA1": station,
+        "ANTENNA2": none,
+        "INTERVAL": np.zeros(len(moment)),
+        "SCAN_NUMBER": none,
+        "OBSERVATION_ID": np.zeros(len(moment), int),
+        "CPARAM": values[moment, :, station].T.reshape(cells),
+        "PARAMERR": np.zeros(cells),
+        "SNR": np.ones(cells),
+        "FLAG": np.broadcast_to(flagged[moment, station], cells).copy(),
+    }
 
 
 def read_gains(folder: Path) -> tuple[list[str], Array, Array]:
@@ -151,50 +203,3 @@ def _fill_autocorrelations(table: Any) -> None:
     """They are never imaged, but applycal reads every cell."""
     for row in np.flatnonzero(table.getcol("ANTENNA1") == table.getcol("ANTENNA2")).tolist():
         table.putcell("SIGMA_SPECTRUM", row, np.ones(table.getcell("FLAG", row).shape))
-
-
-def _best_connected(table: Any) -> str:
-    """Antenna numbers for `refant`, those with the most unflagged baselines first."""
-    ends = [np.zeros(0, int)]
-    for _, view in visibilities.row_groups(table, range(min(table.nrows(), 16 * visibilities.CHUNK_ROWS))):
-        good = ~view.getcol("FLAG").all(axis=(0, 1))
-        ends += [view.getcol("ANTENNA1")[good], view.getcol("ANTENNA2")[good]]
-    antennas, counts = np.unique(np.concatenate(ends), return_counts=True)
-    names = _antenna_names(table)
-    ranked = [names[antenna] for antenna in antennas[np.argsort(-counts, kind="stable")]]
-    return ",".join(name for name in ranked if name.isalnum() and name.isascii())  # others would be read as syntax
-
-
-def _antenna_names(table: Any) -> list[str]:
-    with open_table(f"{table.name()}/ANTENNA") as antennas:
-        return list(antennas.getcol("NAME").tolist())
-
-
-def _settle_amplitudes(table: Any, solved: Array) -> Array:
-    """Hold the flux scale, and leave unchanged, rather than flag, the data whose amplitude could not be solved."""
-    gain = table.getcol("CPARAM")
-    good = solved & (table.getcol("SNR") >= LOWEST_SNR) & (gain != 0)
-    if good.any():
-        gain = gain / np.median(abs(gain[good]))
-        good &= (abs(gain) < WIDEST_AMPLITUDE) & (abs(gain) > 1 / WIDEST_AMPLITUDE)
-    table.putcol("CPARAM", np.where(good, gain, 1))
-    table.putcol("FLAG", np.zeros_like(good))
-    return np.asarray(good)
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[Any]:
-    """casatasks, with the line that the solver prints for each thin interval kept off the terminal."""
-    import casatasks
-
-    if sys.stdout:
-        sys.stdout.flush()
-    saved = os.dup(1)
-    try:
-        with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), 1)
-        yield casatasks
-    finally:
-        casatasks.casalog.origin(log.ORIGIN)
-        os.dup2(saved, 1)
-        os.close(saved)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -37,3 +38,13 @@ def parse(step: str) -> Solve:
     if not match or (match[3] and not float(match[3])):
         raise ValueError(f"{step!r} cannot stand there; {CURE}")
     return Solve(match[1], f"{float(match[3]) * SECONDS[match[4]]:.10g}s" if match[3] else match[2] or "inf")
+
+
+def seconds_of(interval: str) -> float:
+    """0 for an integration; infinite for a scan or the whole observation."""
+    return {"int": 0.0, "inf": math.inf, "all": math.inf}[interval] if interval.isalpha() else float(interval[:-1])
+
+
+def finer(one: str, other: str) -> str:
+    """Of two intervals, the first of which may be ''."""
+    return min(filter(None, (one, other)), key=lambda interval: (interval == "all", seconds_of(interval)))

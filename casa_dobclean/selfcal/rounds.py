@@ -2,167 +2,205 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import math
-import shutil
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import fft, ndimage
 
+from casa_dobclean.casa import log
+from casa_dobclean.casa.batches import GridderInput
 from casa_dobclean.casa.calibration import Copy
-from casa_dobclean.casa.imager import Imager, plan_grid
-from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.imager import plan_grid
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.gain_sums import StationGains
 from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.core.records import remove
 from casa_dobclean.core.samples import Samples
-from casa_dobclean.core.selfcal_steps import Solve
+from casa_dobclean.core.selfcal_steps import AUTO, POINT
 from casa_dobclean.deconvolve import State, hogbom, image_noise
+from casa_dobclean.deconvolve.gains.solving import GainSolution, solve_gains
 from casa_dobclean.imaging.comparison import Sampler
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.loop import Loop
 from casa_dobclean.imaging.posing import Problem
+from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.observation import gridder_input
 from casa_dobclean.observation.profile import profile_data
+from casa_dobclean.selfcal.joint_start import joint_fit
+from casa_dobclean.selfcal.ledger import Ledger, Origin, Round
 
 CLEAR_PEAK = 4.5  # times the residual's rms
 MOST_PEAKS = 100
-MOST_DRIFT = 3.0  # pixels
-
-
-@dataclass(frozen=True)
-class Round:
-    """A calibration and the image that it gave."""
-
-    folder: Path  # holds its images, and the tables that it solved
-    samples: Samples | None  # None if no data were left
-    count: int  # visibilities left
-    flux: float
-    windows: int = 1  # spectral windows in a MeasurementSet
-    tables: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # by mode, one for each MeasurementSet
-    solved: dict[str, int] = dataclasses.field(default_factory=dict)  # by mode, the number of solutions
-    phase_interval: str = ""
-
-    @property
-    def chi2(self) -> float:
-        if self.samples is None:
-            return math.inf
-        return float(np.mean(self.samples.weight * abs(self.samples.data - self.samples.model) ** 2) / 2)
-
-    @property
-    def score(self) -> float:
-        """Chi-squared per degree of freedom left: gains that only fit the noise do not lower it."""
-        freedom = 1 - sum(self.solved.values()) / max(2 * self.count, 1)
-        return self.chi2 / freedom if freedom > 0 else math.inf
+SOLVED, APPLIED = "solved", "applied"  # a round's gains, and the same carried on ahead
+JOINT = "joint fit"
+ONE_PLANE = ("I", "pseudoI", "RR", "LL", "XX", "YY")
 
 
 class Calibrator:
     """Every round solves from the raw data of the copies, so no round's errors or flags carry into the next."""
 
-    def __init__(self, parameters: Parameters, paths: list[str], scratch: Path) -> None:
-        self.copies = [Copy(parameters, dataset, path) for dataset, path in enumerate(paths)]
-        self.on_copies = parameters.replace(vis=paths, datacolumn="corrected", timerange=[""] * len(paths))
-        stokes = (
-            parameters.geometry.stokes if parameters.geometry.stokes in ("pseudoI", "RR", "LL", "XX", "YY") else "I"
-        )
-        self._imaging = self.on_copies.replace(stokes=stokes, calcpsf=True, calcres=True, interactive=False)
-        self._scratch, self._made = scratch, 0
-        self._position_lost = False
+    def __init__(self, parameters: Parameters, paths: list[str], scratch: Path, ledger: Ledger) -> None:
+        self.copies = [Copy(parameters.selection, dataset, path) for dataset, path in enumerate(paths)]
+        self._on_copies = parameters.replace(vis=paths, datacolumn="corrected", timerange=[""] * len(paths))
+        # Amplitudes of each hand would change the polarisation, so they are solved only if that is not imaged.
+        self._by_hand = parameters.geometry.stokes in ONE_PLANE
+        stokes = parameters.geometry.stokes if self._by_hand else "I"
+        self._imaging = self._on_copies.replace(stokes=stokes, calcpsf=True, calcres=True, interactive=False)
+        # A station with one hand is calibrated, and helps to calibrate, even where the image leaves it out.
+        self._solving = self._imaging.replace(stokes="pseudoI" if stokes == "I" else stokes, savemodel="modelcolumn")
+        self._scratch, self._ledger = scratch, ledger
         self._grid = plan_grid(self._imaging, str(scratch))
+        self.profile = profile_data(self._imaging.selection, stokes)
+        self.variance = self.profile.variance or 1.0
 
-    def as_given(self) -> Round:
+    def as_given(self, number: int) -> Round:
         """The data as they are, with `startmodel` if there is one, or else with their own image."""
-        return self._image(self._new_folder(), niter=0 if self._imaging.continuing.startmodel else -1, start=True)
+        self._apply([])
+        return self._image(Round(number, "as given"), niter=0 if self._imaging.continuing.startmodel else -1, start=True)
 
-    def point(self) -> Round:
+    def point(self, number: int) -> Round:
         """A point at the image's centre, as bright as the shortest baselines."""
-        self._position_lost = True
-        blank = self._image(self._new_folder(), niter=0)
-        assert blank.samples is not None
-        distance, amplitude = blank.samples.distance, abs(blank.samples.data)
-        flux = float(np.median(amplitude[distance <= np.percentile(distance, 10)]))
+        sample = self.profile.sample
+        distance = np.hypot(sample.u, sample.v)
+        flux = float(np.median(abs(sample.vis[distance <= np.percentile(distance, 10)])))
         model = np.zeros(self._grid.shape)
         model[model.shape[0] // 2, model.shape[1] // 2] = flux
-        with Images(blank.folder / "image") as images:
+        self._draw(number, model)
+        chi2 = float(np.mean(sample.weight * abs(sample.vis - flux) ** 2) / 2)
+        return Round(number, POINT, Origin(has_position=False), chi2, flux, self.profile.count)
+
+    def joint(self, number: int) -> Round | None:
+        """The sky of the joint fit, with all the data's gains against it. None if there is nothing to fit."""
+        self._apply([])
+        fit = joint_fit(self._solving, self.profile, self._grid)
+        if fit is None:
+            return None
+        model = fit.image(self._grid.shape, np.multiply(self._grid.cell, (-1, 1)))
+        self._draw(number, model)
+        origin = Origin(fit.has_position, fit.rival, fit.floor, fit.site_limit, fit.site_flux)
+        start = Round(number, JOINT, origin, flux=float(model.sum()))
+        return self.with_best_gains(number, start)
+
+    def with_best_gains(self, number: int, start: Round) -> Round:
+        """How well the model of `start` fits once the gains have followed it, with no new image."""
+        solutions = self._solve(start, (AUTO, AUTO))
+        parameters, snr = sum(each.parameters for each in solutions), max(each.snr for each in solutions)
+        gains = [each.gains for each in solutions if parameters]
+        self._ledger.save_gains(number, APPLIED, gains)
+        self._apply(gains)
+        outcome = Round(number, start.step, start.origin, flux=start.flux, parameters=parameters, snr=snr)
+        job = self._job(self.on_copies(start.origin, self._imaging), self._ledger.folder(start.number))
+        if not job.profile.count:
+            return outcome
+        samples = Sampler(job).samples()
+        # The gains hold the data's flux scale, which the model would follow.
+        weighted = samples.weight * samples.model
+        scale = np.vdot(weighted, samples.data).real / max(np.vdot(weighted, samples.model).real, 1e-30)
+        chi2 = _chi2(dataclasses.replace(samples, model=scale * samples.model))
+        return dataclasses.replace(outcome, chi2=chi2, flux=float(scale * start.flux), count=job.profile.count)
+
+    def advance(self, number: int, last: Round, intervals: tuple[str, str], niter: int, lead: float) -> Round:
+        """Solve against the model of `last`, carry the gains on by `lead` times their change, and image."""
+        solutions = self._solve(last, intervals)
+        found = [max(each.intervals[mode] for each in solutions) for mode in (0, 1)]
+        shown = [chosen if asked == AUTO and chosen else asked for asked, chosen in zip(intervals, found, strict=True)]
+        step = f"ap:{shown[1]}" if intervals[1] else f"p:{shown[0]}"
+        parameters, snr = sum(each.parameters for each in solutions), max(each.snr for each in solutions)
+        outcome = Round(number, step, last.origin, parameters=parameters, snr=snr, intervals=intervals)
+        if not parameters:
+            return dataclasses.replace(outcome, chi2=last.chi2, flux=last.flux, count=last.count)
+        gains = [each.gains for each in solutions]
+        self._ledger.save_gains(number, SOLVED, gains)
+        if lead and (earlier := self._ledger.gains(last.number, SOLVED)):
+            gains = [now.ahead(before, lead) for now, before in zip(gains, earlier, strict=True)]
+        self._ledger.save_gains(number, APPLIED, gains)
+        self._apply(gains)
+        return self._image(outcome, niter)
+
+    def finish(self, best: Round, folder: Path) -> list[str]:
+        """Leave the calibration of `best` in the copies, and its tables in `folder`. Returns the tables' names."""
+        tables = self._apply(self._ledger.gains(best.number, APPLIED), folder)
+        for copy in self.copies:
+            copy.finish()
+        return [Path(path).name for path in tables]
+
+    def on_copies(self, origin: Origin, parameters: Parameters | None = None) -> Parameters:
+        """The parameters that image the calibrated copies."""
+        parameters = parameters or self._on_copies
+        if not origin.site_limit:
+            return parameters
+        return parameters.replace(uvrange=[f">{origin.site_limit:.0f}lambda"] * len(self.copies))
+
+    def count(self, origin: Origin, raw: bool = True) -> int:
+        """Of the visibilities that are imaged: in the input, or under the copies' present flags."""
+        parameters = self.on_copies(origin, self._imaging)
+        if not raw:
+            return profile_data(parameters.selection, parameters.geometry.stokes).count
+        sample = self.profile.sample
+        return round(self.profile.count * float(np.mean(np.hypot(sample.u, sample.v) >= origin.site_limit)))
+
+    def _solve(self, last: Round, intervals: tuple[str, str]) -> list[GainSolution]:
+        for copy in self.copies:
+            copy.clear_model()
+        job = self._job(self._imaging, self._ledger.folder(last.number), self.profile)
+        save_model(job, self._solving)
+        sums = (copy.sums(last.origin.site_limit, last.origin.site_flux) for copy in self.copies)
+        return [solve_gains(each, self.variance, *intervals, self._by_hand) for each in sums]
+
+    def _apply(self, gains: list[StationGains], folder: Path | None = None) -> list[str]:
+        folder = folder or self._fresh_scratch()
+        written = []
+        for dataset, copy in enumerate(self.copies):
+            tables = []
+            if gains and len((own := gains[dataset]).time):
+                for name, logs in (("phase", 1j * own.phase), ("amplitude", own.log_amplitude)):
+                    if name == "phase" or logs.any():
+                        tables.append(str(folder / f"{name}{f'.part{dataset}' if dataset else ''}.gcal"))
+                        copy.write_table(tables[-1], own, np.exp(logs))
+            copy.apply(tables)
+            written += tables
+        return written
+
+    def _fresh_scratch(self) -> Path:
+        remove(self._scratch)
+        self._scratch.mkdir()
+        return self._scratch
+
+    def _job(self, parameters: Parameters, folder: Path, profile: DataProfile | None = None) -> Job:
+        """With its images in `folder`. Without a profile, the copies are read as they stand."""
+        profile = profile or profile_data(parameters.selection, parameters.geometry.stokes)
+        return Job(parameters, profile, self._grid, str(folder / "image"), None, Inheritance(), GridderInput())
+
+    def _draw(self, number: int, model: Array) -> None:
+        """Store images whose model is this one, the same at every frequency."""
+        self._apply([])
+        self._image(Round(number, ""), niter=0)
+        with self._job(self._imaging, self._ledger.folder(number), self.profile).images() as images:
             for channel in range(len(self._grid.frequencies)):
                 images.write(".model", (0, channel), model)
-        samples = dataclasses.replace(blank.samples, model=np.full(len(distance), flux, complex))
-        return dataclasses.replace(blank, samples=samples, flux=flux)
 
-    def advance(
-        self, last: Round, solve: Solve, niter: int = -1, before: Round | None = None, lead: float = 0
-    ) -> Round:
-        """Solve against the model of `last`, carried on by `lead` times its change since `before`."""
-        folder = self._new_folder()
-        self._predict(last, before if lead else None, lead)
-        tables, solved = dict(last.tables), dict(last.solved)
-        phase_interval = solve.interval if solve.mode == "p" else last.phase_interval
-        for mode, interval in [("p", phase_interval)] * bool(phase_interval) + [solve] * (solve.mode == "ap"):
-            others = [paths for other, paths in tables.items() if other != mode]
-            tables[mode] = [str(folder / f"{mode}{dataset}") for dataset in range(len(self.copies))]
-            counts = [
-                copy.solve(tables[mode][dataset], mode, interval, [paths[dataset] for paths in others])
-                for dataset, copy in enumerate(self.copies)
-            ]
-            if not all(counts):
-                return Round(folder, None, 0, 0.0)
-            solved[mode] = sum(counts) * (1 if mode == "p" or phase_interval else 2)
-        self.apply(tables)
-        result = self._image(folder, niter)
-        return dataclasses.replace(result, tables=tables, solved=solved, phase_interval=phase_interval)
-
-    def apply(self, tables: dict[str, list[str]]) -> None:
-        for dataset, copy in enumerate(self.copies):
-            copy.apply([paths[dataset] for paths in tables.values()])
-
-    def keep_images_of(self, *rounds: Round) -> None:
-        for image in self._scratch.glob("round*/image.*"):
-            if all(image.parent != each.folder for each in rounds):
-                shutil.rmtree(image)
-
-    def _new_folder(self) -> Path:
-        self._made += 1
-        folder = self._scratch / f"round{self._made}"
-        folder.mkdir(parents=True)
-        return folder
-
-    def _image(self, folder: Path, niter: int, start: bool = False) -> Round:
+    def _image(self, outcome: Round, niter: int, start: bool = False) -> Round:
         limits = [limit for limit in (niter, self._imaging.solver.niter or -1) if limit >= 0]
-        p = self._imaging.replace(niter=min(limits, default=-1), startmodel=self._imaging.continuing.startmodel * start)
-        profile = profile_data(p.selection, p.geometry.stokes)
-        if not profile.count:
-            return Round(folder, None, 0, 0.0)
-        prefix = str(folder / "image")
-        gridded = gridder_input.prepare(p, profile, self._grid, prefix)
-        job = Job(p, profile, self._grid, prefix, None, Inheritance(), gridded)
-        with Loop(job) as loop:
-            loop.start()
-            loop.deconvolve()
-            if p.solver.niter:
-                loop.alter(_with_clear_peaks)
-            result = loop.finish()
+        p = self.on_copies(outcome.origin, self._imaging)
+        p = p.replace(niter=min(limits, default=-1), startmodel=p.continuing.startmodel * start)
+        job = self._job(p, self._fresh_scratch())
+        if not job.profile.count:
+            return outcome
+        job = dataclasses.replace(job, gridder_input=gridder_input.prepare(p, job.profile, self._grid, job.prefix))
+        with log.collecting_warnings(quietly=True):
+            with Loop(job) as loop:
+                loop.start()
+                loop.deconvolve()
+                if p.solver.niter:
+                    loop.alter(_with_clear_peaks)
+                result = loop.finish()
+            samples = Sampler(job).samples()
+        for path in self._scratch.iterdir():
+            if path.suffix != ".ms":
+                path.rename(self._ledger.folder(outcome.number) / path.name)
+        chi2, count = _chi2(samples), job.profile.count
         flux = sum(plane.flux for plane in result.planes.values())
-        windows = math.ceil(len(profile.weights) / len(p.selection.vis))
-        return Round(folder, Sampler(job).samples(), profile.count, flux, windows)
-
-    def _predict(self, last: Round, before: Round | None, lead: float) -> None:
-        for copy in self.copies:
-            copy.restore_flags()
-        indices = self._grid.indices
-        with contextlib.ExitStack() as stack:
-            prefixes = self._scratch / "predict", last.folder / "image", (before or last).folder / "image"
-            target, source, earlier = (stack.enter_context(Images(prefix)) for prefix in prefixes)
-            for suffix in filter(source.exists, (".model", ".psf", ".residual", ".sumwt", ".weight", ".pb")):
-                target.copy_from(source, suffix)
-            total = sum((source.read(".model", index) for index in indices), np.zeros(self._grid.shape))
-            shift = to_centre(total) if self._position_lost and not self._imaging.masking.mask else np.zeros(2)
-            for index in indices:
-                model = (1 + lead) * source.read(".model", index) - lead * earlier.read(".model", index)
-                target.write(".model", index, fft.ifft2(ndimage.fourier_shift(fft.fft2(model), shift)).real)
-        with contextlib.closing(Imager(self._imaging, target.prefix, savemodel="modelcolumn")) as imager:
-            imager.predict()
+        return dataclasses.replace(outcome, chi2=chi2, flux=flux, count=count, unexplained=_unexplained(samples))
 
 
 def _with_clear_peaks(problem: Problem) -> tuple[Array, State]:
@@ -175,13 +213,14 @@ def _with_clear_peaks(problem: Problem) -> tuple[Array, State]:
     return hogbom(plane, MOST_PEAKS, 0.2, problem.settings.positive, floor), problem.state
 
 
-def to_centre(model: Array) -> Array:
-    """The shift, in pixels, that centres a peak that has drifted. One that is far off has only been outshone."""
-    smooth = np.pad(ndimage.gaussian_filter(model, 1.0), 1)
-    x, y = np.unravel_index(smooth.argmax(), smooth.shape)
-    if not smooth[x, y] > 0:
-        return np.zeros(2)
-    low, high = smooth[[x - 1, x], [y, y - 1]], smooth[[x + 1, x], [y, y + 1]]
-    peak = np.array([x, y]) - 1 + (high - low) / (2 * (2 * smooth[x, y] - low - high) + 1e-30)
-    shift = np.array(model.shape) // 2 - peak
-    return np.asarray(shift if np.hypot(*shift) < MOST_DRIFT else np.zeros(2))
+def _chi2(samples: Samples) -> float:
+    return float(np.mean(samples.weight * abs(samples.data - samples.model) ** 2) / 2)
+
+
+def _unexplained(samples: Samples) -> float:
+    """The share of the power above the noise that the model leaves; 0 if there is hardly any such power."""
+    signal, left = (
+        np.mean(samples.weight * abs(vis) ** 2) / 2 - samples.variance
+        for vis in (samples.data, samples.data - samples.model)
+    )
+    return float(left / signal) if signal > 0.5 * samples.variance else 0.0

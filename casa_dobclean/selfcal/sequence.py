@@ -1,33 +1,32 @@
-"""Self-calibration: which rounds to run, which to keep, and when to stop."""
+"""Self-calibration: where to start, which rounds to run, which to keep, and when to stop."""
 
 from __future__ import annotations
 
-import math
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from casa_dobclean.casa import log
 from casa_dobclean.casa.aliases import plain_name
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.core.records import write_record
-from casa_dobclean.core.samples import Samples
-from casa_dobclean.core.selfcal_steps import AUTO, POINT, Solve, parse
+from casa_dobclean.core.records import remove, write_record
+from casa_dobclean.core.selfcal_steps import AUTO, POINT, finer, parse
+from casa_dobclean.deconvolve.gains.search import DIFFERENT
+from casa_dobclean.deconvolve.gains.solving import FAINTEST
 from casa_dobclean.imaging import feedback
-from casa_dobclean.selfcal.rounds import Calibrator, Round
+from casa_dobclean.selfcal.joint_start import is_vlbi
+from casa_dobclean.selfcal.ledger import Ledger, Round
+from casa_dobclean.selfcal.rounds import JOINT, Calibrator
 
 USELESS_PHASES = 0.2  # the share of the signal's power that the first image leaves unexplained
-PHASE_SNR, FAINTEST_SNR, AMPLITUDE_SNR = 6.0, 3.0, 20.0  # of a typical station in one interval
-AMPLITUDE_SECONDS = 1800.0
+CLOSE_FIT = 0.05  # the share of the signal that a joint fit may leave and still be the source
 FIRST_COMPONENTS = (2, 3, 5, 8, 12, 20)  # from a point: a free model would take on the point's own errors
-WORTHWHILE = 0.01  # fall in the score
-AT_THE_NOISE = 1.05
+WORTHWHILE = 0.02  # the fall in the score that earns another round
+AT_THE_NOISE = 1.02  # times the measured variance: a model that fits so well leaves the gains nothing
+NEAR_THE_NOISE = 1.15  # the same, for the few parameters of a joint fit and the errors that no gain removes
 MOST_REPEATS = 12
-MOST_NEW_FLAGS = 0.25
-LEAD = 0.7
+MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
+LEAD = 0.7  # model and gains approach each other slowly, so the gains are carried on by this share of their change
 
 
 def calibrate(parameters: Parameters, prefix: str, checkpoint: Path) -> tuple[Parameters, dict[str, Any]]:
@@ -35,140 +34,152 @@ def calibrate(parameters: Parameters, prefix: str, checkpoint: Path) -> tuple[Pa
     suffixes = [".selfcal.ms", *(f".selfcal/part{dataset}.ms" for dataset in range(1, len(parameters.selection.vis)))]
     with plain_name(Path(prefix).parent) as scratch, feedback.progress_bar("rounds of self-calibration") as advance:
         stem = str(scratch / Path(prefix).name)
-        folder = Path(stem + ".selfcal")
+        folder, ledger = Path(stem + ".selfcal"), Ledger(checkpoint / "selfcal")
         folder.mkdir()
-        calibrator = Calibrator(parameters, [stem + suffix for suffix in suffixes], Path(stem + ".rounds"))
-        sequence = RoundSequence(calibrator, advance)
+        calibrator = Calibrator(parameters, [stem + suffix for suffix in suffixes], Path(stem + ".rounds"), ledger)
+        sequence = RoundSequence(calibrator, ledger, advance)
         sequence.follow(parameters.solver.selfcal, bool(parameters.continuing.startmodel))
         record = sequence.finish(folder)
         write_record(folder / "rounds.json", record)
-        shutil.rmtree(stem + ".rounds")
-    on_copies = calibrator.on_copies.replace(vis=[prefix + suffix for suffix in suffixes], startmodel=[])
+        remove(Path(stem + ".rounds"))
+    on_copies = calibrator.on_copies(sequence.best.origin)
+    on_copies = on_copies.replace(vis=[prefix + suffix for suffix in suffixes], startmodel=[])
     return on_copies, record | {"vis": [parameters.outputs.imagename + suffix for suffix in suffixes]}
 
 
 class RoundSequence:
     """The rounds so far, and the best of them."""
 
-    def __init__(self, calibrator: Calibrator, on_round: Callable[[str], None]) -> None:
-        self._calibrator, self._on_round = calibrator, on_round
-        self._rounds: list[dict[str, Any]] = []
+    best: Round
+
+    def __init__(self, calibrator: Calibrator, ledger: Ledger, on_round: Callable[[str], None]) -> None:
+        self._calibrator, self._ledger, self._on_round = calibrator, ledger, on_round
+        self._rounds: list[Round] = []
+        self._kept: set[int] = set()
+        self._snr = 0.0
 
     def follow(self, schedule: list[str], has_startmodel: bool) -> None:
         from_point = schedule[0] == POINT
-        self._start(from_point)
-        if schedule[-1] != AUTO:
-            for step in schedule[from_point:]:
-                self._try(parse(step))
+        if schedule == [AUTO] and not has_startmodel:
+            self._keep(self._best_start())
+        else:
+            self._keep(self._make(self._calibrator.point if from_point else self._calibrator.as_given))
+        if schedule[-1] == AUTO:
+            self._automatic(from_point)
             return
-        if not from_point and not has_startmodel and _unexplained(self._samples) > USELESS_PHASES:
-            log.info("Self-calibration: no image fits the phases as they are, so it starts from a point source")
-            log.warn("Starting from a point source loses the absolute position: the core lands at the centre")
-            from_point = True
-            self._start(from_point)
-        self._automatic(from_point)
+        for mode, interval in map(parse, schedule[from_point:]):
+            phase, amplitude = self.best.intervals
+            self._try((interval, amplitude) if mode == "p" else (finer(phase, interval), interval))
 
     def finish(self, folder: Path) -> dict[str, Any]:
         """Leave the best calibration in the copies, and its tables in `folder`."""
-        best, names = self._best, {"p": "phase", "ap": "amplitude"}
-        self._calibrator.apply(best.tables)
-        for copy in self._calibrator.copies:
-            copy.forget_flags()
-        tables = []
-        for mode, paths in best.tables.items():
-            for dataset, path in enumerate(paths):
-                tables.append(f"{names[mode]}{f'.part{dataset}' if dataset else ''}.gcal")
-                shutil.move(path, folder / tables[-1])
-        flagged = 1 - best.count / self._count
+        best, count = self.best, self._calibrator.count(self.best.origin)
+        tables = self._calibrator.finish(best, folder)
+        flagged = max(1 - self._calibrator.count(best.origin, raw=False) / count, 0.0)
         if tables:
             log.info(f"Self-calibration left a reduced chi-squared of {best.chi2:.4g} and flagged {flagged:.1%}")
-        else:
-            log.warn("Self-calibration did not improve the fit, so the data are imaged as they are")
-        return {"rounds": self._rounds, "tables": tables, "chi2": best.chi2, "flagged": flagged}
+        self._tell_doubts(bool(tables))
+        rounds = [self._entry(each) | {"kept": each.number in self._kept} for each in self._rounds]
+        record = {"rounds": rounds, "tables": tables, "chi2": best.chi2, "flagged": flagged}
+        return record | {"decided": best.origin.rival < DIFFERENT, "position": best.origin.has_position or not tables}
 
-    @property
-    def _samples(self) -> Samples:
-        assert self._best.samples is not None
-        return self._best.samples
+    def _best_start(self) -> Round:
+        """VLBI starts from the joint fit: among few stations a false image can fit useless phases."""
+        calibrator, is_first = self._calibrator, is_vlbi(self._calibrator.profile)
+        joint = self._attempt(calibrator.joint) if is_first else None
+        if joint and (self._is_final(joint) or (joint.origin.floor < CLOSE_FIT and not joint.origin.has_position)):
+            return joint
+        given = self._make(calibrator.as_given)
+        if not is_first and (given.unexplained > USELESS_PHASES or not given.flux):
+            joint = self._attempt(calibrator.joint)
+        if not joint:
+            return given
+        rival = self._ledger.round(lambda number: calibrator.with_best_gains(number, given))
+        return given if rival and rival.score < joint.score else joint
 
-    def _start(self, from_point: bool) -> None:
-        self._best = self._before = self._calibrator.point() if from_point else self._calibrator.as_given()
-        self._count = self._best.count
-        self._note(POINT if from_point else "as given", self._best, kept=True)
+    def _is_final(self, made: Round) -> bool:
+        """Further rounds could only trade the joint fit's sky for a freer one that fits no better."""
+        return made.step == JOINT and made.score < NEAR_THE_NOISE * self._calibrator.variance
 
     def _automatic(self, from_point: bool) -> None:
-        timing = self._calibrator.copies[0].timing()
-        snr = _station_snr(self._samples, self._count, self._best.windows * timing.integrations, not from_point)
-        if snr * math.sqrt(timing.scan) < FAINTEST_SNR:
-            log.warn(
-                f"The source is too faint to self-calibrate: signal-to-noise {snr:.2g} per station and integration"
-            )
+        if self._is_final(self.best):
             return
-        needed = math.ceil((PHASE_SNR / snr) ** 2)
-        interval = "int" if needed == 1 else "inf" if needed >= timing.scan else f"{needed * timing.integration:.0f}s"
         for niter in FIRST_COMPONENTS if from_point else ():
-            if not self._try(Solve("p", interval), niter):
+            if not self._try((AUTO, ""), niter):
                 break
-        self._repeat(Solve("p", interval))
-        lengths = {
-            "all": timing.integrations,
-            f"{AMPLITUDE_SECONDS:.0f}s": AMPLITUDE_SECONDS / timing.integration,
-            "inf": timing.scan,
-            "int": 1,
-        }
-        longest = math.inf
-        for interval, length in lengths.items():
-            if length < longest / 2 and snr * math.sqrt(length) >= AMPLITUDE_SNR and not self._at_the_noise():
-                longest = length
-                self._repeat(Solve("ap", interval))
+        if self.best.step != JOINT:  # whose amplitudes are solved already
+            self._repeat((AUTO, ""))
+        if self._snr >= FAINTEST:
+            self._repeat((AUTO, AUTO))
 
-    def _at_the_noise(self) -> bool:
-        return self._best.score < AT_THE_NOISE * self._samples.variance
-
-    def _repeat(self, solve: Solve) -> None:
-        """Until it stops paying. Model and gains approach each other slowly, so the model is carried on ahead."""
+    def _repeat(self, intervals: tuple[str, str]) -> None:
+        """Until it stops paying."""
         lead = 0.0
         for _ in range(MOST_REPEATS):
-            score = self._best.score
-            self._try(solve, lead=lead)
-            if self._best.score > score * (1 - WORTHWHILE) and not lead:
+            score = self.best.score
+            self._try(intervals, lead=lead)
+            pays = self.best.score < score * (1 - WORTHWHILE)
+            if not (pays or lead) or self.best.score < AT_THE_NOISE * self._calibrator.variance:
                 return
-            lead = LEAD if self._best.score <= score * (1 - WORTHWHILE) else 0.0
+            lead = LEAD * pays
 
-    def _try(self, solve: Solve, niter: int = -1, lead: float = 0.0) -> bool:
-        best = self._best
-        trial = self._calibrator.advance(best, solve, niter, self._before, lead)
-        kept = trial.score < best.score and best.count - trial.count <= MOST_NEW_FLAGS * self._count
-        if kept:
-            self._before, self._best = best, trial
-        self._calibrator.keep_images_of(self._before, self._best)
-        self._note(str(solve), trial, kept)
+    def _try(self, intervals: tuple[str, str], niter: int = -1, lead: float = 0.0) -> bool:
+        best = self.best
+        trial = self._make(lambda number: self._calibrator.advance(number, best, intervals, niter, lead))
+        is_lossy = best.origin.has_position and best.count - trial.count > MOST_NEW_FLAGS * best.count
+        kept = bool(trial.parameters) and trial.score < best.score and not is_lossy
+        if not kept:
+            log.info("Self-calibration: that was no better, so it is undone")
+        self._keep(trial if kept else best)
         return kept
 
-    def _note(self, step: str, outcome: Round, kept: bool) -> None:
-        flagged = 1 - outcome.count / self._count
-        self._rounds.append(
-            {"step": step, "chi2": outcome.chi2, "flux": outcome.flux, "flagged": flagged, "kept": kept}
-        )
-        figures = f"reduced chi-squared {outcome.chi2:.4g}, model flux {outcome.flux:.4g} Jy, {flagged:.1%} flagged"
-        log.info(f"Self-calibration, {step}: {figures}" + ("" if kept else "; no better, so undone"))
-        self._on_round(f"{step}: {figures}")
+    def _keep(self, best: Round) -> None:
+        self.best = best
+        self._kept.add(best.number)
+        if not self._ledger.is_replaying:
+            self._ledger.keep_only(best)
 
+    def _make(self, make: Callable[[int], Round]) -> Round:
+        made = self._attempt(make)
+        assert made is not None
+        return made
 
-def _unexplained(samples: Samples) -> float:
-    """The share of the power above the noise that the model leaves; 0 if there is hardly any such power."""
-    signal, left = (
-        np.mean(samples.weight * abs(vis) ** 2) / 2 - samples.variance
-        for vis in (samples.data, samples.data - samples.model)
-    )
-    return float(left / signal) if signal > 0.5 * samples.variance else 0.0
+    def _attempt(self, make: Callable[[int], Round | None]) -> Round | None:
+        made = self._ledger.round(make)
+        if made:
+            self._rounds.append(made)
+            self._snr = max(self._snr, made.snr)
+            figures = "reduced chi-squared {chi2:.4g}, model flux {flux:.4g} Jy".format(**self._entry(made))
+            log.info(f"Self-calibration, {made.step}: {figures}" + "; as stored" * self._ledger.is_replaying)
+            self._on_round(f"{made.step}: {figures}")
+        return made
 
+    def _entry(self, made: Round) -> dict[str, Any]:
+        flagged = max(1 - made.count / self._calibrator.count(made.origin), 0.0)
+        return {"step": made.step, "chi2": made.chi2, "flux": made.flux, "flagged": flagged}
 
-def _station_snr(samples: Samples, count: int, solutions: int, by_model: bool) -> float:
-    """The signal-to-noise ratio of the median station in each of its `solutions`."""
-    power = samples.weight * abs(samples.model if by_model else samples.data) ** 2 / samples.variance - 2 * (
-        not by_model
-    )
-    ends = np.r_[samples.first, samples.second]
-    totals = np.bincount(ends, np.r_[power, power])[np.unique(ends)] * count / len(power)
-    return math.sqrt(max(float(np.median(totals)), 0) / solutions)
+    def _tell_doubts(self, has_changed: bool) -> None:
+        origin = self.best.origin
+        if origin.site_limit:
+            log.notice(
+                f"Baselines within sites see {origin.site_flux:.3g} Jy, of which the others resolve out all but "
+                f"{self.best.flux:.3g} Jy. They are calibrated but not imaged, as with "
+                f"uvrange='>{origin.site_limit / 1e6:.3g}Mlambda'"
+            )
+        if not has_changed and self._snr < FAINTEST:
+            log.warn(
+                f"The source is too faint to self-calibrate, with a signal-to-noise ratio of {self._snr:.2g} for a "
+                "station in a scan, so the data are imaged as they are. Select more of the band, or leave out selfcal"
+            )
+        elif not has_changed:
+            log.notice("Self-calibration did not improve the fit, so the data are imaged as they are")
+        elif not origin.has_position:
+            log.warn(
+                "Self-calibration lost the absolute position, and put the source at the image's centre. "
+                "A startmodel at the right position keeps it"
+            )
+        if has_changed and origin.rival >= DIFFERENT:
+            log.warn(
+                f"The data do not decide the image: self-calibration from several starts ended on images that differ "
+                f"by {origin.rival:.0%} and fit equally well. Add stations or time, or give a startmodel"
+            )

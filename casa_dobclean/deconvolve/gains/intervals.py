@@ -1,0 +1,62 @@
+"""The runs of time in which gains are held constant."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from casa_dobclean.core.arrays import Array
+
+GAP = 5.0  # times the usual step between integrations: the array has been elsewhere
+JUMP = 6.0  # times the usual squared change from one integration to the next
+NEIGHBOURS = 11  # the integrations that say what is usual
+
+
+def numbered(*labels: Array) -> Array:
+    """Numbers from 0 for the distinct combinations of labels, in their order."""
+    number = np.zeros(len(labels[0]), int)
+    for label in labels:
+        values, rank = np.unique(label, return_inverse=True)
+        number = number * len(values) + rank
+        if number.max(initial=0) > 2**31:
+            number = np.unique(number, return_inverse=True)[1]
+    return np.unique(number, return_inverse=True)[1]
+
+
+def divided(time: Array, stretch: Array, seconds: float) -> Array:
+    """A number for each point's interval, when every stretch is cut into equal parts of at most `seconds`."""
+    if not seconds:
+        return numbered(stretch, time)
+    start, end = np.full(stretch.max() + 1, np.inf), np.full(stretch.max() + 1, -np.inf)
+    np.minimum.at(start, stretch, time)
+    np.maximum.at(end, stretch, time)
+    step = usual_step(time)
+    length = (end - start)[stretch] + step
+    parts = np.maximum(np.ceil(length / seconds - 1e-3), 1)
+    return numbered(stretch, np.floor((time - start[stretch] + step / 2) / length * parts))
+
+
+def usual_step(time: Array) -> float:
+    steps = np.diff(np.unique(time))
+    return float(np.median(steps)) if steps.size else 1.0
+
+
+def stretches(time: Array, scan: Array, track: Array, vis: Array, weight: Array) -> Array:
+    """A number for each point's stretch: its scan, cut at pauses and wherever the gains jump.
+
+    Scan numbers alone will not do, since UVFITS has none. `track` names each point's baseline and band. The sky changes
+    a track smoothly, so a step that stands far above both the noise and its neighbours is the gains'.
+    """
+    times, moment = np.unique(time, return_inverse=True)
+    order = np.lexsort((moment, track))
+    now, before = order[1:], order[:-1]
+    follows = (track[now] == track[before]) & (scan[now] == scan[before])
+    now, before = now[follows], before[follows]
+    change = abs(vis[now] - vis[before]) ** 2 / (2 / weight[now] + 2 / weight[before])
+    count = np.bincount(moment[now], minlength=len(times))
+    mean = np.bincount(moment[now], change, len(times)) / count.clip(1)
+    usual = ndimage.median_filter(mean, NEIGHBOURS, mode="mirror").clip(1)
+    jumps = mean > JUMP * usual * (1 + 1 / count.clip(1))
+    step = np.median(time[now] - time[before]) if len(now) else usual_step(time)
+    pauses = np.diff(times, prepend=times[0]) > GAP * step
+    return numbered(np.cumsum(jumps | pauses)[moment], scan)

@@ -1,0 +1,238 @@
+"""The sky and the gains of uncalibrated data, found together from several starts and weighed by their evidence.
+
+Lengths are in fringes: 1 / the longest baseline on which the source is still clearly seen.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.deconvolve.gains import maps, stations, terms
+from casa_dobclean.deconvolve.gains.glow import Glow
+from casa_dobclean.deconvolve.gains.likelihood import Fit, Likelihood, descend
+from casa_dobclean.deconvolve.gains.sketch import Sketch
+from casa_dobclean.deconvolve.gains.tracks import Tracks, condensed, site_limit
+
+PIXELS, CELL = 30, 0.2  # a start then takes a second, and five pixels to a fringe can draw a point anywhere
+MORE_PIXELS = 44  # for a sky that the starts cannot draw; a step costs four times as much
+POINTS, MORE_POINTS = 900, 2000  # several times the parameters
+DETECTED = 2.0  # the rms signal-to-noise ratio of the averaged points, below which there is nothing to fit
+SEEN = 0.05  # of the brightest amplitude: fainter baselines do not set the resolution
+FIRST_SPREAD = 0.2  # of the gains' amplitudes, until the data tell
+LEAST_SPREAD = 0.05  # real errors drift, so their scatter about a free sky understates them
+FLOORS = (0.3, 0.1, 0.04, 0.02)  # a high floor smooths the cost, so a start finds the outline before the detail
+LOWEST_FLOOR = 0.005
+# Each start's envelope and reach. They run from a barely resolved source, through one that fills the pixels, to a jet.
+STARTS = ((0.3, 0), (0.45, 0), (0.45, 0), (0.6, 0), (0.6, 0), (0.8, 0), (0.8, 4.5), (0.8, 7), (0.8, 11), (0.8, 18))
+FURTHER_STARTS = 4  # with the envelope and reach that did best
+POOR = 1.5  # a misfit above which something is missing from the sky
+MOST_KNOTS = 10
+KNOT_EVIDENCE = 40.0  # in -2 ln(evidence); the best of a million places gains 28 by chance
+EQUALLY_GOOD = 10.0  # the same: Laplace's approximation is no better than that
+WORTH_A_CHANGE = 5.0  # the same, for a change to the glow's prior
+UNSEEN = 0.15  # ln(flux / the brightest amplitude) that counts as 1σ against a sky
+DIFFERENT = 0.35  # an rms difference at the array's resolution that shows at a glance
+MOST_RIVALS = 3
+SITE_EXCESS = 1.25  # baselines within sites that see more than so many times the image's flux see something else
+COHERENT = 0.8  # the mean cosine of the phase errors, which are then about 40°
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit:
+    sky: Sketch
+    fringe: float  # radians: the sky's unit of length
+    shift: Array  # (east, north) in fringes, which puts the sky in its place
+    has_position: bool  # whether the phases as given fixed that place
+    floor: float  # the share of the signal that neither the sky nor the gains explain
+    rival: float  # how far the most different sky that fits as well differs, as `maps.difference`
+    site_limit: float  # wavelengths; if not 0, shorter baselines see flux that the sky lacks
+    site_flux: float  # Jy, all that they see
+
+    @property
+    def is_decided(self) -> bool:
+        return self.rival < DIFFERENT
+
+    def image(self, shape: tuple[int, int], cell: Array) -> Array:
+        """Jy/pixel [x, y], centred on pixel shape // 2. A step in x or y is `cell` radians to the east or north."""
+        return maps.on_grid(self.sky, shape, np.asarray(cell) / self.fringe, self.shift)
+
+
+def fit_jointly(tracks: Tracks, field: float, seed: int = 0) -> JointFit | None:
+    """The likeliest sky within `field` radians of the phase centre, whatever the stations' phases.
+
+    None if the amplitudes do not stand above the noise, or if no three stations observe together.
+    """
+    limit, tracks = site_limit(tracks), condensed(tracks, 4 * MORE_POINTS)
+    if not _can_be_fitted(tracks.take(tracks.distance > limit)):
+        return None
+    tracks, fringe = _in_fringes(tracks, limit)
+    likelihood = Likelihood(tracks.thinned(POINTS), FIRST_SPREAD, site_limit=limit * fringe)
+    reach = field / fringe
+    best, *others = sorted(_starts(likelihood, reach, seed), key=_doubt)
+    best = _tuned(best, reach)
+    rivals = [_like(best, sky) for sky in _distinct(best.sky, [best.sky.mirrored(), *(fit.sky for fit in others)])]
+    best, *rivals = sorted([best, *rivals], key=_doubt)
+    close = [fit for fit in rivals if _doubt(fit) < _doubt(best) + EQUALLY_GOOD * max(best.misfit, 1)]
+    rival = max((maps.difference(best.sky, fit.sky) for fit in close), default=0.0)
+    best = _finished(best, tracks.thinned(MORE_POINTS))
+    place = _place(best, limit * fringe, reach)
+    return JointFit(
+        sky=best.sky,
+        fringe=fringe,
+        shift=-maps.middle(best.sky) if place is None else place,
+        has_position=place is not None,
+        floor=best.likelihood.floor * max(best.misfit, 1) ** 0.5,
+        rival=rival,
+        site_limit=best.likelihood.site_limit / fringe,
+        site_flux=best.likelihood.site_flux,
+    )
+
+
+def _can_be_fitted(tracks: Tracks) -> bool:
+    if not len(tracks) or np.mean(tracks.weight * abs(tracks.vis) ** 2) < 2 + DETECTED**2:
+        return False
+    links = tracks.layout(0).matrices(tracks.weight)
+    return bool((links.any(axis=2) & ~terms.unclosed(links)).any())
+
+
+def _place(fit: Fit, limit: float, reach: float) -> Array | None:
+    """The shift at which the sky has the phases as given, on the weak baselines as on the strong; None if none has."""
+    tracks = fit.likelihood.tracks
+    weight = np.minimum(tracks.weight * abs(fit.model) ** 2, terms.SURE) * (tracks.distance > limit)
+    match, place = maps.brightest(tracks, weight * np.exp(1j * np.angle(tracks.vis * fit.model.conj())), reach)
+    return place if match > COHERENT * weight.sum() else None
+
+
+def _doubt(fit: Fit) -> float:
+    """-2 ln(evidence), and a charge for flux that no baseline sees: on such a pedestal any image is positive."""
+    seen = np.percentile(abs(fit.likelihood.tracks.vis[~fit.likelihood.on_site]), 99)
+    return fit.surprise + float(max(np.log(fit.sky.flux / seen), 0) / UNSEEN) ** 2
+
+
+def _in_fringes(tracks: Tracks, limit: float) -> tuple[Tracks, float]:
+    """Without the baselines that are too long for the pixels, and the length of a fringe in radians."""
+    between = tracks.take(tracks.distance > limit)
+    amplitude = abs(between.vis)
+    longest = float(np.percentile(between.distance[amplitude >= SEEN * np.percentile(amplitude, 99)], 99))
+    tracks = tracks.take(tracks.distance < maps.LONGEST * longest)
+    return dataclasses.replace(tracks, u=tracks.u / longest, v=tracks.v / longest), 1 / longest
+
+
+def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Fit]:
+    flux = 1.1 * float(np.percentile(abs(likelihood.tracks.vis[~likelihood.on_site]), 99))
+    seeds = iter(np.random.default_rng(seed).integers(2**31, size=100).tolist())
+
+    def start(size: float, extent: float, knots: bool = False) -> Fit:
+        sky = Sketch(Glow.drawn(next(seeds), PIXELS, CELL, max(extent, PIXELS * CELL / 2), flux, size))
+        fit = likelihood.but(floor=FLOORS[0]).at(sky)
+        for floor in FLOORS:
+            fit = likelihood.but(floor=floor).at(fit.sky, fit)
+            fit = _with_knots(fit, reach) if knots else descend(fit, 20, enough=1)
+        return fit
+
+    fits = [start(size, extent) for size, extent in STARTS if extent < 1.5 * reach]
+    best = min(fits, key=_doubt)
+    fits += [start(best.sky.glow.size, best.sky.glow.reach) for _ in range(FURTHER_STARTS)]
+    best = min(fits, key=_doubt)
+    if best.misfit > POOR:
+        fits += [_with_knots(best, reach), start(*STARTS[0], knots=True)]
+    return fits
+
+
+def _with_knots(fit: Fit, reach: float) -> Fit:
+    """Knots at the residual's peaks, while they pay. Gains give a missing knot a mirror image, so both are tried."""
+    fit = descend(fit, 10, enough=1)
+    while len(fit.sky.knots) < MOST_KNOTS and fit.misfit > POOR:
+        likelihood = fit.likelihood
+        weight = likelihood.weight * ~likelihood.on_site
+        peaks = []
+        for width in (0.1, 0.5, 2.0):
+            shape = np.exp(-2 * (np.pi * width * likelihood.tracks.distance) ** 2)
+            power = weight @ abs(shape * fit.gains) ** 2 + 1e-30
+            height, place = maps.brightest(likelihood.tracks, weight * shape * fit.gains.conj() * fit.residual, reach)
+            peaks.append((height / power**0.5, height / power, place, width))
+        _, flux, place, width = max(peaks, key=lambda peak: peak[0])
+        if flux <= 0:
+            break
+        places = place, 2 * maps.middle(Sketch(fit.sky.glow)) - place
+        trials = [likelihood.at(fit.sky.with_knot(flux, *at, width), fit) for at in places]
+        trial = descend(min((descend(each, 3) for each in trials), key=lambda each: each.cost), 7, enough=1)
+        if _doubt(trial) > _doubt(fit) - KNOT_EVIDENCE * fit.misfit:
+            break
+        fit = trial
+    return fit
+
+
+def _tuned(fit: Fit, reach: float) -> Fit:
+    """With the gains' intervals and spread, the floor, and the glow's prior that have the best evidence."""
+    for _ in range(2):
+        fit = first = _with_gain_prior(fit)
+        for name, factor in (("size", 1.2), ("reach", 1.25), ("scale", 1.5), ("contrast", 1.4), ("cell", 1.2)):
+            for change in (1 / factor, factor):
+                before = fit
+                for _ in range(2):
+                    changes = _changed(fit.sky.glow, name, change, reach)
+                    trial = descend(fit.likelihood.at(fit.sky.recast(**changes), fit), 6, 1) if changes else fit
+                    if _doubt(trial) > _doubt(fit) - WORTH_A_CHANGE:
+                        break
+                    fit = trial
+                if fit is not before:
+                    break
+        if fit is first:
+            break
+    return descend(fit, 20)
+
+
+def _changed(glow: Glow, name: str, factor: float, reach: float) -> dict[str, float]:
+    """Nothing if the change would take the glow beyond the field, or its pixels beyond the longest baselines."""
+    changes = {name: getattr(glow, name) * factor}
+    other = dataclasses.replace(glow, **changes)  # type: ignore[arg-type]
+    is_idle = name == "reach" and max(other.reach, glow.reach) < 1.01 * glow.pixels * glow.cell / 2
+    return {} if is_idle or other.reach > max(1.5 * reach, glow.reach) or other.cell > 1.5 * CELL else changes
+
+
+def _with_gain_prior(fit: Fit) -> Fit:
+    def options(now: Likelihood) -> Iterator[dict[str, float]]:
+        yield {"phase_seconds": np.inf if now.phase_seconds == 0 else 0.0}
+        yield from ({"amplitude_seconds": span} for span in (0.0, 1800.0, np.inf) if span != now.amplitude_seconds)
+        yield from ({"floor": max(now.floor * factor, LOWEST_FLOOR)} for factor in (0.5, 0.7, 1.5, 3))
+
+    for changes in options(fit.likelihood):
+        trial = fit.likelihood.but(**changes).at(fit.sky, fit)
+        if _doubt(trial) < _doubt(fit) - 1:
+            fit = trial
+    for _ in range(3):
+        likelihood = fit.likelihood
+        power = likelihood.amplitudes.matrices(fit.power)
+        spread = stations.likely_spread(fit.logs, power, likelihood.spread, LEAST_SPREAD)
+        fit = descend(likelihood.but(spread=spread).at(fit.sky, fit), 4, enough=1)
+    return fit
+
+
+def _distinct(best: Sketch, others: list[Sketch]) -> list[Sketch]:
+    kept = [best]
+    for sky in others:
+        if len(kept) <= MOST_RIVALS and all(maps.difference(sky, each) > DIFFERENT for each in kept):
+            kept.append(sky)
+    return kept[1:]
+
+
+def _like(best: Fit, sky: Sketch) -> Fit:
+    """Another start's sky, fitted under the best one's prior."""
+    prior = {name: getattr(best.sky.glow, name) for name in ("cell", "reach", "size", "contrast", "scale")}
+    return descend(best.likelihood.at(sky.recast(**prior), best), 25, enough=0.5)
+
+
+def _finished(fit: Fit, tracks: Tracks) -> Fit:
+    """On more points, with more pixels if there is detail left, and tied to the flux within sites if that agrees."""
+    likelihood, sky = fit.likelihood.but(tracks=tracks), fit.sky
+    if likelihood.site_flux < SITE_EXCESS * sky.flux:
+        likelihood = likelihood.but(site_limit=0.0)
+    if likelihood.floor > 2 * LOWEST_FLOOR and len(tracks) > POINTS:
+        sky = sky.recast(pixels=MORE_PIXELS)
+    return descend(_with_gain_prior(descend(likelihood.at(sky, fit), 8, enough=2)), 8, enough=2)

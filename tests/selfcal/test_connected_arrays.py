@@ -1,0 +1,109 @@
+"""Self-calibration with several windows, scans and pointings, and after a kill."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from simulation import ALMA, VLA, Source, edit_table, read_image, simulate
+
+from casa_dobclean import tdobclean
+from casa_dobclean.selfcal.rounds import Calibrator
+
+SETUP = replace(VLA, stations=12, hours=4.0, integration=900.0)
+GRID = {"imsize": 48, "cell": VLA.cell}
+SKY = [Source(1.0), Source(0.3, east=9 * VLA.cell, north=-6 * VLA.cell)]
+
+
+def column(vis, name):
+    with edit_table(vis) as table:
+        return table.getcol(name)
+
+
+def scramble(vis, degrees, interval=None):
+    """The same random phases in every window and field, for each time or each value of `interval`."""
+    with edit_table(vis) as table:
+        if interval is None:
+            interval = np.unique(table.getcol("TIME"), return_inverse=True)[1]
+        gains = np.exp(1j * np.radians(degrees) * np.random.default_rng(0).normal(size=(interval.max() + 1, 64)))
+        factor = gains[interval, table.getcol("ANTENNA1")] * gains[interval, table.getcol("ANTENNA2")].conj()
+        table.putcol("DATA", table.getcol("DATA") * factor)
+    return vis
+
+
+def test_weak_windows_take_the_strong_ones_gains_and_casa_applies_the_tables_alike():
+    vis = simulate("in.ms", SKY, replace(SETUP, channels=(1, 1, 1), noise=0.05))
+    weak = column(vis, "DATA_DESC_ID") > 0
+    with edit_table(vis) as table:
+        noise = np.random.default_rng(1).normal(0, 4.0, (2, 1, len(weak), 2)) @ [1, 1j]
+        table.putcol("DATA", table.getcol("DATA") + weak * noise)
+        table.putcol("WEIGHT", np.where(weak, 1 / 16, table.getcol("WEIGHT")))
+    clean = column(vis, "DATA")
+    result = tdobclean(vis=scramble(vis, 15), imagename="a", selfcal="auto", **GRID)
+    assert result["flux"] == pytest.approx(1.3, rel=0.02)
+    assert result["selfcal"]["position"] and result["warnings"] == []
+    corrected = column("a.selfcal.ms", "CORRECTED_DATA")
+    assert np.angle(corrected / clean)[..., weak].std() < 0.05
+
+    from casatasks import applycal
+
+    tables = [f"a.selfcal/{name}" for name in result["selfcal"]["tables"]]
+    applycal(vis, gaintable=tables, interp=["nearest"] * len(tables))
+    assert np.allclose(column(vis, "CORRECTED_DATA"), corrected, atol=1e-5)
+
+
+def test_row_takes_its_own_scans_solution_and_a_station_with_one_hand_keeps_it():
+    vis = simulate("in.ms", SKY, SETUP)
+    step = np.unique(column(vis, "TIME"), return_inverse=True)[1]
+    scan, lame = 2 * (step // 8) + (step % 8 == 7), column(vis, "ANTENNA1") == 0
+    with edit_table(vis) as table:
+        table.putcol("SCAN_NUMBER", scan + 1)
+        table.putcol("FLAG", table.getcol("FLAG") | (lame & np.array([False, True])[:, None, None]))
+    result = tdobclean(vis=scramble(vis, 10, scan), imagename="a", stokes="pseudoI", selfcal=["p:inf"] * 3, **GRID)
+    assert result["chi2"] < 1.5
+    assert np.array_equal(column("a.selfcal.ms", "FLAG"), column(vis, "FLAG"))
+
+
+def test_channels_outside_the_cube_are_not_solved_against():
+    vis = scramble(simulate("in.ms", SKY, replace(SETUP, channels=(6,), noise=0.05)), 5)
+    cube = {"specmode": "cubedata", "start": 2, "nchan": 2}
+    assert tdobclean(vis=vis, imagename="a", selfcal=["p:int"] * 2, **cube, **GRID)["selfcal"]["chi2"] < 1.2
+
+
+def test_mosaic_keeps_each_source_in_its_place():
+    setup = replace(ALMA, stations=12, pointings=((-14, 0), (14, 0)), primary_beam=True, noise=0.03)
+    sky = [Source(1.0, east=-16, north=4), Source(0.6, east=18, north=-6)]
+    vis = scramble(simulate("in.ms", sky, setup), 20)
+    result = tdobclean(vis=vis, imagename="a", gridder="mosaic", phasecenter=0, imsize=160, cell=0.5, selfcal="auto")
+    rounds = result["selfcal"]["rounds"]
+    assert rounds[0]["chi2"] > 20 and result["selfcal"]["chi2"] < 1.3
+    image = read_image("a.image")[:, :, 0, 0]
+    assert np.unravel_index(image.argmax(), image.shape) == (84, 88)
+
+
+def test_killed_call_goes_on_from_its_last_round(monkeypatch):
+    call = {"vis": scramble(simulate("in.ms", SKY, SETUP), 15), "selfcal": ["p:int", "p:int", "ap:all"], **GRID}
+    whole = tdobclean(imagename="whole", **call)
+    advance, made = Calibrator.advance, []
+
+    def fragile(self, number, *rest):
+        made.append(number)
+        if made == [2, 3, 4]:
+            raise KeyboardInterrupt
+        return advance(self, number, *rest)
+
+    monkeypatch.setattr(Calibrator, "advance", fragile)
+    with pytest.raises(KeyboardInterrupt):
+        tdobclean(imagename="a", **call)
+    assert tdobclean(imagename="a", **call)["selfcal"]["rounds"] == whole["selfcal"]["rounds"]
+    assert made == [2, 3, 4, 4]
+    assert np.array_equal(read_image("a.model"), read_image("whole.model"))
+    assert not Path("a.dobclean/checkpoint").exists()
+
+
+def test_faint_source_is_left_as_it_is():
+    vis = scramble(simulate("in.ms", [Source(0.4)], replace(SETUP, noise=4.0)), 10)
+    result = tdobclean(vis=vis, imagename="a", selfcal="auto", **GRID)
+    assert result["selfcal"]["tables"] == []
+    assert np.array_equal(column("a.selfcal.ms", "CORRECTED_DATA"), column(vis, "DATA"))
+    assert any("too faint" in warning for warning in result["warnings"])
