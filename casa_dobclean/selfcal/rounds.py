@@ -56,7 +56,9 @@ class Calibrator:
     def as_given(self, number: int) -> Round:
         """The data as they are, with `startmodel` if there is one, or else with their own image."""
         self._apply([])
-        return self._image(Round(number, "as given"), niter=0 if self._imaging.continuing.startmodel else -1, start=True)
+        return self._image(
+            Round(number, "as given"), niter=0 if self._imaging.continuing.startmodel else -1, start=True
+        )
 
     def point(self, number: int) -> Round:
         """A point at the image's centre, as bright as the shortest baselines."""

@@ -35,6 +35,7 @@ def test_weak_windows_take_the_strong_ones_gains_and_casa_applies_the_tables_ali
     vis = simulate("in.ms", SKY, replace(SETUP, channels=(1, 1, 1), noise=0.05))
     weak = column(vis, "DATA_DESC_ID") > 0
     with edit_table(vis) as table:
+        table.putcol("TIME", np.tile(table.getcol("TIME")[~weak], 3))  # the simulator gives each window its own day
         noise = np.random.default_rng(1).normal(0, 4.0, (2, 1, len(weak), 2)) @ [1, 1j]
         table.putcol("DATA", table.getcol("DATA") + weak * noise)
         table.putcol("WEIGHT", np.where(weak, 1 / 16, table.getcol("WEIGHT")))

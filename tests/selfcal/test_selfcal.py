@@ -61,7 +61,8 @@ def test_useless_phases_give_the_source_back_unattended_and_the_input_is_untouch
     assert model.sum() == pytest.approx(1.4, rel=0.04)
     assert model[18:28, 21:31].sum() == pytest.approx(0.4, rel=0.1)  # the knot, and not its mirror image
     record = result["selfcal"]
-    assert [entry["step"] for entry in record["rounds"][:2]] == ["as given", "point"]
+    assert [entry["step"] for entry in record["rounds"]] == ["joint fit"]
+    assert (record["decided"], record["position"]) == (True, False)
     assert record["vis"] == [str(Path("a.selfcal.ms").resolve())]
     assert json.loads(Path("a.selfcal/rounds.json").read_text())["rounds"] == record["rounds"]
     assert Path("a.report/gains.png").exists()
@@ -154,7 +155,7 @@ def test_users_own_selfcal_ms_is_not_replaced():
 def test_schedule_with_no_model_to_solve_against_changes_nothing(messages):
     result = tdobclean(vis=simulate("in.ms", [], SETUP), imagename="a", selfcal="p:int", report=True, **GRID)
     assert (result["flux"], result["selfcal"]["tables"], result["selfcal"]["flagged"]) == (0, [], 0)
-    assert "did not improve" in messages()
+    assert "too faint" in messages()
 
 
 def test_cube_of_one_hand_with_autocorrelations_and_bad_values():

@@ -170,6 +170,11 @@ class Fit:
         gains = -2 * np.log(narrowing).sum() - 2 * np.log(turns).sum()
         return float(self.cost + np.linalg.slogdet(self.curvature)[1] + gains - 2 * np.log(likelihood.weight).sum())
 
+    @property
+    def measured(self) -> float:
+        """How many of the sky's parameters the data determine, and not the prior."""
+        return float(np.sum(1 - np.diag(self.covariance)[: -len(self.levels)]))
+
     @functools.cached_property
     def freedom(self) -> float:
         """The number of real data, less that of the parameters which they determine."""

@@ -37,9 +37,11 @@ EQUALLY_GOOD = 10.0  # the same: Laplace's approximation is no better than that
 WORTH_A_CHANGE = 5.0  # the same, for a change to the glow's prior
 UNSEEN = 0.15  # ln(flux / the brightest amplitude) that counts as 1σ against a sky
 DIFFERENT = 0.35  # an rms difference at the array's resolution that shows at a glance
-MOST_RIVALS = 3
+MOST_RIVALS = 4
+FEWEST_MEASURED = 25  # numbers about the sky; with fewer, the evidence prefers a small sky only for being small
 SITE_EXCESS = 1.25  # baselines within sites that see more than so many times the image's flux see something else
-COHERENT = 0.8  # the mean cosine of the phase errors, which are then about 40°
+# For so many stations at a time, the mean cosine of the phase errors that no wrong position reaches by chance.
+COHERENT = ((6, 10), (0.97, 0.5))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +75,8 @@ def fit_jointly(tracks: Tracks, field: float, seed: int = 0) -> JointFit | None:
     tracks, fringe = _in_fringes(tracks, limit)
     likelihood = Likelihood(tracks.thinned(POINTS), FIRST_SPREAD, site_limit=limit * fringe)
     reach = field / fringe
-    best, *others = sorted(_starts(likelihood, reach, seed), key=_doubt)
-    best = _tuned(best, reach)
-    rivals = [_like(best, sky) for sky in _distinct(best.sky, [best.sky.mirrored(), *(fit.sky for fit in others)])]
-    best, *rivals = sorted([best, *rivals], key=_doubt)
-    close = [fit for fit in rivals if _doubt(fit) < _doubt(best) + EQUALLY_GOOD * max(best.misfit, 1)]
-    rival = max((maps.difference(best.sky, fit.sky) for fit in close), default=0.0)
-    best = _finished(best, tracks.thinned(MORE_POINTS))
+    best, rival = _judged(_starts(likelihood, reach, seed))
+    best = _finished(_tuned(best, reach), tracks.thinned(MORE_POINTS))
     place = _place(best, limit * fringe, reach)
     return JointFit(
         sky=best.sky,
@@ -104,14 +101,19 @@ def _place(fit: Fit, limit: float, reach: float) -> Array | None:
     """The shift at which the sky has the phases as given, on the weak baselines as on the strong; None if none has."""
     tracks = fit.likelihood.tracks
     weight = np.minimum(tracks.weight * abs(fit.model) ** 2, terms.SURE) * (tracks.distance > limit)
-    match, place = maps.brightest(tracks, weight * np.exp(1j * np.angle(tracks.vis * fit.model.conj())), reach)
-    return place if match > COHERENT * weight.sum() else None
+    errors = np.angle(tracks.vis * fit.model.conj())
+    match, place = maps.brightest(tracks, weight * np.exp(1j * errors), reach)
+    together = tracks.layout(0).matrices(weight).any(axis=2).sum(axis=1).mean()
+    return place if match > np.interp(together, *COHERENT) * (weight @ np.cos(errors - np.angle(fit.gains))) else None
 
 
 def _doubt(fit: Fit) -> float:
-    """-2 ln(evidence), and a charge for flux that no baseline sees: on such a pedestal any image is positive."""
+    """-2 ln(evidence), with priors on the envelope's size and on flux that no baseline sees.
+
+    On a wide, unseen pedestal any image is positive, and then a few stations fit almost anything.
+    """
     seen = np.percentile(abs(fit.likelihood.tracks.vis[~fit.likelihood.on_site]), 99)
-    return fit.surprise + float(max(np.log(fit.sky.flux / seen), 0) / UNSEEN) ** 2
+    return fit.surprise + float(max(np.log(fit.sky.flux / seen), 0) / UNSEEN) ** 2 + (fit.sky.glow.size / CELL) ** 2
 
 
 def _in_fringes(tracks: Tracks, limit: float) -> tuple[Tracks, float]:
@@ -142,6 +144,22 @@ def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Fit]:
     if best.misfit > POOR:
         fits += [_with_knots(best, reach), start(*STARTS[0], knots=True)]
     return fits
+
+
+def _judged(starts: list[Fit]) -> tuple[Fit, float]:
+    """The best of the starts and its mirror image, once the gains' prior is known, and how far its equals differ."""
+    starts = sorted(starts, key=_doubt)
+    first = _with_gain_prior(starts[0])
+    skies = [starts[0].sky]
+    for sky in (first.sky.mirrored(), *(fit.sky for fit in starts[1:])):
+        if len(skies) <= MOST_RIVALS and all(maps.difference(sky, each) > DIFFERENT / 2 for each in skies):
+            skies.append(sky)
+    fits = [descend(first.likelihood.at(sky, first), 15, enough=1) for sky in (first.sky, *skies[1:])]
+    best, *rivals = sorted(fits, key=_doubt)
+    equals = [fit for fit in rivals if _doubt(fit) < _doubt(best) + EQUALLY_GOOD * max(best.misfit, 1)]
+    if max(fit.measured for fit in starts) < FEWEST_MEASURED:
+        equals += [fit for fit in starts if fit.chi2 < starts[0].chi2 + EQUALLY_GOOD]
+    return best, max((maps.difference(best.sky, fit.sky) for fit in equals), default=0.0)
 
 
 def _with_knots(fit: Fit, reach: float) -> Fit:
@@ -212,20 +230,6 @@ def _with_gain_prior(fit: Fit) -> Fit:
         spread = stations.likely_spread(fit.logs, power, likelihood.spread, LEAST_SPREAD)
         fit = descend(likelihood.but(spread=spread).at(fit.sky, fit), 4, enough=1)
     return fit
-
-
-def _distinct(best: Sketch, others: list[Sketch]) -> list[Sketch]:
-    kept = [best]
-    for sky in others:
-        if len(kept) <= MOST_RIVALS and all(maps.difference(sky, each) > DIFFERENT for each in kept):
-            kept.append(sky)
-    return kept[1:]
-
-
-def _like(best: Fit, sky: Sketch) -> Fit:
-    """Another start's sky, fitted under the best one's prior."""
-    prior = {name: getattr(best.sky.glow, name) for name in ("cell", "reach", "size", "contrast", "scale")}
-    return descend(best.likelihood.at(sky.recast(**prior), best), 25, enough=0.5)
 
 
 def _finished(fit: Fit, tracks: Tracks) -> Fit:

@@ -62,11 +62,14 @@ class _Moments:
     def __init__(self, sums: GainSums, variance: float) -> None:
         self.of_entry = numbered(sums.window, sums.time)
         one = np.unique(self.of_entry, return_index=True)[1]
-        self.window, self.time, self.scan = sums.window[one], sums.time[one], sums.scan[one]
+        # Windows that were joined from several files may number the same scan differently.
+        _, earliest, instant = np.unique(sums.time, return_index=True, return_inverse=True)
+        scan = sums.scan[earliest][instant]
+        self.window, self.time, self.scan = sums.window[one], sums.time[one], scan[one]
         self.stations = int(max(sums.first.max(), sums.second.max())) + 1
         track = numbered(sums.window, sums.hand, sums.field, sums.first, sums.second)
         vis = sums.cross / np.sqrt(sums.power * variance).clip(1e-30)
-        self.stretch = intervals.stretches(sums.time, sums.scan, track, vis, np.ones(len(vis)))[one]
+        self.stretch = intervals.stretches(sums.time, scan, track, vis, np.ones(len(vis)))[one]
 
     def groupings(self, interval: str, is_phase: bool) -> Iterator[tuple[str, Array]]:
         """Each interval to try, longest first: its name, and its number at each moment."""
@@ -75,7 +78,10 @@ class _Moments:
             yield interval, whole
         elif interval != AUTO:
             seconds = seconds_of(interval)
-            yield interval, divided(self.time, numbered(self.scan) if is_phase or math.isinf(seconds) else whole, seconds)
+            yield (
+                interval,
+                divided(self.time, numbered(self.scan) if is_phase or math.isinf(seconds) else whole, seconds),
+            )
         else:
             step, count = intervals.usual_step(self.time), 0
             longest = np.bincount(self.stretch[np.unique(self.time, return_index=True)[1]]).max()

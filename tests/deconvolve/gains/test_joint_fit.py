@@ -36,7 +36,9 @@ def observe(parts, stations=6, times=10, step=1800.0, lasting=1, turns=1.0, nois
     vis, ones = vis + random.normal(0, noise, (len(vis), 2)) @ [1, 1j], np.ones(len(vis), int)
     weight, time = ones / noise**2, step * moment
     stretch = moment if lasting == 1 else stretches(time, ones, numbered(first, second), vis, weight)
-    return Tracks(baseline.real, baseline.imag, vis, weight, first, second, time, 0 * ones, 1e9 * ones, stretch, stations)
+    return Tracks(
+        baseline.real, baseline.imag, vis, weight, first, second, time, 0 * ones, 1e9 * ones, stretch, stations
+    )
 
 
 def as_sketch(parts, fringe):
@@ -67,7 +69,9 @@ def test_mirror_image_has_the_conjugate_visibilities(sketch):
 def test_drawn_sky_gives_the_fitted_visibilities_by_the_plain_sum(sketch):
     u, v = np.random.default_rng(0).uniform(-0.9, 0.9, (2, 30))
     image = maps.on_grid(sketch, (128, 128), np.array([-1, 1]) / 8, np.array([0.3, -0.5]))
-    plain = np.einsum("xy,px,py->p", image, np.exp(-2j * np.pi * np.outer(u, AXIS)), np.exp(2j * np.pi * np.outer(v, AXIS)))
+    plain = np.einsum(
+        "xy,px,py->p", image, np.exp(-2j * np.pi * np.outer(u, AXIS)), np.exp(2j * np.pi * np.outer(v, AXIS))
+    )
     assert np.allclose(plain, sketch.visibilities(u, v) * np.exp(2j * np.pi * (0.3 * u - 0.5 * v)), atol=1e-3)
 
 

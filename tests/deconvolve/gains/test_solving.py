@@ -51,7 +51,9 @@ def test_phases_and_amplitudes_are_those_of_a_general_minimiser():
     turn = stations.solve_phases(layout.matrices(cross))[0]
     starts = np.random.default_rng(0).uniform(-3, 3, (3, STATIONS))
     assert cost(turn) == pytest.approx(min(optimize.minimize(lambda x: cost(np.exp(1j * x)), x).fun for x in starts))
-    logs = stations.solve_amplitudes(layout.matrices((cross / layout.on_points(turn[None])).real), layout.matrices(power), 0.1)
+    logs = stations.solve_amplitudes(
+        layout.matrices((cross / layout.on_points(turn[None])).real), layout.matrices(power), 0.1
+    )
     plain = optimize.minimize(lambda x: cost(turn * np.exp(x)) + np.sum((x / 0.1) ** 2), np.zeros(STATIONS))
     assert logs[0] == pytest.approx(plain.x, abs=1e-3)
 
