@@ -64,9 +64,9 @@ class Copy:
                 products = (weight * data * model.conj(), weight * abs(model) ** 2, weight * abs(data) ** 2, weight > 0)
                 names = ("ANTENNA1", "ANTENNA2", "TIME", "SCAN_NUMBER", "OBSERVATION_ID", "FIELD_ID")
                 first, second, time, scan, observation, field = (view.getcol(name)[row] for name in names)
-                totals = (product.sum(axis=1)[hand, row] for product in products)
+                cross, power, square, count = (product.sum(axis=1)[hand, row] for product in products)
                 labels = first, second, hand, np.full(len(row), window.number), time, scan + (observation << 20), field
-                pieces.append(GainSums(*totals, *labels))
+                pieces.append(GainSums(cross, power, square, count, *labels))
         return GainSums.join(pieces)
 
     def write_table(self, path: str, gains: StationGains, values: Array) -> None:

@@ -25,7 +25,7 @@ from casa_dobclean.imaging.loop import Loop
 from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.observation import gridder_input
-from casa_dobclean.observation.profile import profile_data
+from casa_dobclean.observation.profile import DataProfile, profile_data
 from casa_dobclean.selfcal.joint_start import joint_fit
 from casa_dobclean.selfcal.ledger import Ledger, Origin, Round
 

@@ -117,9 +117,9 @@ class RoundSequence:
         lead = 0.0
         for _ in range(MOST_REPEATS):
             score = self.best.score
-            self._try(intervals, lead=lead)
+            has_overshot = not self._try(intervals, lead=lead) and lead
             pays = self.best.score < score * (1 - WORTHWHILE)
-            if not (pays or lead) or self.best.score < AT_THE_NOISE * self._calibrator.variance:
+            if not (pays or has_overshot) or self.best.score < AT_THE_NOISE * self._calibrator.variance:
                 return
             lead = LEAD * pays
 

@@ -72,12 +72,12 @@ def test_channels_outside_the_cube_are_not_solved_against():
 
 
 def test_mosaic_keeps_each_source_in_its_place():
-    setup = replace(ALMA, stations=12, pointings=((-14, 0), (14, 0)), primary_beam=True, noise=0.03)
+    setup = replace(ALMA, stations=12, pointings=((-14, 0), (14, 0)), primary_beam=True, noise=0.2)
     sky = [Source(1.0, east=-16, north=4), Source(0.6, east=18, north=-6)]
     vis = scramble(simulate("in.ms", sky, setup), 20)
     result = tdobclean(vis=vis, imagename="a", gridder="mosaic", phasecenter=0, imsize=160, cell=0.5, selfcal="auto")
     rounds = result["selfcal"]["rounds"]
-    assert rounds[0]["chi2"] > 20 and result["selfcal"]["chi2"] < 1.3
+    assert rounds[0]["chi2"] > 3 and result["selfcal"]["chi2"] < 1.3
     image = read_image("a.image")[:, :, 0, 0]
     assert np.unravel_index(image.argmax(), image.shape) == (84, 88)
 

@@ -90,7 +90,7 @@ class Glow:
         basis, used = _waves(self.pixels)
         rows = (self.image.T[:, :, None] * basis[:, None, :]).reshape(self.pixels, -1).astype(np.float32)
         north = self.fringes(v)
-        summed = np.empty((len(u), rows.shape[1]), np.complex64)  # over north: [point, east, north wave]
+        summed: Array = np.empty((len(u), rows.shape[1]), np.complex64)  # over north: [point, east, north wave]
         summed.real, summed.imag = north.real.copy() @ rows, north.imag.copy() @ rows
         summed = summed.reshape(len(u), self.pixels, -1)
         summed *= self.fringes(u)[:, :, None]

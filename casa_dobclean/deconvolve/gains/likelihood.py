@@ -198,7 +198,7 @@ class Fit:
                 stations.amplitude_curvature(power, likelihood.spread) if sign > 0 else stations.phase_curvature(power)
             )
             root = np.linalg.inv(np.linalg.cholesky(curvature))
-            found.append((layout.design(np.sqrt(self.power), sign), root, power.any(axis=2)))
+            found.append((layout.design(np.sqrt(self.power), sign), root, power.sum(axis=2) > 0))
         return found
 
 

@@ -30,6 +30,8 @@ LOWEST_FLOOR = 0.005
 # Each start's envelope and reach. They run from a barely resolved source, through one that fills the pixels, to a jet.
 STARTS = ((0.3, 0), (0.45, 0), (0.45, 0), (0.6, 0), (0.6, 0), (0.8, 0), (0.8, 4.5), (0.8, 7), (0.8, 11), (0.8, 18))
 FURTHER_STARTS = 4  # with the envelope and reach that did best
+AGREEING = 3  # starts that end on the best fit, after which no more are tried
+HOPELESS = 50.0  # in -2 ln(evidence): once a wide start is so far behind a good fit, no wider one is tried
 POOR = 1.5  # a misfit above which something is missing from the sky
 MOST_KNOTS = 10
 KNOT_EVIDENCE = 40.0  # in -2 ln(evidence); the best of a million places gains 28 by chance
@@ -137,10 +139,17 @@ def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Fit]:
             fit = _with_knots(fit, reach) if knots else descend(fit, 20, enough=1)
         return fit
 
-    fits = [start(size, extent) for size, extent in STARTS if extent < 1.5 * reach]
-    best = min(fits, key=_doubt)
-    fits += [start(best.sky.glow.size, best.sky.glow.reach) for _ in range(FURTHER_STARTS)]
-    best = min(fits, key=_doubt)
+    fits: list[Fit] = []
+    for size, extent in (each for each in STARTS if each[1] < 1.5 * reach):
+        fits.append(start(size, extent))
+        best = min(fits, key=_doubt)
+        if size == STARTS[-1][0] and best.misfit < POOR and _doubt(fits[-1]) > _doubt(best) + HOPELESS:
+            break
+    for _ in range(FURTHER_STARTS):
+        if sum(_doubt(fit) < _doubt(best) + 1 for fit in fits) >= AGREEING:
+            break
+        fits.append(start(best.sky.glow.size, best.sky.glow.reach))
+        best = min(fits, key=_doubt)
     if best.misfit > POOR:
         fits += [_with_knots(best, reach), start(*STARTS[0], knots=True)]
     return fits
@@ -178,7 +187,7 @@ def _with_knots(fit: Fit, reach: float) -> Fit:
         if flux <= 0:
             break
         places = place, 2 * maps.middle(Sketch(fit.sky.glow)) - place
-        trials = [likelihood.at(fit.sky.with_knot(flux, *at, width), fit) for at in places]
+        trials = [likelihood.at(fit.sky.with_knot(flux, east, north, width), fit) for east, north in places]
         trial = descend(min((descend(each, 3) for each in trials), key=lambda each: each.cost), 7, enough=1)
         if _doubt(trial) > _doubt(fit) - KNOT_EVIDENCE * fit.misfit:
             break
@@ -209,7 +218,7 @@ def _tuned(fit: Fit, reach: float) -> Fit:
 def _changed(glow: Glow, name: str, factor: float, reach: float) -> dict[str, float]:
     """Nothing if the change would take the glow beyond the field, or its pixels beyond the longest baselines."""
     changes = {name: getattr(glow, name) * factor}
-    other = dataclasses.replace(glow, **changes)  # type: ignore[arg-type]
+    other = dataclasses.replace(glow, **changes)
     is_idle = name == "reach" and max(other.reach, glow.reach) < 1.01 * glow.pixels * glow.cell / 2
     return {} if is_idle or other.reach > max(1.5 * reach, glow.reach) or other.cell > 1.5 * CELL else changes
 

@@ -92,7 +92,7 @@ class _Moments:
                 number = divided(self.time, runs, seconds)
                 if number.max() + 1 > count or name == "inf":
                     count = number.max() + 1
-                    yield name, number
+                    yield ("int" if count == len(np.unique(self.time)) else name), number
 
 
 class _Solving:

@@ -71,7 +71,7 @@ def unclosed(power: Array) -> Array:
     present = linked.any(axis=2)
     while (ends := linked.sum(axis=2) == 1).any():
         linked = linked & ~ends[:, :, None] & ~ends[:, None, :]
-    return present & ~linked.any(axis=2)
+    return np.asarray(present & ~linked.any(axis=2))
 
 
 def _pairs(gains: Array) -> Array:
