@@ -44,7 +44,8 @@ def _image_in(workspace: Workspace, parameters: Parameters, warnings: list[str])
     calibration: dict[str, Any] = {}
     if parameters.solver.selfcal:
         parameters, calibration = sequence.calibrate(parameters, prefix, workspace.checkpoint)
-        parameters, profile = datasets.examine(parameters)
+        with log.collecting_warnings(quietly=True):  # they were given for the data before
+            parameters, profile = datasets.examine(parameters)
     gridded = gridder_input.prepare(parameters, profile, grid, prefix)
     job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded)
 
