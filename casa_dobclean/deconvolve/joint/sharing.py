@@ -1,0 +1,120 @@
+"""What a stack's planes share, and what each keeps for itself."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+
+from .boxes import boxes_around
+from .faint import faint_emission
+from .fourier import smoothed
+from .profiles import decompose, line_profiles, mixed
+from .shared_field import FieldPrior, fit_field, widened
+from .stack import Stack, channels_per_measurement
+
+_SIGNIFICANT = 3.0  # σ per beam: the faintest profile that is taken from the planes' own models
+_SHARP = 0.4  # a single channel's part of the emission, around which it passes from shared to the plane's own
+_BRIGHT = 400.0  # σ per beam. A plane knows what is brighter by itself, and the field would be slow to learn it.
+_POINTLIKE = 4.0, 5.5  # a peak under 0.3 beams over the same under one beam: 11 for a point, 1.8 at the beam's size
+_MARGIN = 3.0  # beam σ around the emission, for the envelopes to grow into
+
+# The scatter of emission about its local mean is 0.6 of it at 1σ per pixel, and a smaller share where it is brighter.
+_SCATTER, _GROWTH = 0.6, 0.8
+_DETAIL = 0.3  # beam σ: the envelope's smoothing
+_EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
+# The polarised fraction, from the smoothest to the roughest. The first that fits is taken.
+_FRACTIONS = (0.06, 3.0), (0.1, 2.0), (0.15, 1.2)
+_REGION = 4.0  # beam σ over which the typical polarised fraction is measured
+_PER_BEAM = 3.0  # chi-squared that a plane's own model may owe to fitting the noise, in each beam that it covers
+_CHANCE = 25.0
+_TO_FILL = 6.0  # chi-squared that an empty channel must save to take on its neighbours' emission
+
+
+def fit_stack(stack: Stack, intensity: Array | None = None) -> Array:
+    """A better `stack.model`. For Q, U and V, `intensity` is the model of I, (channel, x, y), in the same units."""
+    channels = stack.model.shape[1]
+    profiles = line_profiles(channels)
+    stack = dataclasses.replace(stack, weight=stack.weight / channels_per_measurement(stack.residual))
+    faint = faint_emission(stack, profiles[:, channels:])
+    lit = smoothed(np.abs(stack.model).max(axis=(0, 1)), stack.beam / 3) * stack.beam_area > 0.3
+    lit |= faint.any(axis=0)
+    if intensity is not None and lit.any():
+        intensity = np.abs(intensity)
+        lit |= intensity.max(axis=0) * np.abs(stack.model).sum() / (intensity.sum() or 1) * stack.beam_area > 0.03
+    model = stack.model.copy()
+    for x, y in boxes_around(lit, round(_MARGIN * stack.beam)):
+        guide = None if intensity is None else intensity[:, x, y]
+        model[..., x, y] = _fit_box(stack.within((x, y)), profiles, faint[:, x, y], guide)
+    return model
+
+
+def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | None) -> Array:
+    channels = len(profiles)
+    lines = decompose(smoothed(stack.model, stack.beam / 3), profiles, _SIGNIFICANT / stack.beam_area)
+    amplitudes = np.sqrt(np.mean(lines**2, axis=0))
+    amplitudes[channels:] = np.maximum(amplitudes[channels:], faint)
+    brightness = smoothed(np.abs(stack.model), stack.beam) * stack.beam_area
+    own = 1 - _BRIGHT / np.maximum(brightness * np.sqrt(stack.weight), _BRIGHT)
+    if channels > 1:
+        own = np.maximum(own, _sharp(stack, profiles, lines))
+    if intensity is None:
+        own, priors = np.maximum(own, _pointlike(stack)), iter([_emission_prior(stack)])
+    else:
+        own, priors = np.maximum(own, _unguided(stack, intensity)), _fraction_priors(stack, profiles, intensity)
+    own = np.where(stack.allowed, own, 1).astype(np.float32)
+    tolerated = _PER_BEAM * (brightness > _SIGNIFICANT).sum(axis=(2, 3)) / stack.beam_area
+    for prior in priors:
+        sky = fit_field(stack, prior, profiles, amplitudes, own)
+        rise = stack.judge(sky)[1]
+        if rise.sum() < _CHANCE + tolerated.sum():
+            break
+    is_empty = ~(brightness > _SIGNIFICANT).any(axis=(2, 3)) & (channels > 1)
+    is_better = rise < np.where(is_empty, -_TO_FILL, _CHANCE + 2 * tolerated)
+    return np.where(is_better[..., None, None], sky, stack.model)
+
+
+def _sharp(stack: Stack, profiles: Array, lines: Array) -> Array:
+    """Near 1 where a channel differs from its neighbours: a maser, a narrow absorption line or the edge of one."""
+    channels = len(profiles)
+    alone = smoothed(np.abs(lines[:, :channels]), stack.beam)
+    shared = smoothed(np.abs(mixed(profiles[:, channels:], lines[:, channels:])), stack.beam) + 1 / stack.beam_area
+    return widened(1 - 1 / (1 + (alone / (_SHARP * shared)).clip(max=100) ** 4), stack.beam)
+
+
+def _pointlike(stack: Stack) -> Array:
+    """Near 1 around a point, which a Gaussian describes better than a field can."""
+    fine, coarse = (smoothed(np.abs(stack.model), share * stack.beam) for share in (0.3, 1))
+    ratio = fine / (coarse + 0.1 / stack.beam_area)
+    return widened(np.interp(ratio, _POINTLIKE, (0, 1)), stack.beam)
+
+
+def _unguided(stack: Stack, intensity: Array) -> Array:
+    """Near 1 where there is more polarised flux than I shows, so that I must be resolved out."""
+    polarised = smoothed(np.sqrt((stack.model**2).sum(axis=0, keepdims=True)), stack.beam)
+    ratio = polarised / (smoothed(intensity, stack.beam) + 1 / stack.beam_area)
+    return widened(np.interp(ratio, (0.7, 1.2), (0, 1)), stack.beam)
+
+
+def _emission_prior(stack: Stack) -> FieldPrior:
+    def envelope(amplitudes: Array) -> Array:
+        return np.asarray(_SCATTER * smoothed(amplitudes, _DETAIL * stack.beam) ** _GROWTH)
+
+    return FieldPrior(*_EMISSION, 5, envelope)
+
+
+def _fraction_priors(stack: Stack, profiles: Array, intensity: Array) -> Iterator[FieldPrior]:
+    """The sky is I times a smooth fraction, whose typical size is that of the region or else of the whole source."""
+    region = smoothed(intensity, _REGION * stack.beam)
+    texture = intensity / (region + 1e-6 * region.max() + 1e-30)
+    spread = mixed(profiles.T, region[None])[0]
+    spread /= spread.sum(axis=(1, 2), keepdims=True) + 1e-30
+
+    def envelope(amplitudes: Array) -> Array:
+        overall = amplitudes.sum(axis=(1, 2), keepdims=True) * spread
+        return np.asarray(np.maximum(smoothed(amplitudes, _REGION * stack.beam), overall))
+
+    return (FieldPrior(knee, slope, 3, envelope, texture) for knee, slope in _FRACTIONS)
