@@ -57,9 +57,10 @@ def image_block(job: Job, kept: range, model: Callable[[Job], Result] = modellin
         parameters=division.selecting_near(job, grid),
         grid=grid,
         prefix=prefix,
-        checkpoint=job.checkpoint and job.checkpoint / f"channels{kept.start}-{kept.stop - 1}",
+        checkpoint=job.checkpoint and job.checkpoint / f"channels{kept.start}-{kept.stop - 1}-{imaged.start}",
         first_channel=imaged.start,
         idle=division.idle_channels(job, kept),
+        kept=range(kept.start - imaged.start, kept.stop - imaged.start),
     )
     with log.collecting_warnings(quietly=True) as warnings:
         result = model(part)
@@ -75,9 +76,10 @@ def image_block(job: Job, kept: range, model: Callable[[Job], Result] = modellin
 def _gather_checkpoints(job: Job) -> None:
     """Put what an interrupted run's blocks saved into the whole cube's checkpoint: this run's blocks may be others."""
     for folder in job.checkpoint.glob("channels*-*") if job.checkpoint else ():
-        first, last = map(int, folder.name.removeprefix("channels").split("-"))
+        first, last, *margin = map(int, folder.name.removeprefix("channels").split("-"))
         kept = range(first, last + 1)
-        start = division.with_margins(job, kept).start
+        # The name ends with the first channel imaged, except in version 1, which fitted each plane alone.
+        start = margin[0] if margin else max(first - division.gridding_margin(job), 0)
         planes = {
             (stokes, channel - start): (stokes, channel) for stokes, channel in job.grid.indices if channel in kept
         }

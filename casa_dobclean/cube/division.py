@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.imaging.channel_runs import OVERLAP, run_length
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.observation import gridder_input, uv_coverage
 
@@ -31,7 +33,7 @@ def is_divisible(job: Job) -> bool:
 
 
 def divide(job: Job, workers: int = 1) -> list[range]:
-    """Blocks of nearly equal size, and a whole number for each worker."""
+    """Blocks of nearly equal size, and a whole number for each worker. Channels fitted together stay together."""
     channels, pixels, margin = len(job.grid.frequencies), math.prod(job.grid.full_shape[:3]), _margin(job)
     enough = max(
         FEWEST_BLOCK_PIXELS // pixels,
@@ -39,15 +41,19 @@ def divide(job: Job, workers: int = 1) -> list[range]:
         gridder_input.cost_of_a_pass(job.profile) // ROWS_PER_CHANNEL,
     )
     size = min(enough, max(MOST_BLOCK_PIXELS // pixels, FEWEST_MARGINS * margin), MOST_BLOCK_CHANNELS)
-    count = min(workers * math.ceil(channels / size / workers), channels)
-    return [range(channels * number // count, channels * (number + 1) // count) for number in range(count)]
+    length = run_length(job)
+    runs = math.ceil(channels / length)
+    count = min(workers * math.ceil(runs / max(size // length, 1) / workers), runs)
+    edges = [min(runs * number // count * length, channels) for number in range(count + 1)]
+    return [range(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def idle_channels(job: Job, kept: range) -> frozenset[int]:
     """The margins, counted from the block's first channel, if their models could not reach the kept channels."""
     if uv_coverage.couples_channels(job.parameters, job.profile, job.grid, NO_LEAK):
         return frozenset()
-    return frozenset(place for place, channel in enumerate(with_margins(job, kept)) if channel not in kept)
+    needed = range(kept.start - _overlap(job), kept.stop + _overlap(job))
+    return frozenset(place for place, channel in enumerate(with_margins(job, kept)) if channel not in needed)
 
 
 def selecting_near(job: Job, grid: Grid) -> Parameters:
@@ -72,6 +78,14 @@ def with_margins(job: Job, kept: range) -> range:
     return range(max(kept.start - margin, 0), min(kept.stop + margin, len(job.grid.frequencies)))
 
 
+def gridding_margin(job: Job) -> int:
+    return COUPLED_MARGIN if uv_coverage.couples_channels(job.parameters, job.profile, job.grid) else 1
+
+
 def _margin(job: Job) -> int:
     """How many more channels a block images on each side, so that its own do not feel its edges."""
-    return COUPLED_MARGIN if uv_coverage.couples_channels(job.parameters, job.profile, job.grid) else 1
+    return max(gridding_margin(job), _overlap(job) + 1)
+
+
+def _overlap(job: Job) -> int:
+    return OVERLAP if run_length(job) > 1 else 0

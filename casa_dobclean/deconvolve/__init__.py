@@ -3,6 +3,7 @@
 from .convolve import Convolver, fft_workers, usable_cores
 from .dictionary.atoms import Atom, Dictionary, build_dictionary
 from .dictionary.widths import longest_baseline, widths_from_gaps
+from .joint.together import fit_together
 from .minor import minor_cycle
 from .postprocess.finishing import clip_and_blur, hogbom
 from .postprocess.scales import MEASURED, measured_share, missing_scales, split_by_scale
@@ -27,6 +28,7 @@ __all__ = [
     "clip_and_blur",
     "fft_workers",
     "fit_scene",
+    "fit_together",
     "hogbom",
     "image_noise",
     "longest_baseline",

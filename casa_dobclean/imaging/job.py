@@ -34,6 +34,7 @@ class Job:
     gridder_input: GridderInput
     first_channel: int | None = None  # in the whole cube, if this is a block of it
     idle: frozenset[int] = frozenset()  # of this job's channels, those that need no model
+    kept: range | None = None  # of a block's channels, those that go into the cube
 
     @property
     def is_block(self) -> bool:

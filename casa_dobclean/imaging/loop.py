@@ -8,7 +8,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending, merged_history
 from casa_dobclean.deconvolve import State
-from casa_dobclean.imaging import feedback
+from casa_dobclean.imaging import channel_runs, feedback
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
 from casa_dobclean.imaging.job import Job
@@ -76,6 +76,19 @@ class Loop:
                 self._trials.append(Trial(scene))
                 self._trials[-1].run()
             self._judge_trials()
+
+    def fit_jointly(self) -> None:
+        """Let the planes that have converged learn from each other, for one more major cycle."""
+        if self._limit_reached() or self.was_stopped_by_user:
+            return
+        stops = {view: view.progress.stop for view in self._live}
+        for steps in filter(None, channel_runs.joint_steps(self._main)):
+            self._trials.append(Trial(tuple(steps)))
+            for view, (problem, step) in steps.items():
+                self._trials[-1].take(view, problem, step)
+        self._judge_trials()
+        for view, stop in stops.items():
+            view.progress.stop = stop
 
     def update_masks(self) -> None:
         for layer in self._layers:

@@ -21,6 +21,7 @@ def make_model(
         try:
             loop.start()
             loop.deconvolve()
+            loop.fit_jointly()
             refinement.refine(loop)
             return loop.finish()
         except KeyboardInterrupt:

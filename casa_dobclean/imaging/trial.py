@@ -36,7 +36,7 @@ class Trial:
         posed = problems.values()
         steps = fit_scene([p.plane for p in posed], [p.settings for p in posed], [p.state for p in posed])
         for (view, problem), step in zip(problems.items(), steps, strict=True):
-            self._take(view, problem, step)
+            self.take(view, problem, step)
 
     def stands(self) -> bool:
         """After the major cycle. The misfit changed by exactly -Σ (old residual + new residual) × change of model."""
@@ -48,7 +48,7 @@ class Trial:
             view.store(_previous_model(view), before.state)
             view.layer.progress[view.place] = before
 
-    def _take(self, view: View, problem: Problem, step: Step) -> None:
+    def take(self, view: View, problem: Problem, step: Step) -> None:
         progress, plane = view.progress, problem.plane
         progress.noise, progress.widths = float(step.noise), step.widths or progress.widths
         if step.changed:

@@ -15,7 +15,8 @@ def boxes_around(lit: Array, margin: int) -> list[Box]:
     covered = ndimage.maximum_filter(lit, 2 * margin + 1)
     while True:
         boxes = [
-            (_quick(x, lit.shape[0]), _quick(y, lit.shape[1])) for x, y in ndimage.find_objects(ndimage.label(covered)[0])
+            (_quick(x, lit.shape[0]), _quick(y, lit.shape[1]))
+            for x, y in ndimage.find_objects(ndimage.label(covered)[0])
         ]
         filled = np.zeros_like(covered)
         for box in boxes:

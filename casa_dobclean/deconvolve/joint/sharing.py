@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 
@@ -14,9 +15,8 @@ from .faint import faint_emission
 from .fourier import smoothed
 from .profiles import decompose, line_profiles, mixed
 from .shared_field import FieldPrior, fit_field, widened
-from .stack import Stack, channels_per_measurement
+from .stack import SIGNIFICANT, Stack, channels_per_measurement
 
-_SIGNIFICANT = 3.0  # σ per beam: the faintest profile that is taken from the planes' own models
 _SHARP = 0.4  # a single channel's part of the emission, around which it passes from shared to the plane's own
 _BRIGHT = 400.0  # σ per beam. A plane knows what is brighter by itself, and the field would be slow to learn it.
 _POINTLIKE = 4.0, 5.5  # a peak under 0.3 beams over the same under one beam: 11 for a point, 1.8 at the beam's size
@@ -29,8 +29,7 @@ _EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
 # The polarised fraction, from the smoothest to the roughest. The first that fits is taken.
 _FRACTIONS = (0.06, 3.0), (0.1, 2.0), (0.15, 1.2)
 _REGION = 4.0  # beam σ over which the typical polarised fraction is measured
-_PER_BEAM = 3.0  # chi-squared that a plane's own model may owe to fitting the noise, in each beam that it covers
-_CHANCE = 25.0
+_CHANCE = 25.0  # chi-squared: 5σ
 _TO_FILL = 6.0  # chi-squared that an empty channel must save to take on its neighbours' emission
 
 
@@ -54,11 +53,10 @@ def fit_stack(stack: Stack, intensity: Array | None = None) -> Array:
 
 def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | None) -> Array:
     channels = len(profiles)
-    lines = decompose(smoothed(stack.model, stack.beam / 3), profiles, _SIGNIFICANT / stack.beam_area)
+    lines = decompose(smoothed(stack.model, stack.beam / 3), profiles, SIGNIFICANT / stack.beam_area)
     amplitudes = np.sqrt(np.mean(lines**2, axis=0))
     amplitudes[channels:] = np.maximum(amplitudes[channels:], faint)
-    brightness = smoothed(np.abs(stack.model), stack.beam) * stack.beam_area
-    own = 1 - _BRIGHT / np.maximum(brightness * np.sqrt(stack.weight), _BRIGHT)
+    own = 1 - _BRIGHT / np.maximum(stack.brightness * np.sqrt(stack.weight), _BRIGHT)
     if channels > 1:
         own = np.maximum(own, _sharp(stack, profiles, lines))
     if intensity is None:
@@ -66,15 +64,24 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
     else:
         own, priors = np.maximum(own, _unguided(stack, intensity)), _fraction_priors(stack, profiles, intensity)
     own = np.where(stack.allowed, own, 1).astype(np.float32)
-    tolerated = _PER_BEAM * (brightness > _SIGNIFICANT).sum(axis=(2, 3)) / stack.beam_area
     for prior in priors:
         sky = fit_field(stack, prior, profiles, amplitudes, own)
         rise = stack.judge(sky)[1]
-        if rise.sum() < _CHANCE + tolerated.sum():
+        if rise.sum() < _CHANCE + stack.fitted_noise.sum():
             break
-    is_empty = ~(brightness > _SIGNIFICANT).any(axis=(2, 3)) & (channels > 1)
-    is_better = rise < np.where(is_empty, -_TO_FILL, _CHANCE + 2 * tolerated)
-    return np.where(is_better[..., None, None], sky, stack.model)
+    return np.where(_accepted(stack, rise)[..., None, None], sky, stack.model)
+
+
+def _accepted(stack: Stack, rise: Array) -> Array:
+    """Which planes take the joint model, given how much it raises the chi-squared of each.
+
+    An empty channel stays empty unless its own data favour the emission, and it adjoins a line or is part of one.
+    """
+    is_empty = (stack.fitted_noise == 0) & (rise.shape[1] > 1)
+    accepted = rise < np.where(is_empty, -_TO_FILL, _CHANCE + 2 * stack.fitted_noise)
+    lines, count = ndimage.label(accepted | ~is_empty, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    evidence = np.bincount(lines.ravel(), np.where(is_empty, -rise, np.inf).ravel(), count + 1)
+    return np.asarray(accepted & (evidence[lines] > _CHANCE))
 
 
 def _sharp(stack: Stack, profiles: Array, lines: Array) -> Array:

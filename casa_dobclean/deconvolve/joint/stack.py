@@ -13,8 +13,10 @@ from casa_dobclean.core.arrays import Array
 
 from ..statistics import robust_rms
 from .boxes import Box
-from .fourier import Blurrer, beam_sigma
+from .fourier import Blurrer, beam_sigma, smoothed
 
+SIGNIFICANT = 3.0  # σ per beam
+_PER_BEAM = 3.0  # chi-squared: a Gaussian has six parameters, and covers two beams or more
 _LAGS = (1, 2)  # Hanning smoothing ties the noise of channels up to two apart
 _SAMPLES = 64  # along each axis
 
@@ -48,6 +50,16 @@ class Stack:
     def blur(self) -> Blurrer:
         return Blurrer(self.psfs, self.model.shape[2:], self.longest)
 
+    @cached_property
+    def brightness(self) -> Array:
+        """About the restored model's size, per beam."""
+        return smoothed(np.abs(self.model), self.beam) * self.beam_area
+
+    @cached_property
+    def fitted_noise(self) -> Array:
+        """(Stokes, channel): the chi-squared that each plane's own model may owe to fitting the noise."""
+        return np.asarray(_PER_BEAM * (self.brightness > SIGNIFICANT).sum(axis=(2, 3)) / self.beam_area)
+
     def within(self, box: Box) -> Stack:
         model, residual, allowed = (each[..., box[0], box[1]] for each in (self.model, self.residual, self.allowed))
         return dataclasses.replace(self, model=model, residual=residual, allowed=allowed)
@@ -61,7 +73,8 @@ class Stack:
 
 def channels_per_measurement(residual: Array) -> float:
     """1 + 2 Σ ρ(lag): how many channels hold one independent sample of the noise. Smoothing makes it more than 1."""
-    sample = residual[(..., *(slice(None, None, max(1, n // _SAMPLES)) for n in residual.shape[2:]))]
+    x, y = (max(1, n // _SAMPLES) for n in residual.shape[2:])
+    sample = residual[..., ::x, ::y]
     total = 1.0
     for lag in _LAGS:
         first, second = sample[:, lag:], sample[:, :-lag]

@@ -1,0 +1,78 @@
+"""Which planes are fitted together, once each has been fitted alone: the Stokes planes of a run of channels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.deconvolve import Step, fit_together, image_noise
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.layer import Layer, View
+from casa_dobclean.imaging.posing import Problem
+
+OVERLAP = 3  # channels that a run sees on each side of its own: over two widths of the narrowest shared line
+RUN_LENGTHS = (32, 16, 8)
+USUAL_PIXELS, MOST_PIXELS = 2**23, 2**26  # in a run. Each takes 50 to 150 bytes.
+SETTLED = 6  # times the noise: a residual below this is as good as converged
+
+
+def run_length(job: Job) -> int:
+    """How many channels are fitted together, not counting the overlap; 1 if each is fitted alone.
+
+    Runs start at multiples of this in the whole cube, so the model does not depend on how the cube is cut into blocks.
+    """
+    pixels = math.prod(job.grid.full_shape[:3])
+    if not _is_joint(job) or pixels * (RUN_LENGTHS[-1] + 2 * OVERLAP) > MOST_PIXELS:
+        return 1
+    return next((length for length in RUN_LENGTHS if length * pixels <= USUAL_PIXELS), RUN_LENGTHS[-1])
+
+
+def joint_steps(layer: Layer) -> Iterator[dict[View, tuple[Problem, Step]]]:
+    """For each run of channels, the new models of its planes, which have all stopped by themselves.
+
+    A run is handed over only when the next has been read, so that each sees its neighbours as they were fitted alone.
+    """
+    job = layer.job
+    if not _is_joint(job) or _is_as_inherited(layer):
+        return
+    waiting: dict[View, tuple[Problem, Step]] = {}
+    for own, seen in _runs(job):
+        views = [View(layer, index) for index in layer.live if index[1] in seen]
+        if len(views) < 2:
+            continue
+        problems = {view: problem for view in views if _is_settled(problem := view.problem())}
+        yield waiting
+        labels = {(job.grid.stokes[view.place[0]], view.place[1]): view for view in problems}
+        posed = {label: (problems[v].plane, problems[v].settings, problems[v].state) for label, v in labels.items()}
+        steps = fit_together(posed) if posed else {}
+        waiting = {labels[label]: (problems[labels[label]], step) for label, step in steps.items() if label[1] in own}
+    yield waiting
+
+
+def _is_joint(job: Job) -> bool:
+    solver = job.parameters.solver
+    return solver.joint and solver.refit and solver.niter != 0
+
+
+def _is_as_inherited(layer: Layer) -> bool:
+    """Whether an earlier run left this very model, and so has fitted it jointly if it was asked to."""
+    is_inherited = ".model" in layer.job.inheritance.images and not layer.job.starts_elsewhere
+    return is_inherited and all(len(progress.history) < 2 for progress in layer.progress.values())
+
+
+def _runs(job: Job) -> Iterator[tuple[range, range]]:
+    """Each run's own channels, and those that it sees. They are counted from the job's first."""
+    length, wanted = run_length(job), job.kept or range(len(job.grid.frequencies))
+    overlap = OVERLAP if length > 1 else 0
+    for start in wanted[::length]:
+        own = range(start, min(start + length, wanted.stop))
+        yield own, range(own.start - overlap, own.stop + overlap)
+
+
+def _is_settled(problem: Problem) -> bool:
+    """A plane that a limit cut short stays as the user asked for it."""
+    if problem.ending in (Ending.THRESHOLD, Ending.NSIGMA):
+        plane = problem.plane
+        return bool(abs(plane.residual[plane.mask]).max(initial=0) < SETTLED * image_noise(plane.residual, plane.valid))
+    return problem.ending is Ending.CONVERGED and bool(problem.plane.uv.size)
