@@ -3,7 +3,7 @@
 from .convolve import Convolver, fft_workers, usable_cores
 from .dictionary.atoms import Atom, Dictionary, build_dictionary
 from .dictionary.widths import longest_baseline, widths_from_gaps
-from .joint.together import fit_together
+from .joint.together import FEWEST_CHANNELS, fit_together
 from .minor import minor_cycle
 from .postprocess.finishing import clip_and_blur, hogbom
 from .postprocess.scales import MEASURED, measured_share, missing_scales, split_by_scale
@@ -14,6 +14,7 @@ from .statistics import image_noise, robust_rms
 
 __all__ = [
     "COMPONENT_COLUMNS",
+    "FEWEST_CHANNELS",
     "MEASURED",
     "Atom",
     "Convolver",

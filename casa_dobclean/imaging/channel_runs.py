@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.deconvolve import Step, fit_together, image_noise
+from casa_dobclean.deconvolve import FEWEST_CHANNELS, Step, fit_together, image_noise
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer, View
 from casa_dobclean.imaging.posing import Problem
@@ -23,7 +23,8 @@ def run_length(job: Job) -> int:
     Runs start at multiples of this in the whole cube, so the model does not depend on how the cube is cut into blocks.
     """
     pixels = math.prod(job.grid.full_shape[:3])
-    if not _is_joint(job) or pixels * (RUN_LENGTHS[-1] + 2 * OVERLAP) > MOST_PIXELS:
+    is_too_large = pixels * (RUN_LENGTHS[-1] + 2 * OVERLAP) > MOST_PIXELS
+    if not _is_joint(job) or is_too_large or len(job.grid.frequencies) < FEWEST_CHANNELS:
         return 1
     return next((length for length in RUN_LENGTHS if length * pixels <= USUAL_PIXELS), RUN_LENGTHS[-1])
 

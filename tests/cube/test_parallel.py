@@ -31,6 +31,7 @@ def serial(tmp_path_factory):
     setup = replace(ALMA, channels=(len(SPECTRUM),), integration=1800.0)
     vis = simulate(folder / "a.ms", [Source(1.0, east=3, major=2, spectrum=SPECTRUM)], setup)
     options = {"vis": vis, "imsize": 48, "cell": ALMA.cell, "specmode": "cube", "weighting": "briggs"}
+    options["joint"] = False  # or so few channels would be one block, and keep one worker busy
     return options, tdobclean(imagename=folder / "serial", **options)["imagename"]
 
 

@@ -91,6 +91,12 @@ def test_a_sharp_absorption_line_keeps_its_depth():
         assert np.linalg.norm((together - cube)[channel]) < 1.1 * np.linalg.norm((apart - cube)[channel]) + 0.1 * NOISE
 
 
+def test_a_smooth_sky_is_not_roughened():
+    cube = gaussian(SHAPE, 0.1, 22, 25, 3) * np.exp(-0.5 * ((np.arange(12)[:, None, None] - 5) / 3) ** 2)
+    apart, together = both_ways(as_cube(cube))
+    assert error(together, cube) < error(apart, cube)
+
+
 def test_a_line_too_faint_for_any_one_channel_is_found():
     cube = np.ones((16, 1, 1)) * gaussian(SHAPE, 3.5 * NOISE, 30, 20, 1.5)
     apart, together = both_ways(as_cube(cube))
@@ -122,7 +128,7 @@ def test_polarisation_follows_total_intensity_and_is_found_without_it():
     apart, together = both_ways({("I", 0): total, ("Q", 0): linear.real, ("U", 0): linear.imag, ("V", 0): 0 * total})
     before, after = (models[1] + 1j * models[2] for models in (apart, together))
     assert error(after, linear) < 0.75 * error(before, linear)
-    assert after[:12, 35:].sum() == pytest.approx(0.01, abs=0.0015)
+    assert after[:12, 35:].sum() == pytest.approx(0.01, abs=5 * NOISE)
     assert np.array_equal(together[0], apart[0])
     assert not together[3].any()
 

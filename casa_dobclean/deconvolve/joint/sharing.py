@@ -14,10 +14,11 @@ from .boxes import boxes_around
 from .faint import faint_emission
 from .fourier import smoothed
 from .profiles import decompose, line_profiles, mixed
+from .roughness import tempered
 from .shared_field import FieldPrior, fit_field, widened
 from .stack import SIGNIFICANT, Stack, channels_per_measurement
 
-_SHARP = 0.4  # a single channel's part of the emission, around which it passes from shared to the plane's own
+_SHARP = 0.2, 0.5  # a single channel's part of the emission, over which it passes from shared to the plane's own
 _BRIGHT = 400.0  # σ per beam. A plane knows what is brighter by itself, and the field would be slow to learn it.
 _POINTLIKE = 4.0, 5.5  # a peak under 0.3 beams over the same under one beam: 11 for a point, 1.8 at the beam's size
 _MARGIN = 3.0  # beam σ around the emission, for the envelopes to grow into
@@ -30,6 +31,7 @@ _EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
 _FRACTIONS = (0.06, 3.0), (0.1, 2.0), (0.15, 1.2)
 _REGION = 4.0  # beam σ over which the typical polarised fraction is measured
 _CHANCE = 25.0  # chi-squared: 5σ
+_BESIDE = (1, 1, 1, 1, 0, 0, 0, 0, 0)  # the channels on one side
 _TO_FILL = 6.0  # chi-squared that an empty channel must save to take on its neighbours' emission
 
 
@@ -66,6 +68,7 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
     own = np.where(stack.allowed, own, 1).astype(np.float32)
     for prior in priors:
         sky = fit_field(stack, prior, profiles, amplitudes, own)
+        sky = tempered(stack, sky) if intensity is None else sky
         rise = stack.judge(sky)[1]
         if rise.sum() < _CHANCE + stack.fitted_noise.sum():
             break
@@ -75,13 +78,17 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
 def _accepted(stack: Stack, rise: Array) -> Array:
     """Which planes take the joint model, given how much it raises the chi-squared of each.
 
-    An empty channel stays empty unless its own data favour the emission, and it adjoins a line or is part of one.
+    An empty channel is filled if its own data favour the emission, or allow it while those on both sides favour it.
+    The whole line must be significant.
     """
     is_empty = (stack.fitted_noise == 0) & (rise.shape[1] > 1)
-    accepted = rise < np.where(is_empty, -_TO_FILL, _CHANCE + 2 * stack.fitted_noise)
+    saved = np.where(is_empty, -rise, _CHANCE)
+    below, above = (ndimage.correlate1d(saved, side, mode="mirror") for side in (_BESIDE, _BESIDE[::-1]))
+    to_fill = np.where(np.minimum(below, above) > _TO_FILL, -_TO_FILL, _TO_FILL)
+    accepted = rise < np.where(is_empty, -to_fill, _CHANCE + 2 * stack.fitted_noise)
     lines, count = ndimage.label(accepted | ~is_empty, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-    evidence = np.bincount(lines.ravel(), np.where(is_empty, -rise, np.inf).ravel(), count + 1)
-    return np.asarray(accepted & (evidence[lines] > _CHANCE))
+    evidence = np.bincount(lines.ravel(), saved.ravel(), count + 1)
+    return np.asarray(accepted & (evidence[lines] >= _CHANCE))
 
 
 def _sharp(stack: Stack, profiles: Array, lines: Array) -> Array:
@@ -89,7 +96,7 @@ def _sharp(stack: Stack, profiles: Array, lines: Array) -> Array:
     channels = len(profiles)
     alone = smoothed(np.abs(lines[:, :channels]), stack.beam)
     shared = smoothed(np.abs(mixed(profiles[:, channels:], lines[:, channels:])), stack.beam) + 1 / stack.beam_area
-    return widened(1 - 1 / (1 + (alone / (_SHARP * shared)).clip(max=100) ** 4), stack.beam)
+    return widened(np.interp(alone / shared, _SHARP, (0, 1)), stack.beam)
 
 
 def _pointlike(stack: Stack) -> Array:

@@ -65,7 +65,7 @@ def _fit_group(
             plane, settings, state = posed[labelled[place]]
             model = plane.model + unit * (models[place] - stack.model[place])
             model = np.maximum(model, np.minimum(plane.model, 0)) if settings.positive else model
-            state = dataclasses.replace(state, model_flux=float(np.abs(model).sum()), has_start=True)
+            state = dataclasses.replace(state, model_flux=float(np.abs(model).sum()), has_pixels=True)
             given_up = stack.fitted_noise[place] * noise**2
             steps[labelled[place]] = Step(model, state, True, Stop.CONVERGED, 0, noise, (), given_up)
     return steps
