@@ -10,7 +10,7 @@ import numpy as np
 from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.imaging.channel_runs import OVERLAP, run_length
+from casa_dobclean.imaging.channel_runs import OVERLAP, count_runs, run_length
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.observation import gridder_input, uv_coverage
 
@@ -41,8 +41,7 @@ def divide(job: Job, workers: int = 1) -> list[range]:
         gridder_input.cost_of_a_pass(job.profile) // ROWS_PER_CHANNEL,
     )
     size = min(enough, max(MOST_BLOCK_PIXELS // pixels, FEWEST_MARGINS * margin), MOST_BLOCK_CHANNELS)
-    length = run_length(job)
-    runs = math.ceil(channels / length)
+    length, runs = run_length(job), count_runs(job)
     count = min(workers * math.ceil(runs / max(size // length, 1) / workers), runs)
     edges = [min(runs * number // count * length, channels) for number in range(count + 1)]
     return [range(start, stop) for start, stop in itertools.pairwise(edges)]

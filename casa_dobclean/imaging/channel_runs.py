@@ -29,6 +29,10 @@ def run_length(job: Job) -> int:
     return next((length for length in RUN_LENGTHS if length * pixels <= USUAL_PIXELS), RUN_LENGTHS[-1])
 
 
+def count_runs(job: Job) -> int:
+    return math.ceil(len(job.grid.frequencies) / run_length(job))
+
+
 def joint_steps(layer: Layer) -> Iterator[dict[View, tuple[Problem, Step]]]:
     """For each run of channels, the new models of its planes, which have all stopped by themselves.
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from toy import Observation, annuli, dirty, gaussian, transform
 
 from casa_dobclean.deconvolve import Settings, State, fit_together, minor_cycle
-from casa_dobclean.deconvolve.joint.boxes import boxes_around
+from casa_dobclean.deconvolve.joint.enclosing import boxes_around
 from casa_dobclean.deconvolve.joint.fourier import Blurrer, Colouring, power_law
 from casa_dobclean.deconvolve.joint.profiles import decompose, line_profiles, mixed
 from casa_dobclean.deconvolve.joint.stack import channels_per_measurement

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 
-from .boxes import boxes_around
+from .enclosing import boxes_around
 from .faint import faint_emission
 from .fourier import smoothed
 from .profiles import decompose, line_profiles, mixed

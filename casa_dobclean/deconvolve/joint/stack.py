@@ -12,7 +12,7 @@ import numpy as np
 from casa_dobclean.core.arrays import Array
 
 from ..statistics import robust_rms
-from .boxes import Box
+from .enclosing import Box
 from .fourier import Blurrer, beam_sigma, smoothed
 
 SIGNIFICANT = 3.0  # σ per beam
