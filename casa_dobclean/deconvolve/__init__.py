@@ -3,6 +3,8 @@
 from .convolve import Convolver, fft_workers, usable_cores
 from .dictionary.atoms import Atom, Dictionary, build_dictionary
 from .dictionary.widths import longest_baseline, widths_from_gaps
+from .errors.assessment import assess
+from .errors.source_moments import MeasuredSource
 from .joint.together import FEWEST_CHANNELS, fit_together
 from .minor import minor_cycle
 from .postprocess.finishing import clip_and_blur, hogbom
@@ -20,11 +22,13 @@ __all__ = [
     "Convolver",
     "Coverage",
     "Dictionary",
+    "MeasuredSource",
     "Plane",
     "Settings",
     "State",
     "Step",
     "Stop",
+    "assess",
     "build_dictionary",
     "clip_and_blur",
     "fft_workers",

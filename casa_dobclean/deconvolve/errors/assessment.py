@@ -1,0 +1,145 @@
+"""From one finished plane to the error of each pixel, and to its separate sources."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from casa_dobclean.core.arrays import Array
+
+from ..joint.enclosing import Box
+from ..joint.fourier import beam_sigma, smoothed
+from ..problem import Plane, Settings, State
+from ..refit.coverage import Coverage
+from ..refit.instrument import Instrument
+from ..refit.richness import are_points
+from ..refit.ringing import drawn
+from ..refit.shapes import CENTRE, FLUX, MOMENTS
+from .field_errors import field_variance
+from .gaussian_errors import deviations, hidden_scatter, pixel_variance
+from .noise_spectrum import NoiseSpectrum
+from .separating import separate
+from .source_moments import MeasuredSource, merged, merged_covariance, of_pixels
+
+_BLUR = 0.6  # beam σ: points more than a beam and a quarter apart are separate sources
+_LIT = 0.02  # times the noise, in a beam: the edge of a source
+_LEAST_PEAK = 3.0  # times the noise, in a beam, for a source that touches a brighter one
+_DETECTED = 4.0  # flux over its error, for a source that has no Gaussian to vouch for it
+_AS_GAUSSIANS = 0.02  # of a region's flux: if no more than this lies in other pixels, its Gaussians describe it
+_MOST_SCATTER = 0.6  # of the local brightness: emission of one sign cannot hide more
+_UNSEEN = 0.25  # of the variance that a rough field would hide, for Gaussians that fit the data without one
+_MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
+_MOST_POINTS = 4000  # in the uv plane
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    error: Array  # [x, y] Jy/pixel: the standard deviation of each pixel of the model
+    sources: tuple[MeasuredSource, ...]  # from the brightest down
+
+
+def assess(plane: Plane, settings: Settings, state: State) -> Assessment:
+    coverage = Coverage.of(plane.psf, plane.uv, plane.uv_weight)
+    if not (coverage.weight.size and plane.residual.any()):
+        return Assessment(np.zeros(plane.model.shape), ())
+    return _Assessor(plane, settings, state, coverage).run()
+
+
+class _Assessor:
+    def __init__(self, plane: Plane, settings: Settings, state: State, coverage: Coverage) -> None:
+        self._model, self._valid, self._coverage = plane.model, plane.valid, coverage
+        self._spectrum, self._beam = NoiseSpectrum.of(plane, coverage), beam_sigma(plane.psf)
+        self._faintest = math.sqrt(self._spectrum.variances(coverage).sum()) / (2 * np.pi * self._beam**2)  # Jy/pixel
+        instrument = Instrument(plane, coverage)
+        self._longest, self._rows = instrument.longest, state.components
+        is_live = np.arange(len(self._rows)) < len(self._rows) - state.sketched
+        self._is_point = is_live & are_points(self._rows, instrument.beam_variance)
+        self._beyond_live, self._beyond_points = (
+            plane.model - drawn(self._rows[chosen], instrument, settings.positive, state.drawn_to or math.inf)
+            for chosen in (is_live, self._is_point)
+        )
+        self._binned: dict[int, Coverage] = {}
+
+    def run(self) -> Assessment:
+        height = np.abs(smoothed(self._model, _BLUR * self._beam))
+        lit = height > _LIT * self._faintest
+        places = tuple(np.clip(np.rint(self._rows[:, CENTRE]).astype(int), 0, np.array(lit.shape) - 1).T)
+        lit[places] = True
+        regions = ndimage.label(lit, np.ones((3, 3)))[0]
+        labels = separate(height, lit, _LEAST_PEAK * self._faintest)
+        # Blank sky could hide emission at the level of the noise.
+        variance = self._faintest**2 / (1 + (height / self._faintest) ** 2)
+        rough = field_variance(self._beyond_points, self._coverage, self._spectrum)
+        rough = np.minimum(rough, (_MOST_SCATTER * smoothed(np.abs(self._beyond_points), self._beam / 2)) ** 2)
+        sources = []
+        for number, box in enumerate(ndimage.find_objects(regions), 1):
+            inside, members = regions[box] == number, np.flatnonzero(regions[places] == number)
+            more, found = self._region(box, inside * labels[box], members, labels[places][members], inside * rough[box])
+            variance[box] += more
+            sources += found
+        sources.sort(key=lambda source: -abs(source.values[FLUX]))
+        return Assessment(np.sqrt(variance) * self._valid, tuple(sources))
+
+    def _region(
+        self, box: Box, labels: Array, members: Array, owners: Array, rough: Array
+    ) -> tuple[Array, list[MeasuredSource]]:
+        """The variance in one connected region, and its sources. `owners` are the labels of the Gaussians `members`."""
+        model, corner = self._model[box], np.array([0, box[0].start, box[1].start, 0, 0, 0])
+        rows, is_point = self._rows[members] - corner, self._is_point[members]
+        leftover = np.abs(self._beyond_live[box][labels > 0]).sum()
+        are_exact = bool(len(rows)) and leftover <= _AS_GAUSSIANS * np.abs(model[labels > 0]).sum()
+        measured = {}
+        for label in np.unique(labels[labels > 0]).tolist():
+            own, is_own = labels == label, owners == label
+            is_lone_point = is_own.any() and is_point[is_own].all() and _is_mostly(rows[is_own], model[own])
+            if is_own.any() and (are_exact or is_lone_point) and _has_one_sign(rows[is_own]):
+                measured[label] = merged(rows[is_own])
+            elif model[own].sum():
+                measured[label] = of_pixels(*np.nonzero(own), model[own])
+        # A source with no Gaussian gets one, to carry its errors.
+        bare = [label for label in measured if label not in owners]
+        rows, owners = np.vstack([rows, *(measured[label] for label in bare)]), np.append(owners, bare)
+        drawn_here = np.append(is_point | are_exact, np.zeros(len(bare), bool))
+        variance, covariances = np.zeros(model.shape), {label: np.zeros((6, 6)) for label in measured}
+        for group in _groups(rows, np.arange(len(rows))):
+            changes = deviations(rows[group], self._coverage_for(rows[group]), self._spectrum, self._beam)
+            variance += pixel_variance(rows[group][drawn_here[group]], changes[drawn_here[group]], model.shape)
+            for label in measured.keys() & set(owners[group].tolist()):
+                is_own = owners[group] == label
+                covariances[label] += merged_covariance(rows[group][is_own], changes[is_own], measured[label])
+        if are_exact:
+            rough = np.minimum(_UNSEEN * rough, hidden_scatter(rows[drawn_here], self._longest, model.shape) ** 2)
+        found = [
+            MeasuredSource(values + corner, covariances[label], max(model[labels == label].tolist(), key=abs))
+            for label, values in measured.items()
+            if label not in bare or (not are_exact and values[FLUX] ** 2 > _DETECTED**2 * covariances[label][0, 0])
+        ]
+        return variance + rough, found
+
+    def _coverage_for(self, rows: Array) -> Coverage:
+        """With uv cells fine enough for the fringes between the farthest of `rows`."""
+        extent = np.ptp(rows[:, CENTRE], axis=0).max() + 3 * math.sqrt(rows[:, MOMENTS].max(initial=0)) + 8 * self._beam
+        octave = math.ceil(math.log2(min(2 * extent, math.sqrt(_MOST_POINTS) / self._longest)))
+        if octave not in self._binned:
+            self._binned[octave] = self._coverage.binned(np.full(2, 2.0**-octave))
+        return self._binned[octave]
+
+
+def _has_one_sign(rows: Array) -> bool:
+    return bool(abs(rows[:, FLUX].sum()) > 0.8 * np.abs(rows[:, FLUX]).sum())
+
+
+def _is_mostly(rows: Array, pixels: Array) -> bool:
+    return math.isclose(rows[:, FLUX].sum(), pixels.sum(), rel_tol=0.05)
+
+
+def _groups(rows: Array, chosen: Array) -> list[Array]:
+    """`chosen`, halved along its longer side until no part has too many."""
+    if len(chosen) <= _MOST_ROWS:
+        return [chosen] if len(chosen) else []
+    centres = rows[chosen][:, CENTRE]
+    order = chosen[np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")]
+    return [group for half in np.array_split(order, 2) for group in _groups(rows, half)]
