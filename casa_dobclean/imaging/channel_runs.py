@@ -71,8 +71,10 @@ def _runs(job: Job) -> Iterator[tuple[range, range]]:
     length, wanted = run_length(job), job.kept or range(len(job.grid.frequencies))
     overlap = OVERLAP if length > 1 else 0
     for start in wanted[::length]:
-        own = range(start, min(start + length, wanted.stop))
-        yield own, range(own.start - overlap, own.stop + overlap)
+        stop = min(start + length, wanted.stop)
+        # A block's margins take the joint models too, since interpolation lets them reach its own channels.
+        own = range(start - overlap * (start == wanted.start), stop + overlap * (stop == wanted.stop))
+        yield own, range(start - overlap, stop + overlap)
 
 
 def _is_settled(problem: Problem) -> bool:

@@ -31,6 +31,7 @@ _DETECTED = 4.0  # flux over its error, for a source that has no Gaussian to vou
 _AS_GAUSSIANS = 0.02  # of a region's flux: if no more than this lies in other pixels, its Gaussians describe it
 _MOST_SCATTER = 0.6  # of the local brightness: emission of one sign cannot hide more
 _UNSEEN = 0.25  # of the variance that a rough field would hide, for Gaussians that fit the data without one
+_HALO = np.array([0.05, 1, 1, 4, 4, 4])  # twice as wide as its source, with a twentieth of the flux
 _MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
 _MOST_POINTS = 4000  # in the uv plane
 
@@ -91,7 +92,7 @@ class _Assessor:
         rows, is_point = self._rows[members] - corner, self._is_point[members]
         leftover = np.abs(self._beyond_live[box][labels > 0]).sum()
         are_exact = bool(len(rows)) and leftover <= _AS_GAUSSIANS * np.abs(model[labels > 0]).sum()
-        measured = {}
+        measured, diffuse = {}, []
         for label in np.unique(labels[labels > 0]).tolist():
             own, is_own = labels == label, owners == label
             is_lone_point = is_own.any() and is_point[is_own].all() and _is_mostly(rows[is_own], model[own])
@@ -99,10 +100,12 @@ class _Assessor:
                 measured[label] = merged(rows[is_own])
             elif model[own].sum():
                 measured[label] = of_pixels(*np.nonzero(own), model[own])
-        # A source with no Gaussian gets one, to carry its errors.
+                diffuse.append(label)
+        # A source with no Gaussian gets one to carry its errors, and one made of pixels a halo that it might have.
         bare = [label for label in measured if label not in owners]
-        rows, owners = np.vstack([rows, *(measured[label] for label in bare)]), np.append(owners, bare)
-        drawn_here = np.append(is_point | are_exact, np.zeros(len(bare), bool))
+        added = [measured[label] for label in bare] + [measured[label] * _HALO for label in diffuse]
+        rows, owners = np.vstack([rows, *added]), np.append(owners, bare + diffuse)
+        drawn_here = np.append(is_point | are_exact, np.zeros(len(added), bool))
         variance, covariances = np.zeros(model.shape), {label: np.zeros((6, 6)) for label in measured}
         for group in _groups(rows, np.arange(len(rows))):
             changes = deviations(rows[group], self._coverage_for(rows[group]), self._spectrum, self._beam)

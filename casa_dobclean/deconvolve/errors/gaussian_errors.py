@@ -21,7 +21,7 @@ _SMALLEST = 0.3  # beam σ: a point is as open as a Gaussian of this width
 _PIXEL = 0.2  # pixels² added to the variance of a Gaussian that is drawn
 _REACH = 4.0  # σ
 # These shares of the brightness make the errors true on simulated jets, and on a simulated black hole's flow.
-_MISSHAPEN, _MOTTLED = 0.025, 0.45
+_MISSHAPEN, _MOTTLED = 0.025, 0.6
 _MANY, _OVERLAPPING = (4, 12), (2, 5)  # Gaussians in the group and at one pixel, over which those shares set in
 
 
@@ -62,7 +62,7 @@ def hidden_scatter(rows: Array, longest: float, shape: tuple[int, ...]) -> Array
     """
     total, squares, wide = np.zeros((3, *shape))
     resolved = 1 - np.exp(-2 * (np.pi * longest) ** 2 * principal_axes(rows[:, MOMENTS])[1].clip(0))
-    for row, share in zip(rows, resolved**2, strict=True):
+    for row, share in zip(rows, resolved**3, strict=True):
         box, modes = _modes(row, shape)
         brightness = abs(row[0]) * modes[..., 0].astype(float)
         total[box] += brightness

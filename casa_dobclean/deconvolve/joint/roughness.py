@@ -21,9 +21,9 @@ _AVERAGED = 1.2  # σ in channels
 _FINE = 0.75  # beam σ: only detail below this is compared
 
 
-def tempered(stack: Stack, sky: Array) -> Array:
+def tempered(stack: Stack, sky: Array, own: Array) -> Array:
     """`sky`, with as much of the lasting difference between the planes' own models and it as the residuals allow."""
-    solid = np.clip(stack.brightness / SIGNIFICANT - 1, 0, 1) * stack.allowed
+    solid = np.clip(stack.brightness / SIGNIFICANT - 1, 0, 1) * (1 - own)
     lasting = solid * ndimage.gaussian_filter1d(solid * (stack.model - sky), _AVERAGED, axis=1, mode="nearest")
     return np.asarray(sky + np.float32(np.interp(likeness(stack), _ALIKE, (1, _LEAST))) * lasting)
 

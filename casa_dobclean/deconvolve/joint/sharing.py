@@ -68,7 +68,7 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
     own = np.where(stack.allowed, own, 1).astype(np.float32)
     for prior in priors:
         sky = fit_field(stack, prior, profiles, amplitudes, own)
-        sky = tempered(stack, sky) if intensity is None else sky
+        sky = tempered(stack, sky, own) if intensity is None else sky
         rise = stack.judge(sky)[1]
         if rise.sum() < _CHANCE + stack.fitted_noise.sum():
             break
