@@ -12,7 +12,7 @@ from pathlib import Path
 from casa_dobclean.casa import log
 from casa_dobclean.casa.join import Block, join
 from casa_dobclean.core.arrays import Index
-from casa_dobclean.core.names import IMAGES
+from casa_dobclean.core.names import IMAGES, MODEL_ERROR
 from casa_dobclean.core.records import remove
 from casa_dobclean.cube import cluster, division
 from casa_dobclean.imaging import beams, feedback, modelling, restoring
@@ -124,8 +124,8 @@ def _join(job: Job, outcomes: list[BlockResult]) -> Result:
     major_cycles = max(outcome.major_cycles for outcome in outcomes)
     result = Result(job, {index: planes[index] for index in job.grid.indices}, major_cycles, _restores_in_blocks(job))
     with job.images() as images:
-        for suffix in IMAGES:
-            if Path(blocks[0].prefix + suffix).exists():
+        for suffix in (*IMAGES, MODEL_ERROR):
+            if all(Path(block.prefix + suffix).exists() for block in blocks):
                 join(blocks, suffix, images, job.grid)
         beams.mend_beams(images, job.grid, result.live)
     return result

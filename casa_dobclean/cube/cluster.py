@@ -23,6 +23,7 @@ from casa_dobclean.core.crew import Crew, employing
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.deconvolve import usable_cores
 from casa_dobclean.errors import DobcleanError, ParameterError
+from casa_dobclean.imaging.channel_runs import count_runs
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.observation import resources
 
@@ -122,7 +123,7 @@ def sharing_rows(parameters: Parameters, folder: Path) -> Iterator[None]:
 
 def connect(job: Job) -> contextlib.AbstractContextManager[Workers]:
     """For the blocks of a cube."""
-    return _connect(job.parameters, Path(job.prefix).parent, len(job.grid.frequencies))
+    return _connect(job.parameters, Path(job.prefix).parent, count_runs(job))
 
 
 def _connect(parameters: Parameters, folder: Path, most: int) -> contextlib.AbstractContextManager[Workers]:

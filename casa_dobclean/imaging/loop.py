@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending, merged_history
 from casa_dobclean.deconvolve import State
-from casa_dobclean.imaging import channel_runs, feedback
+from casa_dobclean.imaging import channel_runs, feedback, uncertainty
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
 from casa_dobclean.imaging.job import Job
@@ -112,6 +113,11 @@ class Loop:
         result = Result(self.job, self._main.results(), self._major.count)
         self._major.release()
         return result
+
+    def finish_with_errors(self) -> Result:
+        sources, result = uncertainty.write_errors(self._main), self.finish()
+        planes = {index: replace(plane, sources=sources.get(index, ())) for index, plane in result.planes.items()}
+        return replace(result, planes=planes)
 
     def interruption(self) -> KeyboardInterrupt:
         """After Ctrl-C: undo what no major cycle has confirmed, and make the residual the model's."""

@@ -23,7 +23,7 @@ def make_model(
             loop.deconvolve()
             loop.fit_jointly()
             refinement.refine(loop)
-            return loop.finish()
+            return loop.finish_with_errors() if job.parameters.outputs.uncertainty else loop.finish()
         except KeyboardInterrupt:
             raise loop.interruption() from None
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle, Ending, merged_history
+from casa_dobclean.deconvolve import MeasuredSource
 from casa_dobclean.imaging.job import Job
 
 
@@ -24,6 +25,7 @@ class PlaneResult:
     rms: float  # Jy/beam in the residual
     is_empty: bool
     stored: Mapping[str, Any]  # what a later run needs in order to go on, under the key of the model's pixels
+    sources: tuple[MeasuredSource, ...] = ()  # with `uncertainty`
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from casa_dobclean.casa import locks, log
 from casa_dobclean.casa.coordinates import grids_match
 from casa_dobclean.casa.images import Images, is_table
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.names import IMAGES
+from casa_dobclean.core.names import IMAGES, MODEL_ERROR
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Inheritance
@@ -22,6 +22,7 @@ FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor")
 ON_REQUEST = {
     "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
     "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
+    "uncertainty": (MODEL_ERROR, ".sources.ecsv"),
 }  # fmt: skip
 AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
 
@@ -32,6 +33,7 @@ def planned(parameters: Parameters) -> list[str]:
     suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
     suffixes += [".image", ".image.pbcor"][: parameters.outputs.restoration * (1 + parameters.outputs.pbcor)]
     suffixes += [f"{suffix}.fits" for suffix in FITS_IMAGES if parameters.outputs.fits and suffix in suffixes]
+    suffixes += [f"{MODEL_ERROR}.fits"] * (parameters.outputs.fits and parameters.outputs.uncertainty)
     asked = parameters.named(*ON_REQUEST)
     return suffixes + [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
 

@@ -7,11 +7,12 @@ import dataclasses
 from casa_dobclean import __version__
 from casa_dobclean.casa import export
 from casa_dobclean.casa.images import Images
-from casa_dobclean.core.names import IMAGES
+from casa_dobclean.core.names import IMAGES, MODEL_ERROR
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.products import components, continuing
 from casa_dobclean.products.scale_split import write_scales
+from casa_dobclean.products.source_table import write_sources
 
 
 def write_products(result: Result) -> Result:
@@ -23,8 +24,12 @@ def write_products(result: Result) -> Result:
             _write_model_plus_residual(result, images)
         if job.parameters.outputs.scalecube:
             result = dataclasses.replace(result, scales=write_scales(result, images))
-        for suffix in filter(images.exists, (".modelplusresidual", ".scales")):
+        for suffix in filter(images.exists, (".modelplusresidual", ".scales", MODEL_ERROR)):
             _sign(result, images, suffix)
+        if job.parameters.outputs.uncertainty:
+            write_sources(result, images)
+            if job.parameters.outputs.fits:
+                export.write_fits(images, MODEL_ERROR, job.grid)
     return result
 
 

@@ -66,7 +66,7 @@ def test_channels_between_the_datas_converge_together_whole_or_in_blocks(monkeyp
         "cell": "0.7arcsec",
     }
     options |= {"specmode": "cube", "start": "100.0004GHz", "width": "1MHz", "nchan": 12}
-    monkeypatch.setattr(channel_runs, "RUN_LENGTHS", (6,))
+    options["joint"] = False
     whole = tdobclean(imagename="whole", **options)
     noise = whole["planes"][0]["rms"]
     assert max(entry["rms"] for entry in whole["planes"]) < 1.5 * noise

@@ -30,7 +30,7 @@ _LEAST_PEAK = 3.0  # times the noise, in a beam, for a source that touches a bri
 _DETECTED = 4.0  # flux over its error, for a source that has no Gaussian to vouch for it
 _AS_GAUSSIANS = 0.02  # of a region's flux: if no more than this lies in other pixels, its Gaussians describe it
 _MOST_SCATTER = 0.6  # of the local brightness: emission of one sign cannot hide more
-_UNSEEN = 0.25  # of the variance that a rough field would hide, for Gaussians that fit the data without one
+_UNSEEN = 0.4  # of the variance that a rough field would hide, for Gaussians that fit the data without one
 _HALO = np.array([0.05, 1, 1, 4, 4, 4])  # twice as wide as its source, with a twentieth of the flux
 _MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
 _MOST_POINTS = 4000  # in the uv plane
@@ -99,7 +99,8 @@ class _Assessor:
             if is_own.any() and (are_exact or is_lone_point) and _has_one_sign(rows[is_own]):
                 measured[label] = merged(rows[is_own])
             elif model[own].sum():
-                measured[label] = of_pixels(*np.nonzero(own), model[own])
+                x, y = np.nonzero(own)
+                measured[label] = of_pixels(x, y, model[own])
                 diffuse.append(label)
         # A source with no Gaussian gets one to carry its errors, and one made of pixels a halo that it might have.
         bare = [label for label in measured if label not in owners]
@@ -116,7 +117,7 @@ class _Assessor:
         if are_exact:
             rough = np.minimum(_UNSEEN * rough, hidden_scatter(rows[drawn_here], self._longest, model.shape) ** 2)
         found = [
-            MeasuredSource(values + corner, covariances[label], max(model[labels == label].tolist(), key=abs))
+            MeasuredSource(values + corner, covariances[label])
             for label, values in measured.items()
             if label not in bare or (not are_exact and values[FLUX] ** 2 > _DETECTED**2 * covariances[label][0, 0])
         ]

@@ -47,7 +47,7 @@ def _uv_cells(coverage: Coverage, noise: NoiseSpectrum, longest: float) -> tuple
     reach = int(min(3 * _CELLS, 0.5 / cell))
     edges = (np.arange(-reach, reach + 2) - 0.5) * cell
     weight, variance = (
-        np.histogram2d(*coverage.uv, [edges, edges], weights=each)[0]
+        np.histogram2d(coverage.uv[0], coverage.uv[1], [edges, edges], weights=each)[0]
         for each in (coverage.weight, noise.variances(coverage))
     )
     weight, variance = ((each + each[::-1, ::-1]).ravel() / 2 for each in (weight, variance))

@@ -36,7 +36,9 @@ class NoiseSpectrum:
         spectrum[:, 1:] *= 2
         power, weight = _in_rings(rings, radii(window.shape), spectrum), _in_rings(rings, lengths, coverage.variance)
         levels = np.sqrt((power + _POOLED * power.sum()) / (weight + _POOLED * weight.sum()))
-        return cls(rings, np.maximum(levels, min(plane.thermal_noise, _OVERSTATED * image_noise(plane.residual, plane.valid))))
+        return cls(
+            rings, np.maximum(levels, min(plane.thermal_noise, _OVERSTATED * image_noise(plane.residual, plane.valid)))
+        )
 
     def variances(self, coverage: Coverage) -> Array:
         """Jy²/beam² that each point adds to the dirty image."""

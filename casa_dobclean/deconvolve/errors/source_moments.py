@@ -15,7 +15,6 @@ from ..refit.shapes import CENTRE, FLUX, MOMENTS
 class MeasuredSource:
     values: Array  # (6,) as COMPONENT_COLUMNS: the Gaussian with the source's flux, centroid and second moments
     covariance: Array  # (6, 6)
-    peak: float  # Jy/pixel in the model
 
 
 def merged(rows: Array) -> Array:

@@ -1,0 +1,20 @@
+"""The errors of a finished model: .model.error, and each plane's sources."""
+
+from __future__ import annotations
+
+from casa_dobclean.core.arrays import Index
+from casa_dobclean.core.names import MODEL_ERROR
+from casa_dobclean.deconvolve import MeasuredSource, assess
+from casa_dobclean.imaging.layer import Layer, View
+
+
+def write_errors(layer: Layer) -> dict[Index, tuple[MeasuredSource, ...]]:
+    """Returns the sources. A plane without data keeps errors of zero."""
+    layer.images.create(MODEL_ERROR, unit="Jy/pixel")
+    sources, kept = {}, layer.job.kept or range(len(layer.job.grid.frequencies))
+    for index in (index for index in layer.live if index[1] in kept):
+        problem = View(layer, index).problem()
+        assessment = assess(problem.plane, problem.settings, problem.state)
+        layer.images.write(MODEL_ERROR, index, assessment.error)
+        sources[index] = assessment.sources
+    return sources
