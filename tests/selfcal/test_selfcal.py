@@ -163,6 +163,6 @@ def test_cube_of_one_hand_with_autocorrelations_and_bad_values():
     vis = simulate("in.ms", [replace(SKY[0], spectrum=(1.0, 0.5))], setup)
     with edit_table(vis) as table:
         table.putcell("DATA", 1, np.full((1, 2), np.nan + 0j))
-    result = tdobclean(vis=vis, imagename="a", specmode="cubedata", selfcal=["p:int"] * 4, **GRID)
+    result = tdobclean(vis=vis, imagename="a", specmode="cubedata", selfcal="point,p:int", **GRID)
     assert result["chi2"] < 1.2
     assert [plane["flux"] for plane in result["planes"]] == pytest.approx([1.0, 0.5], rel=0.02)

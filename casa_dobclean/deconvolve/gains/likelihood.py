@@ -61,7 +61,7 @@ class Likelihood:
         """What the baselines within sites see: the gains' prior averages to 1 over them."""
         return float(np.median(abs(self.tracks.vis[self.on_site]))) if self.on_site.any() else 0.0
 
-    def at(self, sky: Sketch, near: Fit | None = None, levels: Array | None = None) -> Fit:
+    def at(self, sky: Sketch, near: Estimate | None = None, levels: Array | None = None) -> Estimate:
         """The sky with its best gains. `near` is a similar fit, whose levels are kept unless others are given."""
         tracks, weight = self.tracks, self.weight
         if levels is None:
@@ -75,11 +75,11 @@ class Likelihood:
             turn = self.phases.on_points(stations.solve_phases(self.phases.matrices(cross * scale)))
             logs = stations.solve_amplitudes(self.amplitudes.matrices((cross / turn).real), power, self.spread, logs)
             scale = self.amplitudes.on_points(np.exp(logs))
-        return Fit(self, sky, levels, model, scale * turn, logs)
+        return Estimate(self, sky, levels, model, scale * turn, logs)
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Estimate:
     likelihood: Likelihood
     sky: Sketch
     levels: Array  # [station] in units of LEVEL
@@ -92,7 +92,7 @@ class Fit:
         """Those that are found by steps; each has a normal prior of width 1."""
         return np.r_[self.sky.parameters, self.levels]
 
-    def moved(self, step: Array) -> Fit:
+    def moved(self, step: Array) -> Estimate:
         count = len(step) - len(self.levels)
         return self.likelihood.at(self.sky.moved(step[:count]), self, self.levels + step[count:])
 
@@ -202,7 +202,7 @@ class Fit:
         return found
 
 
-def descend(fit: Fit, steps: int, enough: float = 0.3) -> Fit:
+def descend(fit: Estimate, steps: int, enough: float = 0.3) -> Estimate:
     """Levenberg-Marquardt steps on the sky, until two in a row save less than `enough`."""
     damping, idle = max(1.0, 0.1 * fit.cost / len(fit.model)) * 10, 0
     for _ in range(steps):

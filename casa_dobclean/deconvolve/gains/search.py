@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.deconvolve.gains import maps, stations, terms
+from casa_dobclean.deconvolve.gains import small_maps, stations, terms
 from casa_dobclean.deconvolve.gains.glow import Glow
-from casa_dobclean.deconvolve.gains.likelihood import Fit, Likelihood, descend
+from casa_dobclean.deconvolve.gains.likelihood import Estimate, Likelihood, descend
 from casa_dobclean.deconvolve.gains.sketch import Sketch
 from casa_dobclean.deconvolve.gains.tracks import Tracks, condensed, site_limit
 
@@ -53,7 +53,7 @@ class JointFit:
     shift: Array  # (east, north) in fringes, which puts the sky in its place
     has_position: bool  # whether the phases as given fixed that place
     floor: float  # the share of the signal that neither the sky nor the gains explain
-    rival: float  # how far the most different sky that fits as well differs, as `maps.difference`
+    rival: float  # how far the most different sky that fits as well differs, as `small_maps.difference`
     site_limit: float  # wavelengths; if not 0, shorter baselines see flux that the sky lacks
     site_flux: float  # Jy, all that they see
 
@@ -63,7 +63,7 @@ class JointFit:
 
     def image(self, shape: tuple[int, int], cell: Array) -> Array:
         """Jy/pixel [x, y], centred on pixel shape // 2. A step in x or y is `cell` radians to the east or north."""
-        return maps.on_grid(self.sky, shape, np.asarray(cell) / self.fringe, self.shift)
+        return small_maps.on_grid(self.sky, shape, np.asarray(cell) / self.fringe, self.shift)
 
 
 def fit_jointly(tracks: Tracks, field: float, seed: int = 0) -> JointFit | None:
@@ -83,7 +83,7 @@ def fit_jointly(tracks: Tracks, field: float, seed: int = 0) -> JointFit | None:
     return JointFit(
         sky=best.sky,
         fringe=fringe,
-        shift=-maps.middle(best.sky) if place is None else place,
+        shift=-small_maps.middle(best.sky) if place is None else place,
         has_position=place is not None,
         floor=best.likelihood.floor * max(best.misfit, 1) ** 0.5,
         rival=rival,
@@ -99,17 +99,17 @@ def _can_be_fitted(tracks: Tracks) -> bool:
     return bool((links.any(axis=2) & ~terms.unclosed(links)).any())
 
 
-def _place(fit: Fit, limit: float, reach: float) -> Array | None:
+def _place(fit: Estimate, limit: float, reach: float) -> Array | None:
     """The shift at which the sky has the phases as given, on the weak baselines as on the strong; None if none has."""
     tracks = fit.likelihood.tracks
     weight = np.minimum(tracks.weight * abs(fit.model) ** 2, terms.SURE) * (tracks.distance > limit)
     errors = np.angle(tracks.vis * fit.model.conj())
-    match, place = maps.brightest(tracks, weight * np.exp(1j * errors), reach)
+    match, place = small_maps.brightest(tracks, weight * np.exp(1j * errors), reach)
     together = tracks.layout(0).matrices(weight).any(axis=2).sum(axis=1).mean()
     return place if match > np.interp(together, *COHERENT) * (weight @ np.cos(errors - np.angle(fit.gains))) else None
 
 
-def _doubt(fit: Fit) -> float:
+def _doubt(fit: Estimate) -> float:
     """-2 ln(evidence), with priors on the envelope's size and on flux that no baseline sees.
 
     On a wide, unseen pedestal any image is positive, and then a few stations fit almost anything.
@@ -123,15 +123,15 @@ def _in_fringes(tracks: Tracks, limit: float) -> tuple[Tracks, float]:
     between = tracks.take(tracks.distance > limit)
     amplitude = abs(between.vis)
     longest = float(np.percentile(between.distance[amplitude >= SEEN * np.percentile(amplitude, 99)], 99))
-    tracks = tracks.take(tracks.distance < maps.LONGEST * longest)
+    tracks = tracks.take(tracks.distance < small_maps.LONGEST * longest)
     return dataclasses.replace(tracks, u=tracks.u / longest, v=tracks.v / longest), 1 / longest
 
 
-def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Fit]:
+def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Estimate]:
     flux = 1.1 * float(np.percentile(abs(likelihood.tracks.vis[~likelihood.on_site]), 99))
     seeds = iter(np.random.default_rng(seed).integers(2**31, size=100).tolist())
 
-    def start(size: float, extent: float, knots: bool = False) -> Fit:
+    def start(size: float, extent: float, knots: bool = False) -> Estimate:
         sky = Sketch(Glow.drawn(next(seeds), PIXELS, CELL, max(extent, PIXELS * CELL / 2), flux, size))
         fit = likelihood.but(floor=FLOORS[0]).at(sky)
         for floor in FLOORS:
@@ -139,7 +139,7 @@ def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Fit]:
             fit = _with_knots(fit, reach) if knots else descend(fit, 20, enough=1)
         return fit
 
-    fits: list[Fit] = []
+    fits: list[Estimate] = []
     for size, extent in (each for each in STARTS if each[1] < 1.5 * reach):
         fits.append(start(size, extent))
         best = min(fits, key=_doubt)
@@ -155,23 +155,23 @@ def _starts(likelihood: Likelihood, reach: float, seed: int) -> list[Fit]:
     return fits
 
 
-def _judged(starts: list[Fit]) -> tuple[Fit, float]:
+def _judged(starts: list[Estimate]) -> tuple[Estimate, float]:
     """The best of the starts and its mirror image, once the gains' prior is known, and how far its equals differ."""
     starts = sorted(starts, key=_doubt)
     first = _with_gain_prior(starts[0])
     skies = [starts[0].sky]
     for sky in (first.sky.mirrored(), *(fit.sky for fit in starts[1:])):
-        if len(skies) <= MOST_RIVALS and all(maps.difference(sky, each) > DIFFERENT / 2 for each in skies):
+        if len(skies) <= MOST_RIVALS and all(small_maps.difference(sky, each) > DIFFERENT / 2 for each in skies):
             skies.append(sky)
     fits = [descend(first.likelihood.at(sky, first), 15, enough=1) for sky in (first.sky, *skies[1:])]
     best, *rivals = sorted(fits, key=_doubt)
     equals = [fit for fit in rivals if _doubt(fit) < _doubt(best) + EQUALLY_GOOD * max(best.misfit, 1)]
     if max(fit.measured for fit in starts) < FEWEST_MEASURED:
         equals += [fit for fit in starts if fit.chi2 < starts[0].chi2 + EQUALLY_GOOD]
-    return best, max((maps.difference(best.sky, fit.sky) for fit in equals), default=0.0)
+    return best, max((small_maps.difference(best.sky, fit.sky) for fit in equals), default=0.0)
 
 
-def _with_knots(fit: Fit, reach: float) -> Fit:
+def _with_knots(fit: Estimate, reach: float) -> Estimate:
     """Knots at the residual's peaks, while they pay. Gains give a missing knot a mirror image, so both are tried."""
     fit = descend(fit, 10, enough=1)
     while len(fit.sky.knots) < MOST_KNOTS and fit.misfit > POOR:
@@ -181,12 +181,14 @@ def _with_knots(fit: Fit, reach: float) -> Fit:
         for width in (0.1, 0.5, 2.0):
             shape = np.exp(-2 * (np.pi * width * likelihood.tracks.distance) ** 2)
             power = weight @ abs(shape * fit.gains) ** 2 + 1e-30
-            height, place = maps.brightest(likelihood.tracks, weight * shape * fit.gains.conj() * fit.residual, reach)
+            height, place = small_maps.brightest(
+                likelihood.tracks, weight * shape * fit.gains.conj() * fit.residual, reach
+            )
             peaks.append((height / power**0.5, height / power, place, width))
         _, flux, place, width = max(peaks, key=lambda peak: peak[0])
         if flux <= 0:
             break
-        places = place, 2 * maps.middle(Sketch(fit.sky.glow)) - place
+        places = place, 2 * small_maps.middle(Sketch(fit.sky.glow)) - place
         trials = [likelihood.at(fit.sky.with_knot(flux, east, north, width), fit) for east, north in places]
         trial = descend(min((descend(each, 3) for each in trials), key=lambda each: each.cost), 7, enough=1)
         if _doubt(trial) > _doubt(fit) - KNOT_EVIDENCE * fit.misfit:
@@ -195,7 +197,7 @@ def _with_knots(fit: Fit, reach: float) -> Fit:
     return fit
 
 
-def _tuned(fit: Fit, reach: float) -> Fit:
+def _tuned(fit: Estimate, reach: float) -> Estimate:
     """With the gains' intervals and spread, the floor, and the glow's prior that have the best evidence."""
     for _ in range(2):
         fit = first = _with_gain_prior(fit)
@@ -223,7 +225,7 @@ def _changed(glow: Glow, name: str, factor: float, reach: float) -> dict[str, fl
     return {} if is_idle or other.reach > max(1.5 * reach, glow.reach) or other.cell > 1.5 * CELL else changes
 
 
-def _with_gain_prior(fit: Fit) -> Fit:
+def _with_gain_prior(fit: Estimate) -> Estimate:
     def options(now: Likelihood) -> Iterator[dict[str, float]]:
         yield {"phase_seconds": np.inf if now.phase_seconds == 0 else 0.0}
         yield from ({"amplitude_seconds": span} for span in (0.0, 1800.0, np.inf) if span != now.amplitude_seconds)
@@ -241,7 +243,7 @@ def _with_gain_prior(fit: Fit) -> Fit:
     return fit
 
 
-def _finished(fit: Fit, tracks: Tracks) -> Fit:
+def _finished(fit: Estimate, tracks: Tracks) -> Estimate:
     """On more points, with more pixels if there is detail left, and tied to the flux within sites if that agrees."""
     likelihood, sky = fit.likelihood.but(tracks=tracks), fit.sky
     if likelihood.site_flux < SITE_EXCESS * sky.flux:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from casa_dobclean.deconvolve.gains import maps
+from casa_dobclean.deconvolve.gains import small_maps
 from casa_dobclean.deconvolve.gains.glow import Glow
 from casa_dobclean.deconvolve.gains.intervals import numbered, stretches
 from casa_dobclean.deconvolve.gains.likelihood import Likelihood
@@ -68,7 +68,7 @@ def test_mirror_image_has_the_conjugate_visibilities(sketch):
 
 def test_drawn_sky_gives_the_fitted_visibilities_by_the_plain_sum(sketch):
     u, v = np.random.default_rng(0).uniform(-0.9, 0.9, (2, 30))
-    image = maps.on_grid(sketch, (128, 128), np.array([-1, 1]) / 8, np.array([0.3, -0.5]))
+    image = small_maps.on_grid(sketch, (128, 128), np.array([-1, 1]) / 8, np.array([0.3, -0.5]))
     plain = np.einsum(
         "xy,px,py->p", image, np.exp(-2j * np.pi * np.outer(u, AXIS)), np.exp(2j * np.pi * np.outer(v, AXIS))
     )
@@ -102,7 +102,7 @@ def test_three_blobs_come_back_from_random_phases_without_the_flux_that_only_one
     tracks = observe([*TRIPLE, (1.0, 0, 0, 100)], stations=7, twin=True)
     fit = fit_jointly(tracks, field=4.0)
     truth = as_sketch(TRIPLE, fit.fringe)
-    assert maps.difference(fit.sky, truth) < 0.1 < 0.3 < maps.difference(fit.sky, truth.mirrored())
+    assert small_maps.difference(fit.sky, truth) < 0.1 < 0.3 < small_maps.difference(fit.sky, truth.mirrored())
     assert fit.sky.flux == pytest.approx(1.0, rel=0.1)
     assert fit.is_decided and not fit.has_position
     assert fit.site_limit == pytest.approx(site_limit(tracks)) and fit.site_flux == pytest.approx(2.0, rel=0.1)
