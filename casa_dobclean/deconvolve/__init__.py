@@ -3,8 +3,8 @@
 from .convolve import Convolver, fft_workers, usable_cores
 from .dictionary.atoms import Atom, Dictionary, build_dictionary
 from .dictionary.widths import longest_baseline, widths_from_gaps
-from .errors.assessment import assess
-from .errors.source_moments import MeasuredSource
+from .doubt.assessment import assess
+from .doubt.source_moments import MeasuredSource
 from .joint.together import FEWEST_CHANNELS, fit_together
 from .minor import minor_cycle
 from .postprocess.finishing import clip_and_blur, hogbom
