@@ -23,7 +23,7 @@ from .noise import Noise, measure, trust_in
 from .patch import FIRST_DAMPING, Patch, misfit_fall
 from .pruning import prune
 from .reach import Reach
-from .richness import in_rich_islands
+from .richness import is_rich
 from .thresholds import TO_JOIN
 
 _MOST_PASSES = 25  # before a major cycle checks the work
@@ -104,10 +104,10 @@ class Fit:
         self.rows, self.residual, self._model = no_components(), residual, np.zeros_like(self._model)
         return self
 
-    def run(self, finished: bool) -> Solution:
+    def run(self, finished: bool, passes: int = _MOST_PASSES) -> Solution:
         """A `finished` model has more components than the data need, and keeps them unless there is more to find."""
         self._may_prune, self.is_rich = not finished, False
-        return self.solution(self._passes())
+        return self.solution(self._passes(passes))
 
     def solution(self, stop: Stop | None) -> Solution:
         return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level)
@@ -134,16 +134,23 @@ class Fit:
             scatter *= math.sqrt(trust_in(self._finder.cells))
         return max(self.least_noise, scatter, self._drift.rms(residual), self._floor)
 
+    def limit(self) -> Stop | None:
+        """The limit that the residual has reached, if it can be trusted."""
+        return limit_reached(self.residual, self._plane, self._settings) if self.trusted() else None
+
     def is_deep_enough(self, residual: Array) -> bool:
+        """Whether a limit is reached, or only a major cycle can show more."""
+        if self._drift.rms(residual) >= self.errors_of(residual):
+            return True
         return limit_reached(residual, self._plane, self._settings) is not None
 
-    def _passes(self) -> Stop | None:
+    def _passes(self, passes: int) -> Stop | None:
         idle, best, bent = 0, self.saved, False
-        for _ in range(_MOST_PASSES):
+        for _ in range(passes):
             if self.added >= self._settings.niter:
                 return Stop.NITER
-            if stop := limit_reached(self.residual, self._plane, self._settings):
-                return stop if self.trusted() else None
+            if limit_reached(self.residual, self._plane, self._settings):
+                return self.limit()
             added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
             noise = self._pass()
             refused = self._refused
@@ -151,8 +158,9 @@ class Fit:
                 if not (self.trusted() and self._rebuilding_pays(noise)):
                     return None
                 self._doubtful = False
-            idle = 0 if is_significant((self.saved - best) / self.noise_level**2, len(self.rows)) else idle + 1
-            if not (idle or bent) and in_rich_islands(self.rows, self._instrument.beam_variance).any():
+            saved = (self.saved - best) / self.noise_level**2
+            idle = 0 if is_significant(saved, len(self.rows)) else idle + 1
+            if not (idle or bent) and is_rich(self.rows, self._instrument.beam_variance, saved):
                 self.is_rich = True
                 return None
             if idle >= (2 if self.added > added else 1):

@@ -10,18 +10,19 @@ import numpy as np
 from casa_dobclean.core.arrays import Array
 
 from ..problem import Settings, Stop
-from .field.boxes import holds
-from .field.cooling import Smoothed, boxes_for, fit_field
+from .field.cooling import Smoothed, fit_field
 from .fit import Fit, Solution, is_significant
 from .instrument import Instrument
 from .patch import misfit_fall
 from .reach import Reach
-from .richness import are_points, in_rich_islands
+from .richness import are_points, in_intricate_islands, stand_on
 from .ringing import drawn
-from .shapes import CENTRE, FLUX
-from .stamps import Box
+from .shapes import FLUX
 
-_MOST_TURNS = 4  # before a major cycle checks the work
+_ROUNDS = 3  # of the field between two passes: it grows slowly into empty sky, where the bands find emission at once
+_PASSES = 1, 2  # of the Gaussians, while the field cools and once it has settled
+_MOST_TURNS = 12  # before a major cycle checks the work
+_ANCHORED_ROUNDS = 15
 _UNEXPLAINED = 1.2  # the residual's scatter over its thermal noise, beyond what chance gives
 _WORTH_ITS_FREEDOM = 2.0  # chi-squared for each number that a field decides: Akaike's price
 
@@ -34,29 +35,33 @@ class Turns:
     ) -> None:
         self._fit, self._instrument, self._reach, self._settings = fit, instrument, reach, settings
         self.pixels, self.sketch = pixels, sketch
-        self._freedom = 0.0
 
     def run(self, finished: bool) -> Solution:
         fit = self._fit
-        solution = fit.run(finished)
+        solution = fit.solution(None) if len(self.sketch) else fit.run(finished)
+        if not (fit.is_rich or len(self.sketch)):
+            return solution
+        noise = math.inf
         for _ in range(_MOST_TURNS):
-            if solution.stop in (Stop.NITER, Stop.THRESHOLD, Stop.NSIGMA) or not (fit.is_rich or len(self.sketch)):
+            field = self._hand_over(noise)
+            noise, saved = field.noise, fit.saved
+            if fit.is_deep_enough(fit.residual) or (field.is_settled and not fit.trusted()):
+                return replace(fit.solution(fit.limit()), freedom=field.freedom)
+            solution = fit.run(finished=False, passes=_PASSES[field.is_settled])
+            if solution.stop in (Stop.NITER, Stop.THRESHOLD, Stop.NSIGMA):
                 break
-            self._hand_over()
-            if not fit.trusted():
-                return replace(fit.solution(None), freedom=self._freedom)
-            saved, solution = fit.saved, fit.run(finished=False)
-            if not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows) + self._freedom / 10):
+            is_idle = not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows) + field.freedom / 10)
+            if field.is_settled and is_idle:
+                solution = replace(solution, stop=solution.stop or Stop.CONVERGED)
                 break
-        else:
             solution = replace(solution, stop=None)
-        return replace(solution, freedom=self._freedom)
+        return replace(solution, freedom=field.freedom)
 
     def trim(self) -> bool:
         """Take from a start model what the data contradict, and say whether there was any."""
         assert self.pixels is not None
         fit, start = self._fit, self.pixels
-        field = self._solved(start, fit.residual, None, anchored=True)
+        field = self._solved(start, fit.residual, math.inf, _ANCHORED_ROUNDS, anchored=True)
         trimmed = np.minimum(field.sky, start) if self._settings.positive else field.sky
         if not self._pays(field, start, fit.residual):
             return False
@@ -72,44 +77,47 @@ class Turns:
             or self._fit.excess(solution.residual) < _UNEXPLAINED
         ):
             return solution, None
-        sky = self._with_pixels(solution.rows[self._can_dissolve(solution.rows)])
-        field = self._solved(sky, solution.residual, None, anchored=True)
+        rows = solution.rows
+        sky = self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, self._instrument.beam_variance)])
+        field = self._solved(sky, solution.residual, math.inf, _ANCHORED_ROUNDS, anchored=True)
         if not self._pays(field, sky, solution.residual):
             return solution, None
         saved = misfit_fall(solution.residual, field.residual, field.sky - sky, field.noise) * field.noise**2
         return replace(solution, residual=field.residual, saved=solution.saved + saved), field.sky - sky
 
-    def _hand_over(self) -> None:
+    def _hand_over(self, noise: float) -> Smoothed:
         """Turn the resolved Gaussians of rich islands into pixels, and solve for those."""
         fit, instrument = self._fit, self._instrument
-        dissolving = self._can_dissolve(fit.rows)
-        rich = dissolving & in_rich_islands(fit.rows, instrument.beam_variance)
-        boxes = boxes_for(self._with_pixels(fit.rows[rich]), instrument, fit.least_noise)
-        dissolving &= np.any([rich, *(holds(box, fit.rows[:, CENTRE]) for box in boxes)], axis=0)
+        allowed = self._can_dissolve(fit.rows)
+        rich = allowed & in_intricate_islands(fit.rows, instrument.beam_variance)
+        dissolving = rich | (allowed & stand_on(fit.rows, self._with_pixels(fit.rows[rich]), instrument))
         gone = fit.rows[dissolving]
         sky, before = self._with_pixels(gone), instrument.draw(gone) + (0 if self.pixels is None else self.pixels)
-        field = self._solved(sky, fit.residual - instrument.dirty(sky - before), boxes, anchored=False)
+        field = self._solved(sky, fit.residual - instrument.dirty(sky - before), noise, _ROUNDS)
         fit.take(fit.rows[~dissolving], field.residual, field.sky - before)
         fit.noise_level = field.noise
-        self.pixels, self.sketch, self._freedom = field.sky, np.vstack([self.sketch, gone]), field.freedom
+        self.pixels, self.sketch = field.sky, np.vstack([self.sketch, gone])
+        return field
 
     def _can_dissolve(self, rows: Array) -> Array:
         has_the_sign = (rows[:, FLUX] > 0) | (not self._settings.positive)
-        return np.asarray(has_the_sign & self._reach.kept(rows) & ~are_points(rows, self._instrument.beam_variance))
+        return np.asarray(has_the_sign & self._reach.kept(rows))
 
     def _with_pixels(self, rows: Array) -> Array:
         sky = drawn(rows, self._instrument, self._settings.positive, math.inf)
         return sky if self.pixels is None else np.asarray(sky + self.pixels, np.float32)
 
-    def _solved(self, sky: Array, residual: Array, boxes: list[Box] | None, anchored: bool) -> Smoothed:
+    def _solved(self, sky: Array, residual: Array, noise: float, rounds: int, anchored: bool = False) -> Smoothed:
         fit = self._fit
         return fit_field(
             sky,
             residual,
             self._instrument,
-            boxes_for(sky, self._instrument, fit.least_noise) if boxes is None else boxes,
             anchored=anchored,
             positive=self._settings.positive,
+            last_noise=noise,
+            rounds=rounds,
+            is_resumed=len(self.sketch) > 0,
             least_noise=fit.least_noise,
             noise_of=fit.errors_of,
             is_deep_enough=fit.is_deep_enough,

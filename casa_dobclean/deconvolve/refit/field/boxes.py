@@ -11,7 +11,7 @@ from casa_dobclean.core.arrays import Array
 
 from ..stamps import Box
 
-_MARGIN = 3.0, 0.1  # fringes, and more as a share of the island's size: room for the faint edges to grow
+_MARGIN = 3.0, 0.2  # fringes, and more as a share of the island's size: room for the faint edges to grow
 _OVERHEAD = 150**2  # pixels that cost as much as one more box does
 
 
@@ -26,12 +26,6 @@ def boxes_around(lit: Array, fringe: float) -> list[Box]:
             box = _fast(_around(box, other), lit.shape)
         boxes.append(box)
     return boxes
-
-
-def holds(box: Box, centres: Array) -> Array:
-    """Which of `centres` (n, 2) lie in `box`."""
-    low, high = np.array([(span.start, span.stop) for span in box]).T - 0.5
-    return np.asarray(((centres >= low) & (centres < high)).all(axis=1))
 
 
 def _around(first: Box, second: Box) -> list[tuple[int, int]]:

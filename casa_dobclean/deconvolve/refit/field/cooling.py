@@ -12,14 +12,13 @@ from casa_dobclean.core.arrays import Array
 
 from ..instrument import Instrument
 from ..patch import misfit_fall
-from ..stamps import Box
 from .boxes import boxes_around
 from .region import Region
 
-_MOST_ROUNDS = 30
 _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
-_SETTLED = 0.03  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
+_STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
+_SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
 _LIT = 0.3  # times the noise, in a beam: the brightness that a box must hold
 _FLOOR = 0.1  # and the brightness from which emission can grow
 
@@ -30,29 +29,29 @@ class Smoothed:
     residual: Array  # [x, y] Jy/beam
     noise: float  # Jy/beam, to which it was fitted
     freedom: float  # how many numbers the data decided
-
-
-def boxes_for(sky: Array, instrument: Instrument, noise: float) -> list[Box]:
-    return boxes_around(np.abs(sky) > _LIT * noise / instrument.beam_area, 1 / instrument.longest)
+    is_settled: bool  # whether more rounds would change little
 
 
 def fit_field(
     sky: Array,
     residual: Array,
     instrument: Instrument,
-    boxes: list[Box],
     *,
     anchored: bool,
     positive: bool,
+    last_noise: float,
+    rounds: int,
+    is_resumed: bool,
     least_noise: float,
     noise_of: Callable[[Array], float],
     is_deep_enough: Callable[[Array], bool],
 ) -> Smoothed:
-    """The likeliest field in `boxes`, starting from `sky`, which left `residual`.
+    """The likeliest field around the emission of `sky`, which left `residual`.
 
     `noise_of` gives the errors of a residual, never under `least_noise`; `is_deep_enough` ends the fit early.
     """
-    support = instrument.mask | (np.abs(sky) > _LIT * least_noise / instrument.beam_area)
+    lit = np.abs(sky) > _LIT * least_noise / instrument.beam_area
+    support = instrument.mask | lit
     regions = [
         Region(
             box,
@@ -64,25 +63,29 @@ def fit_field(
             fringe=1 / instrument.longest,
             positive=positive,
         )
-        for box in boxes
+        for box in boxes_around(lit, 1 / instrument.longest)
     ]
-    sky, noise, earlier = sky.copy(), noise_of(residual), math.inf
-    for _ in range(_MOST_ROUNDS if regions else 0):
-        residual, saved = _round(regions, sky, residual, instrument, noise)
-        wanted = noise_of(residual)
-        is_final = earlier < 1.1 * noise and noise < 1.1 * wanted
-        if is_deep_enough(residual) or (is_final and saved < _SETTLED * sum(region.freedom for region in regions) + 1):
+    sky, noise, wanted = sky.copy(), last_noise, noise_of(residual)
+    freedom, is_settled = 0.0, not regions
+    for count in range(rounds if regions else 0):
+        noise, earlier = max(wanted, noise / _COOLING) if noise < math.inf else wanted, noise
+        floor = _FLOOR * noise / instrument.beam_area
+        for region in regions:
+            if is_resumed and not count:
+                region.recall(noise, floor)
+            region.aim(residual[region.box], noise, floor)
+        residual, saved = _step(regions, sky, residual, instrument, noise)
+        freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
+        is_settled = max(earlier, noise) < _STEADY * wanted and saved < _SETTLED * freedom + 1
+        if is_settled or is_deep_enough(residual):
             break
-        noise, earlier = max(wanted, noise / _COOLING), noise
-    return Smoothed(sky, residual, noise, sum(region.freedom for region in regions))
+    return Smoothed(sky, residual, noise if regions else wanted, freedom, is_settled)
 
 
-def _round(
+def _step(
     regions: list[Region], sky: Array, residual: Array, instrument: Instrument, noise: float
 ) -> tuple[Array, float]:
     """One step in every region, added to `sky`. Returns the residual, and the fall in chi-squared plus prior."""
-    for region in regions:
-        region.aim(residual[region.box], noise, _FLOOR * noise / instrument.beam_area)
     for share in _SHARES:
         trials, change = [region.trial(share) for region in regions], np.zeros_like(sky)
         for region, (brightness, _) in zip(regions, trials, strict=True):

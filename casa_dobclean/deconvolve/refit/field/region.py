@@ -21,6 +21,7 @@ _GROWTH = 0.8  # variations grow as this power of the brightness; at 1, a log-no
 _FIRST_STRENGTH = 0.25  # variations over the typical brightness, until the data have said
 _STEPS = 6  # of conjugate gradients; the next linearisation is worth more than further ones
 _LEAST_KEPT = 0.3  # of a pixel's brightness in one step, beyond which the linearisation is no guide
+_AT_THE_WALL = 0.2  # the share of the pixels that the preconditioner expects to reach that limit
 _MEAN = 1.0  # fringes: with no anchor, the mean is the field itself under this blur
 _SIGNED_BLUR = 0.3  # fringes: carries a signed field's envelope across its zeros
 _LOCAL = 0.7  # fringes over which the strength is measured
@@ -84,6 +85,16 @@ class Region:
             return np.asarray(sky / slope)
         return np.asarray(((sky + self._floor) / self._typical) ** (1 - _GROWTH) / (1 - _GROWTH))
 
+    def recall(self, noise: float, floor: float) -> None:
+        """Find the strength again, for a sky that the field itself made."""
+        self._floor = floor
+        self._at = self._linearised()
+        self._measured = self._levels(self._strength * self._at.slope * self.support / noise).measured()
+        self._learn()
+
+    def _levels(self, seen: Array) -> Levels:
+        return Levels(seen, self._smoothness.power, self._weights, _AT_THE_WALL * WALL * self._positive)
+
     def aim(self, residual: Array, noise: float, floor: float) -> None:
         """Find the next step, for the box's `residual` and the `noise`, both in Jy/beam.
 
@@ -96,7 +107,7 @@ class Region:
             self._learn()
         envelope = self._strength * at.slope
         seen = envelope * self.support / noise
-        levels = Levels(seen, smoothness.power, self._weights, 0.2 * WALL * self._positive)
+        levels = self._levels(seen)
         slope = seen * (residual / noise) - smoothness.stiffened((at.latent - at.mean) / self._strength)
         room = (1 - _LEAST_KEPT) * self.sky / envelope if self._positive else None
         change = descend(lambda t: smoothness.stiffened(t) + seen * self._dirty(seen * t), slope, levels, room, _STEPS)
