@@ -76,7 +76,7 @@ def fit_field(
             region.aim(residual[region.box], noise, floor)
         residual, saved = _step(regions, sky, residual, instrument, noise)
         freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
-        is_settled = max(earlier, noise) < _STEADY * wanted and saved < _SETTLED * freedom + 1
+        is_settled = max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1
         if is_settled or is_deep_enough(residual):
             break
     return Smoothed(sky, residual, noise if regions else wanted, freedom, is_settled)
@@ -85,14 +85,14 @@ def fit_field(
 def _step(
     regions: list[Region], sky: Array, residual: Array, instrument: Instrument, noise: float
 ) -> tuple[Array, float]:
-    """One step in every region, added to `sky`. Returns the residual, and the fall in chi-squared plus prior."""
+    """One step in every region, added to `sky`. Returns the residual, and the fall in chi-squared."""
     for share in _SHARES:
         trials, change = [region.trial(share) for region in regions], np.zeros_like(sky)
         for region, (brightness, _) in zip(regions, trials, strict=True):
             change[region.box] = (brightness - region.sky) * region.support
         after = residual - instrument.dirty(change)
-        saved = misfit_fall(residual, after, change, noise) - sum(cost for _, cost in trials)
-        if saved > 0:
+        saved = misfit_fall(residual, after, change, noise)
+        if saved > sum(cost for _, cost in trials):
             for region, (brightness, _) in zip(regions, trials, strict=True):
                 region.sky = brightness
                 np.copyto(sky[region.box], brightness, where=region.support)

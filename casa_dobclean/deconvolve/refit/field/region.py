@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 
@@ -24,6 +25,7 @@ _LEAST_KEPT = 0.3  # of a pixel's brightness in one step, beyond which the linea
 _AT_THE_WALL = 0.2  # the share of the pixels that the preconditioner expects to reach that limit
 _MEAN = 1.0  # fringes: with no anchor, the mean is the field itself under this blur
 _SIGNED_BLUR = 0.3  # fringes: carries a signed field's envelope across its zeros
+_SIGNED_CAUTION = 3.0  # on the variance: without positivity, blank sky would keep whatever noise exceeds 1σ
 _LOCAL = 0.7  # fringes over which the strength is measured
 _DOUBT = 1.0  # degrees of freedom that the whole box's strength counts for in each place
 
@@ -60,6 +62,7 @@ class Region:
         self._smoothness, self._weights = Smoothness(sky.shape, fringe), smooth_weights(psf, sky.shape, fringe)
         smooth = np.abs(self._smoothness.blurred(sky, 0.5)).astype(float)
         self._typical = float((smooth**2).sum() / smooth.sum())
+        self._fringe = fringe
         self._doubt = _DOUBT / (4 * np.pi * (_LOCAL * fringe) ** 2)
         self._strength = np.full(sky.shape, _FIRST_STRENGTH, np.float32)
         self._measured = np.zeros_like(self._strength)
@@ -74,7 +77,7 @@ class Region:
     def _linearised(self) -> Linearisation:
         height = self.sky / self._typical
         if not self._positive:
-            height = np.sqrt(np.maximum(self._smoothness.blurred(height**2, _SIGNED_BLUR), 0))
+            height = ndimage.gaussian_filter(np.abs(height), _SIGNED_BLUR * self._fringe)
         slope = self._typical * (height + self._floor / self._typical) ** _GROWTH
         latent = self._latent(self.sky, slope)
         mean = self._smoothness.blurred(latent, _MEAN) if self._anchor is None else self._latent(self._anchor, slope)
@@ -126,6 +129,7 @@ class Region:
     def _learn(self) -> None:
         """Take the strength under which the data are likeliest: a² = Σ whitened² / Σ freedom (MacKay 1992)."""
         power = self._smoothness.whitened(self._at.latent - self._at.mean) ** 2
+        power /= 1 if self._positive else _SIGNED_CAUTION
         overall = float(power.sum()) / max(self.freedom, 1e-6)
         power, measured = (np.maximum(self._smoothness.blurred(each, _LOCAL), 0) for each in (power, self._measured))
         learnt = np.sqrt((power + self._doubt * overall) / (measured + self._doubt))
