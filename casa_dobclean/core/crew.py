@@ -5,7 +5,11 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, TypeVar
+
+from casa_dobclean import __version__
+from casa_dobclean.errors import DobcleanError
 
 _Item = TypeVar("_Item")
 _Outcome = TypeVar("_Outcome")
@@ -39,3 +43,13 @@ def employing(crew: Crew) -> Iterator[None]:
         yield
     finally:
         _at_hand.reset(token)
+
+
+def on_worker(version: str, paths: list[str], task: Callable[..., _Outcome], *arguments: Any) -> _Outcome:
+    """Each task on a worker starts here, in a module that is quick to load."""
+    if version != __version__:
+        raise DobcleanError(f"A worker has casa_dobclean {__version__} and this process {version}. Install the same")
+    for path in paths:
+        if not Path(path).exists():
+            raise DobcleanError(f"A worker cannot see {path}. Put the data and imagename on a shared file system")
+    return task(*arguments)

@@ -19,7 +19,7 @@ from typing import Any
 
 from casa_dobclean import __version__
 from casa_dobclean.casa import log
-from casa_dobclean.core.crew import Crew, employing
+from casa_dobclean.core.crew import Crew, employing, on_worker
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.deconvolve import usable_cores
 from casa_dobclean.errors import DobcleanError, ParameterError
@@ -91,7 +91,7 @@ class Workers(Crew):
                 time.sleep(POLL_SECONDS)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any, **placing: Any) -> Any:
-        task = functools.partial(_on_worker, __version__, self._paths, function, *arguments)
+        task = functools.partial(on_worker, __version__, self._paths, function, *arguments)
         return self._client.submit(task, key=f"tdobclean-{uuid.uuid4()}", **placing)
 
     def _present(self) -> list[str]:
@@ -203,15 +203,6 @@ def _worker(scheduler_file: Path, folder: Path) -> Iterator[subprocess.Popen[byt
             yield process
         finally:
             process.kill()
-
-
-def _on_worker(version: str, paths: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
-    if version != __version__:
-        raise DobcleanError(f"A worker has casa_dobclean {__version__} and this process {version}. Install the same")
-    for path in paths:
-        if not Path(path).exists():
-            raise DobcleanError(f"A worker cannot see {path}. Put the data and imagename on a shared file system")
-    return function(*arguments)
 
 
 def _result(future: Any) -> Any:

@@ -27,6 +27,7 @@ GROUP_COST = 250  # CASA spends as long on each group of rows as on reading this
 FEWEST_GROUPS, MOST_GROUP_BYTES = 100, 2**16  # for packing to pay
 FEWEST_TO_MERGE = 500_000  # samples: with fewer, the copy and the sums cost more than a second hand does
 LEAST_SELECTED = 0.25  # of the channels: to copy a sample takes about a quarter of the time that merging saves on it
+FEWEST_TO_OUTLINE = 2**16  # rows: CASA takes a sixth of a second to sort that many
 FIXED_FRAMES = {"J2000", "ICRS"}
 MOST_SHIFT = 1e-4  # pixels
 
@@ -55,11 +56,11 @@ def prepare(setup: Setup, profile: DataProfile, grid: Grid, prefix: str) -> Grid
     return GridderInput(batches, _outline(sources, rows, prefix), merges_hands)
 
 
-def outlined(setup: Setup, prefix: str) -> Setup:
+def outlined(setup: Setup, profile: DataProfile, prefix: str) -> Setup:
     """A setup that gives the same grid from few rows."""
-    rows = _selected_rows(setup)
-    if sum(map(len, rows)) <= BATCH_ROWS:
+    if profile.rows - profile.groups < min(FEWEST_TO_OUTLINE, BATCH_ROWS):
         return setup
+    rows = _selected_rows(setup)
     sources = [RowSubset(vis, dataset) for dataset, vis in enumerate(setup.selection.vis)]
     return on_subsets(setup, _outline(sources, rows, prefix + ".plan"))
 

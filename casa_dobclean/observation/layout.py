@@ -17,7 +17,7 @@ from casa_dobclean.observation.profile import DataProfile
 def lay_out(parameters: Parameters, profile: DataProfile, prefix: str) -> tuple[Parameters, Grid]:
     """The parameters with all that was left to the data filled in, and their grid."""
     parameters = geometry.with_centres_checked(parameters, profile)
-    outline = gridder_input.outlined(parameters, prefix).named("vis", *SELECTIONS)
+    outline = gridder_input.outlined(parameters, profile, prefix).named("vis", *SELECTIONS)
     if not parameters.geometry.cell:
         cell = field_size.good_cell(profile, max(parameters.geometry.imsize, default=field_size.SMALLEST_SIDE))
         parameters = parameters.replace(cell=[cell] * 2)
