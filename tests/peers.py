@@ -56,7 +56,7 @@ def assert_equals_tclean(name, **options):
     from casatasks import tclean
 
     tclean(imagename="dirty", niter=0, restoration=False, **options)
-    if options.get("gridder") == "mosaic" and options.get("specmode") == "cube":
+    if options.get("gridder") == "mosaic" and options.get("specmode", "").startswith("cube"):
         # Here alone, tclean takes a start model for the true sky, though its own .model is the sky times .pb.
         shutil.copytree(f"{name}.model", "tclean.model")
         tclean(imagename="tclean", niter=0, **options)
