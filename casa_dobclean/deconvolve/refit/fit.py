@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -218,12 +219,13 @@ class Fit:
     def _pass(self) -> Noise:
         bands, noise = self._measured()
         most = _PROPOSALS[0] + _PROPOSALS[1] * len(self.rows)
+        peaks_in = partial(proposals.from_bands, bands, noise, self._model, self._instrument, most=most)
         self._reach.widen(self.residual, noise.level)
-        found = proposals.from_bands(bands, noise, self._model, self._instrument.mask, self._settings.positive, most)
+        found = peaks_in(self._instrument.mask, self._settings.positive)
         if (troughs := self._troughs()) is not None:
-            found = np.vstack([found, proposals.from_bands(bands, noise, self._model, troughs, -1, most)])
+            found = np.vstack([found, peaks_in(troughs, -1)])
         self._refused = 0.0
-        del bands
+        del bands, peaks_in
         self._in_batches(divide(self._instrument, self.rows, found), lambda group, room: self._grow(group, room, noise))
         return noise
 
@@ -233,7 +235,8 @@ class Fit:
 
     def _grow(self, group: Group, room: float, noise: Noise) -> Outcome:
         rows, positive = group.members, self._settings.positive
-        candidates = np.vstack([group.proposals, proposals.from_components(rows, self._instrument.mask)])
+        varied = proposals.from_components(rows, self._instrument, self.residual, noise)
+        candidates = np.vstack([group.proposals, varied])
         most = int(_SHORTLIST[0] + _SHORTLIST[1] * len(rows))
         candidates, signs = proposals.shortlist(candidates, self._instrument, self.residual, positive, most)
         patch = self._patch(rows, candidates)

@@ -10,12 +10,17 @@ import numpy as np
 from casa_dobclean.core.arrays import Array
 
 from .instrument import Instrument
-from .shapes import CENTRE, bounds
+from .shapes import CENTRE, MOMENTS, bounds, likeness, principal_axes
 from .stamps import Box
 
 _MOST_MEMBERS = 150
-_CHEAP = 10.0  # by `_cost`
-_WORTH_DIVIDING = 1.6  # apart, groups need more steps
+_CHEAP = 6.0  # by `_cost`
+_WORTH_DIVIDING = 1.6  # apart, groups that see each other need more steps
+_WIDE = 150  # fringes; a smaller field is cheap enough to fit together
+_APART = 0.05  # compact sources hardly see each other through far sidelobes as low as this
+_PART_OF = 0.1  # the correlation with a larger Gaussian above which the two must be fitted together
+_WORTH_IF_ALONE = 0.6  # such sources need no more steps apart, and each group then admits and prunes among fewer
+_SURELY_REAL = 0.7  # of another peak: even the EHT's sidelobes are lower
 _NEIGHBOURHOOD = 3.0  # standard deviations
 
 
@@ -25,9 +30,7 @@ class Group:
     proposals: Array
     neighbours: Array  # other groups' components that reach into the box
     box: Box  # holds the bright part of every member and proposal
-
-    def touches(self, other: Group) -> bool:
-        return all(a.start < b.stop and b.start < a.stop for a, b in zip(self.box, other.box, strict=True))
+    is_alone: bool  # compact sources in a wide field
 
 
 def divide(instrument: Instrument, rows: Array, proposals: Array) -> list[Group]:
@@ -37,32 +40,49 @@ def divide(instrument: Instrument, rows: Array, proposals: Array) -> list[Group]
     margin = 1 / instrument.longest
     reach_low, reach_high = bounds(rows, _NEIGHBOURHOOD)
     groups = []
-    for part in _divide(instrument, both, len(rows), np.arange(len(both)))[0]:
+    alone = _alone(instrument, both, len(rows))
+    parts = [
+        part
+        for chosen, worth in ((alone, _WORTH_IF_ALONE), (~alone, _WORTH_DIVIDING))
+        if chosen.any()
+        for part in _divide(instrument, both, len(rows), np.flatnonzero(chosen), worth)[0]
+    ]
+    for part in parts:
         low, high = bounds(both[part], 1.5)
         low, high = np.maximum(low.min(axis=0) - margin, 0), np.minimum(high.max(axis=0) + margin, instrument.shape)
         members = part[part < len(rows)]
         near = ((reach_high > low) & (reach_low < high)).all(axis=1)
         near[members] = False
         box = slice(int(low[0]), math.ceil(high[0])), slice(int(low[1]), math.ceil(high[1]))
-        groups.append(Group(rows[members], both[part[part >= len(rows)]], rows[near], box))
+        groups.append(Group(rows[members], both[part[part >= len(rows)]], rows[near], box, alone[part[0]]))
     return groups
 
 
-def _divide(instrument: Instrument, both: Array, count: int, part: Array) -> tuple[list[Array], float]:
+def _alone(instrument: Instrument, both: Array, count: int) -> Array:
+    """In a wide field with low sidelobes: which of `both` are compact, and no part of a larger component."""
+    fringe = 1 / instrument.longest
+    if np.ptp(both[:, CENTRE], axis=0).max() < _WIDE * fringe or instrument.far_sidelobe > _APART:
+        return np.zeros(len(both), bool)
+    compact = principal_axes(both[:, MOMENTS])[0] < (fringe / 2) ** 2
+    larger = both[:count][~compact[:count]]
+    return np.asarray(compact & (likeness(both, larger, instrument.beam_variance).max(axis=1, initial=0) < _PART_OF))
+
+
+def _divide(instrument: Instrument, both: Array, count: int, part: Array, worth: float) -> tuple[list[Array], float]:
     """The cheapest division of `part`, and its cost. The first `count` rows of `both` are components."""
     members = int((part < count).sum())
     whole = _cost(instrument, both[part], members)
     centres = both[part, CENTRE]
     spread = np.ptp(centres, axis=0)
-    if whole < _CHEAP or spread.max() < 1 / instrument.longest:
+    if whole < _CHEAP * worth or spread.max() < 1 / instrument.longest:
         return [part], whole
     along = centres[:, spread.argmax()]
     order = np.argsort(along, kind="stable")
     rank = np.arange(1, len(part)) / len(part)
     cut = 1 + int((np.diff(along[order]) * (rank * (1 - rank)) ** 2).argmax())  # a wide gap near the middle
-    left, left_cost = _divide(instrument, both, count, part[order[:cut]])
-    right, right_cost = _divide(instrument, both, count, part[order[cut:]])
-    if members <= _MOST_MEMBERS and _WORTH_DIVIDING * (left_cost + right_cost) > whole:
+    left, left_cost = _divide(instrument, both, count, part[order[:cut]], worth)
+    right, right_cost = _divide(instrument, both, count, part[order[cut:]], worth)
+    if members <= _MOST_MEMBERS and worth * (left_cost + right_cost) > whole:
         return [part], whole
     return left + right, left_cost + right_cost
 
@@ -74,13 +94,16 @@ def _cost(instrument: Instrument, rows: Array, members: int) -> float:
 
 
 def next_batch(instrument: Instrument, groups: list[Group], waiting: list[int], residual: Array) -> list[int]:
-    """Those of the `waiting` groups that do not touch, and whose peaks cannot be sidelobes of the highest one."""
+    """Those of the `waiting` groups that do not touch, and whose peaks cannot be sidelobes of another's."""
+    waiting = [i for i in waiting if groups[i].is_alone] or waiting  # their sidelobes mislead the wide ones
     if len(waiting) == 1:
         return waiting
-    peaks = {i: float(np.abs(residual[groups[i].box]).max()) for i in waiting}
-    lowest = max(peaks.values()) * min(max(2 * instrument.sidelobe, 0.1), 0.7)
+    peaks = np.array([np.abs(residual[groups[i].box]).max() for i in waiting])
+    low, high = np.array([[(span.start, span.stop) for span in groups[i].box] for i in waiting]).transpose(2, 0, 1)
+    gaps = np.maximum(low[:, None] - high, low - high[:, None]).max(axis=2)
+    is_clear = peaks >= (np.minimum(2 * instrument.sidelobe_beyond(gaps), _SURELY_REAL) * peaks).max(axis=1)
     batch: list[int] = []
-    for i in sorted(waiting, key=lambda i: -peaks[i]):
-        if peaks[i] >= lowest and not any(groups[i].touches(groups[j]) for j in batch):
+    for i in np.argsort(-peaks, kind="stable"):
+        if is_clear[i] and (gaps[i, batch] >= 0).all():
             batch.append(i)
-    return batch
+    return [waiting[i] for i in batch]

@@ -26,6 +26,7 @@ _CELLS_PER_FRINGE = 1.5  # uv cells across the fringe of a group's two ends
 _CACHED_PIXELS = 16_000_000  # of PSF spectra: at most 32 MB
 _CACHED_POINTS = 1_000_000  # of binned coverages: 32 MB
 _CUT_POWER = 1.0
+_FAR = 30  # fringes, within which sources share a group, whose fit tells a source from a sidelobe
 _CLEARANCE_STEP = 4  # pixels
 _COARSE_SPREAD = 32  # pixels: a coverage binned for this is enough for one Gaussian by itself
 
@@ -106,12 +107,27 @@ class Instrument:
         return np.asarray(_CLEARANCE_STEP * (ndimage.distance_transform_edt(coarse) - 2))
 
     @cached_property
+    def _sidelobes(self) -> Array:
+        """For each whole number of pixels, the most that |PSF| reaches at least so far from its peak, along x or y."""
+        nx, ny = self.shape
+        half = np.abs(self.psf[nx:])  # the other half is its mirror image
+        highest = np.zeros(max(nx, ny) + 1)
+        highest[:nx] = half.max(axis=1)
+        np.maximum.at(highest, np.abs(np.arange(2 * ny) - ny), half.max(axis=0))
+        return np.asarray(np.maximum.accumulate(highest[::-1])[::-1])
+
+    def sidelobe_beyond(self, pixels: Array | float) -> Array:
+        """The PSF's highest value at that distance or more, and in any case beyond its main lobe."""
+        lobe = math.ceil(6 * math.sqrt(self.beam_variance)) + 1
+        return np.asarray(self._sidelobes[np.minimum(np.maximum(pixels, lobe), max(self.shape)).astype(int)])
+
+    @property
     def sidelobe(self) -> float:
-        """The PSF's highest value beyond its main lobe."""
-        lobe = math.ceil(6 * math.sqrt(self.beam_variance))
-        x, y = (slice(max(n // 2 - lobe, 0), n // 2 + lobe + 1) for n in self.psf.shape)
-        parts = self.psf[: x.start], self.psf[x, : y.start]  # the other half is their mirror image
-        return float(max(max(part.max(initial=0), -part.min(initial=0)) for part in parts))
+        return float(self.sidelobe_beyond(0))
+
+    @property
+    def far_sidelobe(self) -> float:
+        return float(self.sidelobe_beyond(_FAR / self.longest))
 
     def cutout(self, rows: Array) -> Cutout:
         return Cutout(self, rows)

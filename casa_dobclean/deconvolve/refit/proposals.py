@@ -11,11 +11,14 @@ from ..problem import no_components
 from .bands import Band
 from .instrument import Instrument
 from .noise import Noise
+from .richness import are_points
 from .shapes import CENTRE, FLUX, MOMENTS, inside, varied
 
 _LOWEST_PEAK = 2.5  # times the noise. Each band holds only part of a source, so the real test comes later.
 _CLEAR_PEAK = 3.7  # times the band's own errors
-_OF_BAND_PEAK = 0.3
+_OF_BAND_PEAK = 0.1, 0.3  # lower peaks may be sidelobes of the band's highest, and wait: for a good PSF and a poor one
+_FRINGES_TO_A_PROPOSAL = 400  # squared
+_BAND_SIDELOBES = 4.0  # over the PSF's: a band holds fewer baselines
 _MODEL_AROUND = 0.3
 _BANDS_SHARING = 10  # no band may take more than one part in this many of the proposals
 _AT_ONE_PLACE = 5
@@ -34,11 +37,18 @@ _VARIATIONS = (
 )
 
 
-def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, sign: int, most: int) -> Array:
+def from_bands(
+    bands: list[Band], noise: Noise, model: Array, instrument: Instrument, mask: Array, sign: int, most: int
+) -> Array:
     """The Gaussians of each atom at its band's highest peaks of that `sign`, or of either sign if it is 0."""
     found = [no_components()]
+    # A wide field has many compact sources, and each of its passes costs much, so its fine bands offer more at once.
+    extra = int(mask.size * instrument.longest**2 / _FRINGES_TO_A_PROPOSAL)
+    fine_share = float(np.clip(_BAND_SIDELOBES * instrument.far_sidelobe, *_OF_BAND_PEAK))
     for band, errors in zip(bands, noise.in_bands, strict=True):
-        pixels, heights = band.peaks(mask, _LOWEST_PEAK * noise.level, _OF_BAND_PEAK, sign, most // _BANDS_SHARING)
+        is_fine = band.filter.atom.reach > instrument.longest / 3
+        share, room = (fine_share, most + extra) if is_fine else (_OF_BAND_PEAK[1], most)
+        pixels, heights = band.peaks(mask, _LOWEST_PEAK * noise.level, share, sign, room // _BANDS_SHARING)
         # Where the model is fainter than the peak's own Gaussian would be, only a clear peak is worth a trial.
         brightness = heights * band.filter.atom.reach**2 / np.sqrt(band.filter.weight)
         worth = (heights > _CLEAR_PEAK * errors) | (np.abs(model[tuple(pixels.T)]) > _MODEL_AROUND * brightness)
@@ -49,7 +59,7 @@ def from_bands(bands: list[Band], noise: Noise, model: Array, mask: Array, sign:
     # A bright source peaks in every band. Its further shapes wait until other places have had their turn.
     turn = _rank_in_place(rows[:, CENTRE] * bands[0].filter.atom.reach / 2) // _AT_ONE_PLACE
     rows[:, FLUX] *= sign or 1
-    return rows[np.argsort(turn, kind="stable")[:most]]
+    return rows[np.argsort(turn, kind="stable")[: most + extra]]
 
 
 def _rank_in_place(places: Array) -> Array:
@@ -69,9 +79,14 @@ def _gaussians_of(atom: Atom) -> list[Array]:
     return [*moments, _POINT * np.array(Disc(atom.reach, atom.reach).covariance)] if atom.scale == 0 else moments
 
 
-def from_components(rows: Array, mask: Array) -> Array:
+def from_components(rows: Array, instrument: Instrument, residual: Array, noise: Noise) -> Array:
+    """Variations of `rows`, except of the points that leave nothing in the `residual` around them."""
+    reach = round(1 / instrument.longest)
+    corners = np.maximum(np.rint(rows[:, CENTRE]).astype(int) - reach, 0)
+    left = np.array([np.abs(residual[x : x + 2 * reach + 1, y : y + 2 * reach + 1]).max() for x, y in corners])
+    rows = rows[~are_points(rows, instrument.beam_variance) | (left > _LOWEST_PEAK * noise.level)]
     variations = np.vstack([varied(rows, *variation) for variation in _VARIATIONS])
-    return variations[inside(mask, variations[:, CENTRE])]
+    return variations[inside(instrument.mask, variations[:, CENTRE])]
 
 
 def shortlist(

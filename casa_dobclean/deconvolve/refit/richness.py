@@ -30,7 +30,7 @@ def are_points(rows: Array, beam_variance: float) -> Array:
 def in_intricate_islands(rows: Array, beam_variance: float) -> Array:
     """Which of `rows` are resolved, and touch many others that are."""
     chosen = ~are_points(rows, beam_variance)
-    island = connected_components(likeness(rows[chosen], beam_variance) > _TOUCHING, directed=False)[1]
+    island = connected_components(likeness(rows[chosen], rows[chosen], beam_variance) > _TOUCHING, directed=False)[1]
     chosen[chosen] = np.bincount(island)[island] >= _INTRICATE
     return chosen
 

@@ -71,10 +71,11 @@ def company(rows: Array, model: Array, beam_variance: float) -> Array:
     return np.asarray(_overlaps(rows, model, blur) @ np.abs(model[:, FLUX]) / _self_overlaps(rows, blur))
 
 
-def likeness(rows: Array, beam_variance: float) -> Array:
-    """(n, n): the correlation of each pair of `rows` over the sky, from 0 for far apart to 1 for the same."""
-    own = np.sqrt(_self_overlaps(rows, beam_variance / 4))
-    return np.asarray(_overlaps(rows, rows, beam_variance / 4) / own / own[:, None])
+def likeness(first: Array, second: Array, beam_variance: float) -> Array:
+    """(len(first), len(second)): the correlation of each pair over the sky, from 0 for far apart to 1 for the same."""
+    blur = beam_variance / 4
+    own = np.outer(_self_overlaps(first, blur), _self_overlaps(second, blur))
+    return np.asarray(_overlaps(first, second, blur) / np.sqrt(own))
 
 
 def nearest_four(x: Array, y: Array) -> Iterator[tuple[Array, Array, Array]]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
