@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -13,7 +14,7 @@ from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.observation import datasets, gridder_input, layout, resources
-from casa_dobclean.products import continuing, publishing, writing
+from casa_dobclean.products import continuing, fields, publishing, writing
 from casa_dobclean.products.workspace import Workspace
 from casa_dobclean.report import dialogue, gathering
 from casa_dobclean.selfcal import sequence
@@ -25,17 +26,19 @@ def image(parameters: Parameters) -> Result:
     if parameters.geometry.imsize:
         resources.check_memory(parameters)
     workspace = Workspace(parameters.outputs.imagename)
-    with workspace.claimed(), publishing.explaining_failures(workspace, parameters.selection.vis):
-        with log.collecting_warnings() as warnings, cluster.sharing_rows(parameters, workspace.work):
-            result = _image_in(workspace, parameters, warnings)
-        return dataclasses.replace(result, warnings=tuple(warnings))
+    with contextlib.ExitStack() as held, log.collecting_warnings() as warnings:
+        held.enter_context(workspace.claimed())
+        held.enter_context(cluster.sharing_rows(parameters, workspace.work))
+        with publishing.explaining_failures(workspace, parameters.selection.vis):
+            result = _image_in(workspace, parameters, held, warnings)
+    return dataclasses.replace(result, warnings=tuple(warnings))
 
 
-def _image_in(workspace: Workspace, parameters: Parameters, warnings: list[str]) -> Result:
+def _image_in(workspace: Workspace, parameters: Parameters, held: contextlib.ExitStack, warnings: list[str]) -> Result:
     prefix, suffixes = workspace.prefix, publishing.reserve(parameters, workspace)
     parameters, profile = datasets.examine(datasets.open_data(parameters, prefix))
     parameters, grid = layout.lay_out(parameters, profile, prefix)
-    plan = publishing.Plan(workspace, suffixes, continuing.describe(parameters, profile, grid))
+    plan = publishing.Plan(workspace, suffixes, continuing.describe(parameters, profile, grid, workspace.manifest()))
     inheritance = continuing.inherit(parameters, workspace, plan.record, grid)
     original = parameters = layout.with_inputs_checked(parameters, grid, workspace.work)
     workspace.begin(plan.record, inheritance.resume)
@@ -48,20 +51,21 @@ def _image_in(workspace: Workspace, parameters: Parameters, warnings: list[str])
             parameters, profile = datasets.examine(parameters)
     gridded = gridder_input.prepare(parameters, profile, grid, prefix)
     job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded)
+    job, others = fields.with_outliers(job, plan, held)
 
     result = None
     try:
-        result = blocks.make_model(job, dialogue.asker(job))
-        result = verdict.judge(dataclasses.replace(result, selfcal=calibration))
-        result = writing.write_products(result)
+        evidence = fields.model_all(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
+        result = evidence.result
+        result = writing.write_products(dataclasses.replace(verdict.judge(evidence), selfcal=calibration))
         if parameters.outputs.report:
             gathering.write(dataclasses.replace(result, warnings=tuple(warnings)))
         if parameters.outputs.savemodel != "none":
-            save_model(job, original)
+            save_model(result.job, original)
     except KeyboardInterrupt as interruption:
         if last_good := interruption.result if isinstance(interruption, Interrupted) else result:
-            publishing.salvage(last_good, plan)
+            publishing.salvage(last_good, [plan, *others])
         raise KeyboardInterrupt from None
-    publishing.publish(result, plan)
+    publishing.publish(result, [plan, *others])
     log.info(f"Stopped: {result.ending.description}. Model flux {result.flux:.5g} Jy")
     return result

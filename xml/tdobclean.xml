@@ -227,16 +227,16 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
         <value>flatnoise</value>
       </allowed>
     </param>
-    <param name="deconvolver" type="string" treatment="ignored">
-      <shortdescription>Algorithm of CASA's own minor cycle</shortdescription>
+    <param name="deconvolver" type="string">
+      <shortdescription>'mtmfs' fits Taylor terms. Ignored otherwise, since the minor cycle is DoB-CLEAN's</shortdescription>
       <value>hogbom</value>
     </param>
     <param name="scales" type="any" treatment="ignored">
       <shortdescription>Scales of CASA's own minor cycle; see widths</shortdescription>
       <value>[]</value>
     </param>
-    <param name="nterms" type="int" treatment="refused">
-      <shortdescription>Taylor terms of deconvolver='mtmfs'; only one is supported</shortdescription>
+    <param name="nterms" type="int" minimum="1">
+      <shortdescription>Taylor terms of the spectrum, with deconvolver='mtmfs'</shortdescription>
       <value>2</value>
     </param>
     <param name="smallscalebias" type="double" treatment="ignored">
@@ -263,8 +263,8 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Also write the restored image divided by the primary beam</shortdescription>
       <value>False</value>
     </param>
-    <param name="outlierfile" type="string" treatment="refused">
-      <shortdescription>Outlier fields are not supported; image one field that covers them</shortdescription>
+    <param name="outlierfile" type="string">
+      <shortdescription>Text file that describes further fields, which are fitted together with the image</shortdescription>
       <value></value>
     </param>
     <param name="weighting" type="string">
@@ -331,8 +331,8 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Most major cycles after the first; -1 sets no limit</shortdescription>
       <value>-1</value>
     </param>
-    <param name="fullsummary" type="bool" treatment="ignored">
-      <shortdescription>Longer summary of CASA's own minor cycle</shortdescription>
+    <param name="fullsummary" type="bool">
+      <shortdescription>Return every figure of each minor cycle in summaryminor</shortdescription>
       <value>False</value>
     </param>
     <param name="usemask" type="string">

@@ -63,6 +63,12 @@ def to_sky(grid: Grid, x: Array, y: Array) -> Array:
         return system.toworldmany(np.array([x, y, 0 * x, 0 * x], float))["numeric"][:2]
 
 
+def to_pixels(grid: Grid, direction: Direction) -> Array:
+    """x and y of a direction, in the sine projection. No other differs from it by a pixel across a mosaic."""
+    east, north, _ = grid.centre.axes() @ in_frame(direction, grid.centre.frame, grid.record["obsdate"]).axes()[2]
+    return np.array(grid.shape) // 2 + np.array([-east, north]) / grid.cell
+
+
 def grids_match(one: Grid, other: Grid) -> bool:
     """Whether the two have the same planes, and their pixels agree to a hundredth of one."""
     if (one.full_shape, one.stokes, one.centre.frame) != (other.full_shape, other.stokes, other.centre.frame):

@@ -35,6 +35,7 @@ class Component:
     pixel: tuple[float, float]
     direction: Direction
     shape: Beam
+    alpha: float = 0.0  # its spectral index
 
 
 def write_fits(images: Images, suffix: str, grid: Grid) -> None:
@@ -66,6 +67,8 @@ def write_component_list(path: str, components: Iterable[Component], grid: Grid,
                 spectra = (np.multiply(IN_CHANNEL, flux * share).tolist() for share in shares)
                 centre = f"{float(grid.frequencies[channel])!r}Hz"
                 table.setstokesspectrum(number, "tabular", [0.0], _knots(grid, channel), *spectra, centre, frame)
+            elif component.alpha and math.isfinite(component.alpha):
+                table.setspectrum(number, "spectral index", component.alpha)
             if shape.major > 0:
                 widths = (f"{width!r}rad" for width in (shape.major, max(shape.minor, 1e-3 * shape.major)))
                 table.setshape(number, "Gaussian", *widths, f"{shape.angle!r}rad", log=False)

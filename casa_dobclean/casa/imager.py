@@ -6,7 +6,8 @@ The synthesis tools are driven directly, as tclean drives them; importing casata
 from __future__ import annotations
 
 import contextlib
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from casa_dobclean.casa.coordinates import grid_of
 from casa_dobclean.casa.motion import observatory
@@ -25,69 +26,98 @@ IMAGE_OPTIONS = (
 )  # fmt: skip
 GRID_OPTIONS = ("gridder", "interpolation", "wprojplanes", "vptable", "usepointing", "conjbeams")
 ROBUST_MODES = {"briggs": "norm", "briggsabs": "abs", "briggsbwtaper": "bwtaper"}
-SINGLE_TERM = {"deconvolver": "hogbom", "nterms": 1}
+
+
+class OtherField(NamedTuple):
+    """An outlier field, which is gridded in the same passes over the data."""
+
+    setup: Setup
+    prefix: str
+    grid: Grid
 
 
 class Imager:
     """Writes the images `prefix`.*, on `grid` if it is given, or else on the grid that `setup` describes."""
 
     def __init__(
-        self, setup: Setup, prefix: str, grid: Grid | None = None, savemodel: str = "none", tool: Any = None
+        self,
+        setup: Setup,
+        prefix: str,
+        grid: Grid | None = None,
+        savemodel: str = "none",
+        others: Sequence[OtherField] = (),
+        tool: Any = None,
     ) -> None:
         """`tool` stands in for CASA's own."""
         self._setup = setup
         self._continuum = setup.geometry.specmode == "mfs"
-        self._imager = tool or synthesis(setup, prefix, grid, savemodel)
-        self._normalizer = open_normalizer(setup, prefix)
+        self._imager = tool or synthesis(setup, prefix, grid, savemodel, others)
+        self._normalizers = [
+            open_normalizer(setup, prefix),
+            *(open_normalizer(each.setup, each.prefix) for each in others),
+        ]
 
     def close(self) -> None:
         self._imager.done()
-        self._normalizer.done()
+        self._normalise("done")
 
     def make_psf(self) -> None:
         """Write .psf with its fitted beam, .sumwt and, for a mosaic, .weight."""
         self._imager.makepsf()
         if self._continuum:  # a cube is normalised as it is gridded
-            self._normalizer.gatherpsfweight()
-            self._normalizer.dividepsfbyweight()
-            self._normalizer.divideweightbysumwt()
+            self._normalise("gatherpsfweight", "dividepsfbyweight", "divideweightbysumwt")
 
     def make_pb(self) -> None:
         if self._continuum or self._setup.gridding.gridder != "standard":
             self._imager.makepb()
-        self._normalizer.normalizeprimarybeam()
+        self._normalise("normalizeprimarybeam")
 
     def major_cycle(self) -> None:
         """Write .residual for .model as it is on disk."""
         if self._continuum:
-            self._normalizer.dividemodelbyweight()
-            self._normalizer.scattermodel()
+            self._normalise("dividemodelbyweight", "scattermodel")
         self._imager.executemajorcycle({"lastcycle": False})
         if self._continuum:
-            self._normalizer.gatherresidual()
-            self._normalizer.divideresidualbyweight()
-            self._normalizer.multiplymodelbyweight()
+            self._normalise("gatherresidual", "divideresidualbyweight", "multiplymodelbyweight")
 
     def predict(self) -> None:
         """Store the visibilities of .model in the MeasurementSets, as `savemodel` says."""
-        self._normalizer.dividemodelbyweight()
-        self._normalizer.scattermodel()
+        self._normalise("dividemodelbyweight", "scattermodel")
         self._imager.predictmodel()
-        self._normalizer.multiplymodelbyweight()
+        self._normalise("multiplymodelbyweight")
+
+    def write_order_psfs(self, prefix: str, grid: Grid) -> None:
+        """Like `write_continuum_psf`, for all the spectral orders, and not normalised."""
+        _define(self._imager, self._setup.replace(imsize=list(grid.shape)), prefix, grid)
+        self._imager.makepsf()
 
     def write_continuum_psf(self, path: str, grid: Grid) -> None:
         """The PSF on another grid, with the weights of this one. The imager is of no further use afterwards."""
         _define(self._imager, self._setup.replace(imsize=list(grid.shape)), path + ".grid", grid)
         self._imager.makeimage("psf", path, "", 1)
 
+    def _normalise(self, *steps: str) -> None:
+        for normalizer in self._normalizers:
+            for step in steps:
+                getattr(normalizer, step)()
 
-def synthesis(setup: Setup, prefix: str, grid: Grid | None, savemodel: str = "none") -> Any:
+
+def taylor_terms(count: int) -> dict[str, Any]:
+    """How CASA's tools are told the number."""
+    return {"deconvolver": "mtmfs" if count > 1 else "hogbom", "nterms": count}
+
+
+def synthesis(
+    setup: Setup, prefix: str, grid: Grid | None, savemodel: str = "none", others: Sequence[OtherField] = ()
+) -> Any:
     """CASA's imager, with its data, grid and weights. The caller closes it."""
     imager = casatools.synthesisimager()
     with contextlib.ExitStack() as failure:
         failure.callback(imager.done)
         _select(imager, setup, savemodel, grid)
         _define(imager, setup, prefix, grid)
+        for other in others:
+            _define(imager, *other)
         imager.normalizerinfo(_normalisation(setup, prefix))
         imager.setweighting(**_weighting(setup.weights))
         failure.pop_all()
@@ -129,19 +159,21 @@ def _select(imager: Any, setup: Setup, savemodel: str, grid: Grid | None = None)
 
 def _define(imager: Any, setup: Setup, prefix: str, grid: Grid | None) -> None:
     image = setup.named(*IMAGE_OPTIONS)
-    image |= {"imagename": prefix, "restart": True, "startmodel": "", **SINGLE_TERM}
+    image |= {"imagename": prefix, "restart": True, "startmodel": "", **taylor_terms(setup.gridding.nterms)}
     if grid is not None:
         image |= {"csys": grid.record, "nchan": len(grid.frequencies), "start": "", "width": ""}
         image["obslocation_rec"] = observatory(grid, setup.selection.vis[0])  # for the parallax of a moving target
         if grid.record["spectral2"]["system"] in ("Undefined", "REST"):
             image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
     gridding = setup.named(*GRID_OPTIONS)
-    imager.defineimage(image, gridding | {"imagename": prefix, "facets": 1, "chanchunks": 1, "deconvolver": "hogbom"})
+    imager.defineimage(
+        image, gridding | {"imagename": prefix, "facets": 1, "chanchunks": 1, "deconvolver": image["deconvolver"]}
+    )
 
 
 def _normalisation(setup: Setup, prefix: str) -> dict[str, Any]:
     settings = setup.named("pblimit", "normtype", "psfcutoff")
-    return settings | {"imagename": prefix, "facets": 1, **SINGLE_TERM}
+    return settings | {"imagename": prefix, "facets": 1, **taylor_terms(setup.gridding.nterms)}
 
 
 def _weighting(weights: Weighting) -> dict[str, Any]:

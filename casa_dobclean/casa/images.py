@@ -13,13 +13,15 @@ from casa_dobclean.casa.tools import casatools, closing
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.names import of_term
 
 
 class Images:
     """The images whose names start with `prefix`. Each stays open from its first use until `close`."""
 
-    def __init__(self, prefix: Path | str) -> None:
-        self.prefix = str(prefix)
+    def __init__(self, prefix: Path | str, term: int | None = None) -> None:
+        """With a Taylor `term`, plain suffixes stand for that term's images."""
+        self.prefix, self.term = str(prefix), term
         self._tools: dict[str, Any] = {}
 
     def __enter__(self) -> Images:
@@ -33,7 +35,7 @@ class Images:
             self._tools.popitem()[1].done()
 
     def path(self, suffix: str) -> str:
-        return self.prefix + suffix
+        return self.prefix + of_term(suffix, self.term)
 
     def exists(self, suffix: str) -> bool:
         return Path(self.path(suffix)).exists()
@@ -68,6 +70,10 @@ class Images:
         pixels = np.asfortranarray(plane, float)[:, :, None, None]
         region = box([0, 0, *index], [plane.shape[0] - 1, plane.shape[1] - 1, *index])
         self.tool(suffix).putregion(pixels, region=region, usemask=False)
+
+    def write_mask(self, suffix: str, index: Index, shown: Array) -> None:
+        region = box([0, 0, *index], [shown.shape[0] - 1, shown.shape[1] - 1, *index])
+        self.tool(suffix).putregion(pixelmask=np.asfortranarray(shown)[:, :, None, None], region=region)
 
     def add_mask(self, suffix: str) -> None:
         """One that hides no pixel."""

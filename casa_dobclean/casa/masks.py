@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 
 from casa_dobclean.casa.foreign import ForeignImage
-from casa_dobclean.casa.imager import SINGLE_TERM
+from casa_dobclean.casa.imager import taylor_terms
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import casatools, closing, reason
 from casa_dobclean.core.grid import Grid
@@ -30,7 +30,7 @@ def as_images(entries: list[str], grid: Grid, folder: Path) -> list[str]:
     for number, entry in enumerate(entries):
         try:
             if is_region_text(entry) or not _is_image(Path(entry)):
-                text = entry if is_region_text(entry) else _decoded(Path(entry))
+                text = entry if is_region_text(entry) else decoded(Path(entry))
                 images.append(_draw(_clean_regions(text), grid, folder / f"region{number}"))
             else:
                 with contextlib.closing(ForeignImage(entry, grid)):
@@ -41,13 +41,13 @@ def as_images(entries: list[str], grid: Grid, folder: Path) -> list[str]:
     return images
 
 
-def grow_automatic_mask(masking: Masking, specmode: str, images: Images) -> None:
+def grow_automatic_mask(masking: Masking, specmode: str, terms: int, images: Images) -> None:
     """Add to .mask what CASA's auto-multithresh finds in .residual."""
     images.close()
     settings = dataclasses.asdict(masking) | {"specmode": specmode}
     # A new tool each time: one that has run no minor cycle of its own thinks that its last mask still holds.
     with closing(casatools.synthesisdeconvolver()) as tool:
-        tool.setupdeconvolution(settings | {"imagename": images.prefix, "id": 0, "mask": "", **SINGLE_TERM})
+        tool.setupdeconvolution(settings | {"imagename": images.prefix, "id": 0, "mask": "", **taylor_terms(terms)})
         tool.initminorcycle()
         tool.setupmask()
 
@@ -59,7 +59,7 @@ def _is_image(path: Path) -> bool:
         return file.read(9) == b"SIMPLE  ="
 
 
-def _decoded(path: Path) -> str:
+def decoded(path: Path) -> str:
     with path.open("rb") as file:
         raw = file.read(REGION_FILE_LIMIT)
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

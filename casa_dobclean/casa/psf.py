@@ -90,7 +90,7 @@ class WidePsf:
 
 def move_mosaic_psf(setup: Setup, images: Images) -> None:
     """Replace .psf and its beam by those measured at `psfphasecenter`."""
-    moved = Images(images.path(".moved"))
+    moved = Images(images.path(".moved"), images.term)
     with contextlib.closing(Imager(setup.replace(phasecenter=setup.gridding.psfphasecenter), moved.prefix)) as imager:
         imager.make_psf()
     with moved:

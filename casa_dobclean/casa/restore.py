@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import fft
 
@@ -22,23 +24,30 @@ def common_beam(images: Images) -> Beam:
     return beam_of(record | {"positionangle": record["pa"]})
 
 
-def restore(images: Images, grid: Grid, indices: list[Index], beam: Beam | None) -> None:
-    """Write .image with `beam`, or with each plane's fitted one."""
+def restore(images: Images, grid: Grid, planes: Iterable[tuple[Index, Array, Array]], beam: Beam | None) -> None:
+    """Write .image from each plane's model and residual, with `beam`, or with each plane's fitted one."""
     fitted = images.beams()
     images.create(".image", like=".residual", unit="Jy/beam")
-    for index in indices:
-        model, residual = images.read(".model", index), images.read(".residual", index)
-        if beam is not None and beam != fitted[index]:
-            residual = _rescaled(residual, fitted[index], beam, grid.cell)
-        images.write(".image", index, _convolved(model, (beam or fitted[index]).covariance(grid.cell)) + residual)
+    for index, model, residual in planes:
+        images.write(".image", index, restored(model, residual, fitted[index], beam or fitted[index], grid.cell))
     images.set_beams(".image", beam or fitted)
+
+
+def restored(model: Array, residual: Array, fitted: Beam, beam: Beam, cell: tuple[float, float]) -> Array:
+    """Jy per `beam`, from a residual in Jy per `fitted` beam."""
+    if beam != fitted:
+        residual = _rescaled(residual, fitted, beam, cell)
+    return _convolved(model, beam.covariance(cell)) + residual
 
 
 def correct_primary_beam(images: Images, indices: list[Index], limit: float) -> None:
     images.copy(".image", ".image.pbcor")
     for index in indices:
         image, gain = images.read(".image", index), images.read(".pb", index)
-        images.write(".image.pbcor", index, np.divide(image, gain, out=np.zeros_like(image), where=gain > abs(limit)))
+        seen = gain > abs(limit)
+        images.write(".image.pbcor", index, np.divide(image, gain, out=np.zeros_like(image), where=seen))
+        if not seen.all():  # a negative pblimit leaves .image without a mask, but not this one
+            images.write_mask(".image.pbcor", index, seen)
 
 
 def _rescaled(residual: Array, fitted: Beam, beam: Beam, cell: tuple[float, float]) -> Array:

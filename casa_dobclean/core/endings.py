@@ -14,11 +14,13 @@ class Ending(enum.Enum):
 
     USER = 3, "stopped by the user"
     MISFIT = 5, "the misfit would have risen, so the last good model was kept"
-    STALLED = 4, "did not converge in 100 major cycles"
+    STALLED = 4, "the cycles stopped making progress, or reached their limit"
+    UNEXPLAINED = 4, "the fit stalled at a residual that the noise does not explain"
     NMAJOR = 9, "reached nmajor"
     NITER = 1, "reached niter"
     THRESHOLD = 2, "the peak residual is below threshold"
     NSIGMA = 8, "the peak residual is below nsigma times the noise"
+    DYNAMIC_RANGE = 8, "reached the dynamic range that the data allow"
     CONVERGED = 8, "no significant emission is left"
     EMPTY_MASK = 7, "the mask is empty"
     NO_DATA = 7, "no data fall in the image's channels"
@@ -35,6 +37,8 @@ class Cycle:
     iterations: int  # components added so far
     peak: float  # Jy/beam in the residual
     flux: float  # Jy in the model
+    peak_in_mask: float = 0.0  # Jy/beam
+    mask_pixels: int = 0
 
 
 def merged_history(histories: Mapping[Index, Sequence[Cycle]]) -> list[Cycle]:

@@ -11,6 +11,10 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
+# What an outlier field leaves to the main one.
+MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "uncertainty", "scalecube", "interactive"), False) | {
+    "selfcal": []
+}
 
 _Grouped = TypeVar("_Grouped", bound="Setup")
 
@@ -74,7 +78,8 @@ class Gridding:
     psfcutoff: float
     psfphasecenter: str | int
     facets: int
-    nterms: int
+    deconvolver: str
+    nterms: int  # 1 unless deconvolver is 'mtmfs'
     outlierfile: str
 
 
@@ -161,6 +166,7 @@ class Outputs:
     fits: bool
     report: bool
     uncertainty: bool
+    fullsummary: bool
 
 
 @dataclass(frozen=True)
@@ -201,6 +207,7 @@ class Parameters(Setup):
     outputs: Outputs
     parallelism: Parallelism
     given: Mapping[str, Any]  # what the caller set to other than its default
+    outliers: tuple[Parameters, ...] = ()  # of the fields in `outlierfile`
 
     @classmethod
     def of(cls, values: Mapping[str, Any], given: Mapping[str, Any]) -> Parameters:

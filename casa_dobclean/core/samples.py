@@ -25,6 +25,8 @@ class Samples:
     channel: Array  # equal for samples of one frequency and one field
     stations: Sequence[str]
     variance: float = 1.0  # measured, of a real or imaginary part of weight 1
+    frequency: Array | None = None  # Hz
+    uvw: Array | None = None  # (3, n) wavelengths east, north and towards the image's centre, where the phases are
 
     @property
     def has_model(self) -> bool:

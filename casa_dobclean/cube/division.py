@@ -28,7 +28,12 @@ SPARE_CHANNELS = 3  # of the data, on each side of a block, for interpolation
 def is_divisible(job: Job) -> bool:
     """Whether each channel can be imaged without the others."""
     p = job.parameters
-    needs_all = p.solver.interactive or p.weights.weighting == "briggsbwtaper" or p.gridding.psfphasecenter != ""
+    needs_all = (
+        job.outliers
+        or p.solver.interactive
+        or p.weights.weighting == "briggsbwtaper"
+        or p.gridding.psfphasecenter != ""
+    )
     return len(job.grid.frequencies) > 1 and p.continuing.calcpsf and p.continuing.calcres and not needs_all
 
 

@@ -10,8 +10,14 @@ from collections.abc import Sequence
 
 from .minor import minor_cycle
 from .problem import Plane, Settings, State, Step
+from .responses import Response
+from .spectra.term_cycle import fit_terms
 
 
-def fit_scene(planes: Sequence[Plane], settings: Sequence[Settings], states: Sequence[State]) -> list[Step]:
-    """One minor cycle, with a step for each plane."""
+def fit_scene(
+    planes: Sequence[Plane], settings: Sequence[Settings], states: Sequence[State], terms: Response | None = None
+) -> list[Step]:
+    """One minor cycle, with a step for each plane. With `terms`, the planes are the Taylor terms of that response."""
+    if terms is not None:
+        return fit_terms(planes, settings[0], states, terms)
     return [minor_cycle(*each) for each in zip(planes, settings, states, strict=True)]

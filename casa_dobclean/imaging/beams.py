@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from casa_dobclean.casa import log
 from casa_dobclean.casa.images import Images
@@ -13,6 +14,7 @@ from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.grid import Grid
 
 SMALLEST_BEAM = 0.5  # pixels, at half maximum
+NEAR_SIDELOBES = 128  # pixels from the peak
 
 
 def live_planes(images: Images, grid: Grid) -> list[Index]:
@@ -37,13 +39,19 @@ def mend_beams(images: Images, grid: Grid, live: list[Index]) -> None:
 
 def main_lobe(psf: Array, cell: tuple[float, float]) -> Beam:
     """The Gaussian whose half-maximum ellipse has the second moments of the PSF's."""
-    from scipy import ndimage
-
     peak = np.array(psf.shape) // 2
     lobes, _ = ndimage.label(psf >= psf[tuple(peak)] / 2, np.ones((3, 3)))
     offsets = np.argwhere(lobes == lobes[tuple(peak)]) - peak
     moments = offsets.T @ offsets / len(offsets) + np.eye(2) / 12
     return Beam.from_covariance(moments * 2 / math.log(2), cell)
+
+
+def highest_sidelobe(psf: Array) -> float:
+    """The lowest trough, or the highest peak but the main one."""
+    x, y = (slice(max(side // 2 - NEAR_SIDELOBES, 0), side // 2 + NEAR_SIDELOBES) for side in psf.shape)
+    near = psf[x, y]
+    peaks = np.sort(near[near == ndimage.maximum_filter(near, 3)])
+    return float(max(-psf.min(), peaks[peaks < peaks[-1]].max(initial=0)))
 
 
 def _is_sound(beam: Beam, grid: Grid) -> bool:

@@ -17,8 +17,8 @@ from casa_dobclean.imaging.progress import Progress
 class Checkpoint:
     """One file a plane, replaced atomically. Planes need not be of one age: the residual is always computed afresh."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, term: int = 0) -> None:
+        self.folder, self._term = folder, f"-term{term}" if term else ""
 
     def save(self, index: Index, model: Array, progress: Progress) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -45,4 +45,4 @@ class Checkpoint:
                 block._path(index).replace(self._path(in_cube))
 
     def _path(self, index: Index) -> Path:
-        return self.folder / f"stokes{index[0]}-channel{index[1]}.npz"
+        return self.folder / f"stokes{index[0]}-channel{index[1]}{self._term}.npz"

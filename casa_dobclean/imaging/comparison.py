@@ -1,4 +1,4 @@
-"""A bounded sample of the visibilities with their model, for the report and the window.
+"""A bounded sample of the visibilities with their model, for the verdict, the report and the window.
 
 Unlike the profile's sample it holds whole instants, that is, all baselines of a time and a channel: closure phases
 need them.
@@ -14,30 +14,34 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.casa import baselines
+from casa_dobclean.casa.motion import is_moving
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.stokes import TOTAL_INTENSITY
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.prediction import save_model
+from casa_dobclean.imaging.prediction import predict
 from casa_dobclean.observation import transform
 from casa_dobclean.observation.profile import Visibilities, total_intensity
 
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
+FIXED_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
 
 
 class Sampler:
     """Reads the data once; `samples` then compares them with the model as it stands."""
 
-    def __init__(self, job: Job) -> None:
-        self._job, p = job, job.parameters
+    def __init__(self, job: Job, quick: bool = False) -> None:
+        """With `quick`, the profile's sample will do, though it may hold few whole instants."""
+        self._job, self._quick, p = job, quick, job.parameters
         self._hands = job.grid.stokes[0] if p.geometry.stokes in ("RRLL", "XXYY") else p.geometry.stokes
         self._points: Visibilities | None = None
 
     def samples(self) -> Samples:
         job = self._job
-        points, model = self._by_transform() if job.parameters.gridding.gridder == "standard" else self._by_gridder()
+        points, model = self._by_transform() if all(map(_is_plain, job.fields)) else self._by_gridder()
+        uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
         names = [baselines.station_names(vis) for vis in job.parameters.selection.vis]
         stations = list(dict.fromkeys(name for dataset in names for name in dataset))
         numbers = np.array([stations.index(name) for dataset in names for name in dataset])
@@ -46,8 +50,8 @@ class Sampler:
         return Samples(
             u=points.u,
             v=points.v,
-            data=points.vis,
-            model=model if job.grid.stokes[0] in TOTAL_INTENSITY else np.full(len(points), np.nan),
+            data=points.vis * to_centre,
+            model=model * to_centre if job.grid.stokes[0] in TOTAL_INTENSITY else np.full(len(points), np.nan),
             weight=points.weight,
             first=numbers[offset + points.antenna1],
             second=numbers[offset + points.antenna2],
@@ -55,36 +59,36 @@ class Sampler:
             channel=np.unique(labels, axis=1, return_inverse=True)[1].ravel(),
             stations=stations,
             variance=job.profile.variance or 1.0,
+            frequency=points.frequency,
+            uvw=uvw,
         )
 
     def _by_transform(self) -> tuple[Visibilities, Array]:
         job = self._job
         if self._points is None:
-            whole = len(job.profile.sample) == job.profile.count and self._hands == job.parameters.geometry.stokes
+            whole = self._quick or len(job.profile.sample) == job.profile.count
+            whole &= self._hands == job.parameters.geometry.stokes
             self._points = (
                 job.profile.sample if whole else self._thin(read_chunks(job.parameters.selection), job.profile.count)
             )
-        places = self._places(self._points)
-        points = self._points.take(places >= 0)
-        u, v, vis = transform.at_image_centre(points, job.profile, job.grid)
-        with job.images() as images:
-            return dataclasses.replace(points, vis=vis), transform.predict_cube(images, u, v, places[places >= 0])
+        points = self._points.take(_places(job, self._points) >= 0)
+        return points, sum((_predicted(field, points) for field in job.fields), np.zeros(len(points), complex))
 
     def _by_gridder(self) -> tuple[Visibilities, Array]:
         """Primary beams and w terms are CASA's to apply, so it predicts into a copy of some of the rows."""
         job, p = self._job, self._job.parameters
-        fraction = min(1.0, MOST_PREDICTED / job.profile.count)
+        fraction = min(1.0, (MOST_SAMPLES if self._quick else MOST_PREDICTED) / job.profile.count)
         with tempfile.TemporaryDirectory(dir=Path(job.prefix).parent) as folder:
             names = [f"{folder}/{dataset}.ms" for dataset in range(len(p.selection.vis))]
             for dataset, name in enumerate(names):
                 baselines.copy_rows(
                     p.selection.vis[dataset], baselines.some_integrations(p.selection, dataset, fraction), name
                 )
-            copy = p.replace(vis=names, timerange=[""] * len(names), savemodel="modelcolumn")
-            save_model(job, copy)
+            copy = p.replace(vis=names, timerange=[""] * len(names))
+            predict(job, copy, "modelcolumn")
             data, model = zip(*baselines.read_with_model(copy.selection), strict=True)
         points = self._thin(data, fraction * job.profile.count)
-        imaged = self._places(points) >= 0
+        imaged = _places(job, points) >= 0
         return points.take(imaged), self._thin(model, fraction * job.profile.count).vis[imaged]
 
     def _thin(self, chunks: Iterable[Chunk], count: float) -> Visibilities:
@@ -92,11 +96,31 @@ class Sampler:
         pieces = [total_intensity(some_instants(chunk, fraction), self._hands) for chunk in chunks]
         return Visibilities.join(pieces)
 
-    def _places(self, points: Visibilities) -> Array:
-        """Where each point lies among the image's channels, or -1."""
-        job = self._job
-        interpolation = job.parameters.gridding.interpolation if job.parameters.geometry.is_cube else None
-        return transform.places_of(dataclasses.replace(job.profile, sample=points), job.grid, interpolation)
+
+def _is_plain(job: Job) -> bool:
+    """Whether the visibilities of its model are one Fourier transform."""
+    gridding = job.parameters.gridding
+    frames = {direction.frame for direction in job.profile.directions.values()}
+    moves = is_moving(job.parameters) or not frames <= FIXED_FRAMES
+    return gridding.gridder == "standard" and gridding.facets == 1 and not moves
+
+
+def _predicted(job: Job, points: Visibilities) -> Array:
+    """The visibilities of the job's model, with their phases at each point's own field."""
+    uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
+    places, model = _places(job, points), np.zeros(len(points), complex)
+    held, offset = places >= 0, points.frequency / job.grid.frequencies[0] - 1
+    u, v = -uvw[0, held] * job.grid.cell[0], uvw[1, held] * job.grid.cell[1]
+    for term in range(job.terms):
+        with job.images(term) as images:
+            model[held] += offset[held] ** term * transform.predict_cube(images, u, v, places[held])
+    return model / to_centre
+
+
+def _places(job: Job, points: Visibilities) -> Array:
+    """Where each point lies among the image's channels, or -1."""
+    interpolation = job.parameters.gridding.interpolation if job.parameters.geometry.is_cube else None
+    return transform.places_of(dataclasses.replace(job.profile, sample=points), job.grid, interpolation)
 
 
 def some_instants(chunk: Chunk, fraction: float) -> Chunk:

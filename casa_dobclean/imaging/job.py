@@ -35,6 +35,8 @@ class Job:
     first_channel: int | None = None  # in the whole cube, if this is a block of it
     idle: frozenset[int] = frozenset()  # of this job's channels, those that need no model
     kept: range | None = None  # of a block's channels, those that go into the cube
+    outliers: tuple[Job, ...] = ()  # further fields, which are gridded and fitted with this one
+    tag: str = ""  # of an outlier field that the run found: what its names add to the main image's
 
     @property
     def is_block(self) -> bool:
@@ -49,8 +51,23 @@ class Job:
         is_new = bool(self.parameters.continuing.startmodel) and ".model" not in self.inheritance.images
         return self.inheritance.resume or is_new
 
-    def images(self) -> Images:
-        return Images(self.prefix)
+    @property
+    def fields(self) -> tuple[Job, ...]:
+        return (self, *self.outliers)
+
+    @property
+    def terms(self) -> int:
+        """Taylor terms of the spectrum."""
+        return self.parameters.gridding.nterms
+
+    @property
+    def psf_terms(self) -> int:
+        """The solver's power laws need the PSFs that one more Taylor term would."""
+        return self.terms + (self.terms > 1)
+
+    def images(self, term: int = 0, prefix: str = "") -> Images:
+        """Its own, or their like under another `prefix`."""
+        return Images(prefix or self.prefix, term if self.terms > 1 else None)
 
     def channel_of(self, index: Index) -> int | None:
         """None for continuum, whose one plane holds every frequency."""

@@ -9,26 +9,46 @@ from typing import NamedTuple
 
 import numpy as np
 
+from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle
 from casa_dobclean.deconvolve import State
 from casa_dobclean.imaging import beams
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.leftover import Leftover
 from casa_dobclean.imaging.masking import Mask
+from casa_dobclean.imaging.optics import Optics
+from casa_dobclean.imaging.overlap import covered_by
 from casa_dobclean.imaging.posing import Poser, Problem
 from casa_dobclean.imaging.progress import Progress
 from casa_dobclean.imaging.result import PlaneResult
 from casa_dobclean.imaging.starting import starting_points, state_key
 
 
+def layers_of(job: Job) -> list[list[Layer]]:
+    """For each field, one for each Taylor term."""
+    fields: list[list[Layer]] = []
+    for number, field in enumerate(job.fields):
+        images = field.images()
+        covered = covered_by(field.grid, [later.grid for later in job.fields[number + 1 :]])
+        mask, optics = (
+            Mask(field, images, covered),
+            Optics(field, images, fields[0][0].poser.optics if fields else None),
+        )
+        fields.append(
+            [Layer(field, field.images(term) if term else images, mask, optics) for term in range(field.terms)]
+        )
+    return fields
+
+
 class Layer:
-    def __init__(self, job: Job) -> None:
-        self.job, self.images = job, job.images()
-        self.mask = Mask(job, self.images)
-        self.poser = Poser(job, self.images, self.mask)
+    def __init__(self, job: Job, images: Images, mask: Mask, optics: Optics) -> None:
+        self.job, self.images, self.mask, self.term = job, images, mask, images.term or 0
+        self.covered = mask.covered
+        self.poser = Poser(job, images, mask, optics)
         self.progress = {index: Progress() for index in job.grid.indices}
-        self.previous = Checkpoint(Path(job.prefix + ".previous"))  # the models that a trial may go back to
+        self.previous = Checkpoint(Path(job.prefix + ".previous"), self.term)  # what a trial may go back to
         self.is_stale = True  # whether .residual is not that of .model
 
     @functools.cached_property
@@ -38,10 +58,15 @@ class Layer:
 
     def start_model(self) -> None:
         self.images.create(".model", like=".psf", unit="Jy/pixel")
-        for index, model, progress in starting_points(self.job):
+        for index, model, progress in starting_points(self.job, self.term):
             self.progress[index] = progress
             if model.any():
-                self.images.write(".model", index, model)
+                self.images.write(".model", index, model * ~self.covered)
+
+    def blank_overlap(self) -> None:
+        """After a major cycle, in which CASA copies the models of later fields there."""
+        for index in self.job.grid.indices if self.covered.any() else ():
+            self.images.write(".model", index, self.images.read(".model", index) * ~self.covered)
 
     def results(self) -> dict[Index, PlaneResult]:
         return {index: View(self, index).result() for index in self.job.grid.indices}
@@ -64,9 +89,8 @@ class View(NamedTuple):
         return self.layer.images.read(".model", self.place)
 
     def residual(self) -> Array:
-        """Zero where it is masked."""
-        images = self.layer.images
-        return np.where(images.unmasked(".residual", self.place), images.read(".residual", self.place), 0)
+        """Zero where it is not data."""
+        return np.where(self.layer.poser.valid(self.place), self.layer.images.read(".residual", self.place), 0)
 
     def store(self, model: Array, state: State) -> None:
         """A major cycle is then due."""
@@ -75,22 +99,33 @@ class View(NamedTuple):
         self.progress.state = state
 
     def record(self, cycle: int) -> None:
-        peak, flux = float(abs(self.residual()).max()), float(self.model().sum())
-        self.progress.history += (Cycle(cycle, self.progress.iterations, peak, flux),)
+        size, mask, flux = abs(self.residual()), self.layer.mask.read(self.place), float(self.model().sum())
+        in_mask = float(size[mask].max(initial=0)), int(mask.sum())
+        self.progress.history += (Cycle(cycle, self.progress.iterations, float(size.max()), flux, *in_mask),)
 
     def result(self) -> PlaneResult:
         images, progress, model = self.layer.images, self.progress, self.model()
-        residual = images.read(".residual", self.place)[images.unmasked(".residual", self.place)]
+        residual, shown = images.read(".residual", self.place), images.unmasked(".residual", self.place)
+        has_data, leftover = self.place in self.layer.live, Leftover()
+        if has_data:
+            valid, area = (
+                self.layer.poser.valid(self.place),
+                self.layer.poser.beams[self.place].area(self.layer.job.grid.cell),
+            )
+            leftover = Leftover.of(
+                np.where(valid, residual, 0), valid, self.layer.mask.read(self.place) | self.layer.covered, model, area
+            )
         return PlaneResult(
             ending=progress.stop,
-            has_data=self.place in self.layer.live,
+            has_data=has_data,
             iterations=progress.iterations,
             noise=progress.noise,
             widths=progress.widths,
             history=progress.history,
             components=progress.state.components,
             flux=float(model.sum()),
-            rms=math.sqrt(np.mean(residual**2)) if residual.size else 0.0,
+            rms=math.sqrt(np.mean(residual[shown] ** 2)) if shown.any() else 0.0,
+            leftover=leftover,
             is_empty=not model.any(),
             stored={state_key(self.layer.job.in_cube(self.place), model): progress.to_dict()},
         )

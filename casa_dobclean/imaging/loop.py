@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -11,14 +12,14 @@ from casa_dobclean.core.endings import Ending, merged_history
 from casa_dobclean.deconvolve import State
 from casa_dobclean.imaging import channel_runs, feedback, uncertainty
 from casa_dobclean.imaging.checkpoint import Checkpoint
+from casa_dobclean.imaging.further_terms import write_power_law_terms
 from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.layer import Layer, View
+from casa_dobclean.imaging.layer import View, layers_of
 from casa_dobclean.imaging.major import MajorCycles
 from casa_dobclean.imaging.posing import Problem, psf_errors
 from casa_dobclean.imaging.result import Interrupted, Result
-from casa_dobclean.imaging.scenes import scenes_of
-from casa_dobclean.imaging.trial import Trial
+from casa_dobclean.imaging.trial import Trial, due_trials
 from casa_dobclean.observation import uv_coverage
 
 MOST_MAJOR_CYCLES = 100
@@ -37,8 +38,8 @@ class Loop:
     ) -> None:
         """With `on_cycle`, each major cycle is logged, and it is told the same."""
         self.job, self._on_cycle, self._ask_user = job, on_cycle, ask_user
-        self._main = Layer(job)
-        self._layers = [self._main]
+        self._fields = layers_of(job)
+        self._main, self._layers = self._fields[0][0], [layer for terms in self._fields for layer in terms]
         self._major = MajorCycles(self._layers)
         self._trials: list[Trial] = []
         self._is_started = False  # whether there is a residual for all planes
@@ -67,15 +68,14 @@ class Loop:
         while niter:
             self.update_masks()
             self._consult_user()
-            active = [scene for scene in scenes_of(self._layers) if any(not view.progress.stop for view in scene)]
-            if not active:
+            if not (trials := due_trials(self._fields)):
                 break
             if ending := self._limit_reached():
                 self._stop_all(ending)
                 break
-            for scene in active:
-                self._trials.append(Trial(scene))
-                self._trials[-1].run()
+            for trial in trials:
+                self._trials.append(trial)
+                trial.run()
             self._judge_trials()
 
     def fit_jointly(self) -> None:
@@ -92,8 +92,8 @@ class Loop:
             view.progress.stop = stop
 
     def update_masks(self) -> None:
-        for layer in self._layers:
-            _reopen(View(layer, index) for index in layer.mask.update())
+        for first, *_ in self._fields:
+            _reopen(View(first, index) for index in first.mask.update())
 
     def alter(self, change: Callable[[Problem], tuple[Array, State] | None]) -> None:
         """Give each plane of the main image the model that `change` returns, and make the residual that model's."""
@@ -110,7 +110,10 @@ class Loop:
         return any(view.progress.stop is Ending.USER for view in self._live)
 
     def finish(self) -> Result:
-        result = Result(self.job, self._main.results(), self._major.count)
+        for terms in self._fields if self.job.parameters.solver.niter else ():
+            write_power_law_terms(terms)
+        main, *others = (Result(first.job, first.results(), self._major.count) for first, *_ in self._fields)
+        result = dataclasses.replace(main, outliers=tuple(others))
         self._major.release()
         return result
 
@@ -172,7 +175,7 @@ class Loop:
                 _retry(trial)
             self._trials.pop()
         self._major.run_if_due()
-        self._record(tried)
+        self._record(self._live if self.job.outliers else tried)
         if self._coupled:
             near = {(view.place[0], view.place[1] + step) for view in tried for step in (-1, 0, 1)}
             _reopen(view for view in self._live if view.place in near and _is_unexplained(view))
@@ -180,7 +183,7 @@ class Loop:
     def _save(self, views: Iterable[View]) -> None:
         for view in views:
             if view.layer.job.checkpoint and not self._is_altered:
-                Checkpoint(view.layer.job.checkpoint).save(view.place, view.model(), view.progress)
+                Checkpoint(view.layer.job.checkpoint, view.layer.term).save(view.place, view.model(), view.progress)
 
     def _record(self, views: list[View]) -> None:
         for view in views:
@@ -198,10 +201,10 @@ def _reopen(views: Iterable[View]) -> None:
 
 def _retry(trial: Trial) -> None:
     trial.undo()
-    for view in trial.scene:
+    for view in (view for scene in trial.scenes for view in scene if not set(scene).isdisjoint(trial.before)):
         view.progress.retries += 1
         view.progress.stop = Ending.MISFIT if view.progress.retries >= len(psf_errors(view.layer.job)) else None
-    first = trial.scene[0]
+    first = next(iter(trial.before))
     log.info(f"The misfit rose in plane {first.layer.job.in_cube(first.place)}, so its last minor cycle was undone")
 
 

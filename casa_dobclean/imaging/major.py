@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Iterable
 
 from casa_dobclean.casa.batches import open_imager
-from casa_dobclean.casa.imager import Imager
+from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.psf import move_mosaic_psf
+from casa_dobclean.casa.subsets import on_subsets
 from casa_dobclean.core import interrupts
+from casa_dobclean.core.names import with_terms
 from casa_dobclean.imaging import beams
+from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer
 
 
@@ -34,8 +38,9 @@ class MajorCycles:
         if self._job.parameters.continuing.calcres or self._job.starts_elsewhere:
             self.run()
             return
+        for field in self._job.fields:
+            _inherit(field, [".residual"])
         for layer in self._layers:
-            _inherit(layer, ".residual")
             layer.is_stale = False
 
     def run(self) -> None:
@@ -44,6 +49,7 @@ class MajorCycles:
             self._imager.major_cycle()
             self.count += 1
             for layer in self._layers:
+                layer.blank_overlap()
                 layer.is_stale = False
 
     def run_if_due(self) -> None:
@@ -53,6 +59,11 @@ class MajorCycles:
     @functools.cached_property
     def _imager(self) -> Imager:
         job = self._job
+        if job.outliers:
+            batches = job.gridder_input.batches
+            data = on_subsets(job.parameters, batches[0]) if len(batches) == 1 else job.parameters
+            others = [OtherField(field.parameters, field.prefix, field.grid) for field in job.outliers]
+            return self._tools.enter_context(contextlib.closing(Imager(data, job.prefix, job.grid, others=others)))
         imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block)
         return self._tools.enter_context(contextlib.closing(imager))
 
@@ -65,15 +76,18 @@ class MajorCycles:
         if p.continuing.calcpsf:
             self._imager.make_psf()
         else:
-            for suffix in self._job.inheritance.images & {".psf", ".sumwt", ".weight", ".pb"}:
-                _inherit(main, suffix)
+            for field in self._job.fields:
+                _inherit(field, field.inheritance.images & {".psf", ".sumwt", ".weight", ".pb"})
         if p.continuing.calcpsf or not main.images.exists(".pb"):
             self._imager.make_pb()
         if p.continuing.calcpsf and p.gridding.psfphasecenter != "" and p.gridding.gridder == "mosaic":
             move_mosaic_psf(p, main.images)
         for layer in self._layers:
-            beams.mend_beams(layer.images, layer.job.grid, layer.live)
+            if not layer.term:
+                beams.mend_beams(layer.images, layer.job.grid, layer.live)
 
 
-def _inherit(layer: Layer, suffix: str) -> None:
-    layer.images.copy_from(Images(layer.job.parameters.outputs.imagename), suffix)
+def _inherit(job: Job, suffixes: Iterable[str]) -> None:
+    earlier = Images(job.parameters.outputs.imagename)
+    for suffix in filter(earlier.exists, with_terms(suffixes, job.terms)):
+        Images(job.prefix).copy_from(earlier, suffix)

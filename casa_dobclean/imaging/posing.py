@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,46 +14,46 @@ from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.stokes import TOTAL_INTENSITY
 from casa_dobclean.deconvolve import Dictionary, Plane, Settings, build_dictionary, widths_from_gaps
+from casa_dobclean.deconvolve.responses import Response
+from casa_dobclean.imaging.expected_noise import natural_noise
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.masking import Mask
+from casa_dobclean.imaging.optics import Optics
 from casa_dobclean.imaging.progress import Progress
-from casa_dobclean.imaging.wide_psf import wide_psf
 from casa_dobclean.observation import uv_coverage
 
-# How far the PSF is trusted at first, and after each rise in the misfit. In a mosaic or a wide field the far
-# sidelobes differ from place to place by about their own size.
+# How far the response is trusted at first, and after each rise in the misfit. A mosaic's leaves out the sidelobes of
+# the primary beams. In a wide field the far sidelobes of the PSF differ from place to place.
 PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
-VARYING_PSF_ERRORS = (0.7, 0.95)
+VARYING_PSF_ERRORS = (0.05, 0.3, 0.7, 0.95)
 
 
 class Poser:
-    """Reads planes, and keeps what they share: the wide PSF and the beams."""
+    """Reads the planes of one layer."""
 
-    def __init__(self, job: Job, images: Images, mask: Mask) -> None:
-        self.job, self.images, self._mask = job, images, mask
+    def __init__(self, job: Job, images: Images, mask: Mask, optics: Optics) -> None:
+        self.job, self.images, self._mask, self.optics = job, images, mask, optics
 
     def plane(self, index: Index) -> Plane:
+        """Without its `response`."""
         job, images = self.job, self.images
-        psf = self._wide_psf(index[1])
-        valid = images.unmasked(".residual", index)
-        noise = uv_coverage.thermal_noise(job.profile, job.grid, job.channel_of(index))
-        if job.parameters.geometry.stokes in ("RRLL", "XXYY"):
-            noise *= math.sqrt(2)
-        if job.parameters.gridding.gridder == "mosaic":
-            valid &= images.read(".pb", index) > abs(job.parameters.gridding.pblimit)
-            noise /= math.sqrt(images.read(".weight", index).max())  # no pixel is seen by all the fields
+        psf = self.optics.psfs(index[1])[0]
+        valid, noise = self.valid(index), natural_noise(job, images, index)
         uv, uv_weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
         residual = np.where(valid, images.read(".residual", index), 0)
         model, mask = images.read(".model", index), self._mask.read(index) & valid
         return Plane(residual, model, psf, mask, valid, uv, _angle_in_pixels(job, self.beams[index]), noise, uv_weight)
 
+    def valid(self, index: Index) -> Array:
+        """Where the residual is data. Only in a mosaic does pblimit do more than hide it."""
+        gridding = self.job.parameters.gridding
+        if gridding.gridder != "mosaic":
+            return np.ones(self.job.grid.shape, bool)
+        return self.images.unmasked(".residual", index) & (self.images.read(".pb", index) > abs(gridding.pblimit))
+
     @functools.cached_property
     def beams(self) -> dict[Index, Beam]:
         return self.images.beams()
-
-    @functools.cached_property
-    def _wide_psf(self) -> Callable[[int], Array]:
-        return wide_psf(self.job, self.images)
 
 
 class Problem:
@@ -63,9 +63,21 @@ class Problem:
         self._poser, self.index, self.state, self.ending = poser, index, progress.state, progress.stop
         self.job, self.images, self.beam = poser.job, poser.images, poser.beams[index]
         self.settings = settings_of(poser.job, index, progress)
+        if self.images.term:
+            self.settings = dataclasses.replace(self.settings, positive=False)
 
     @functools.cached_property
     def plane(self) -> Plane:
+        if self.job.terms > 1 or (response := self.response) is None:
+            return self._arrays
+        return dataclasses.replace(self._arrays, response=lambda model: response(model[None])[0])
+
+    @functools.cached_property
+    def response(self) -> Response | None:
+        return self._poser.optics.response(self.index, self._arrays.valid, self._arrays.uv)
+
+    @functools.cached_property
+    def _arrays(self) -> Plane:
         return self._poser.plane(self.index)
 
 

@@ -10,6 +10,7 @@ from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle, Ending, merged_history
 from casa_dobclean.deconvolve import MeasuredSource
 from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.leftover import Leftover
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class PlaneResult:
     components: Array  # rows of COMPONENT_COLUMNS
     flux: float  # Jy in the model
     rms: float  # Jy/beam in the residual
+    leftover: Leftover
     is_empty: bool
     stored: Mapping[str, Any]  # what a later run needs in order to go on, under the key of the model's pixels
     sources: tuple[MeasuredSource, ...] = ()  # with `uncertainty`
@@ -37,6 +39,7 @@ class Result:
     chi2: float | None = None
     selfcal: Mapping[str, Any] = field(default_factory=dict)
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
+    outliers: tuple[Result, ...] = ()  # one for each of the job's
     warnings: tuple[str, ...] = ()
 
     @property
@@ -46,7 +49,7 @@ class Result:
 
     @property
     def ending(self) -> Ending:
-        endings = {plane.ending for plane in self.planes.values()}
+        endings = {plane.ending for field in (self, *self.outliers) for plane in field.planes.values()}
         return next((ending for ending in Ending if ending in endings), Ending.USER)
 
     @property
@@ -55,13 +58,20 @@ class Result:
         return sum(plane.flux for index, plane in self.planes.items() if index[0] == 0)
 
     @property
+    def dynamic_range(self) -> float:
+        """The brightest emission over the rms of the residual in its plane."""
+        left = max((plane.leftover for plane in self.planes.values()), key=lambda left: left.signal)
+        return left.signal / left.spread if left.spread else 0.0
+
+    @property
     def history(self) -> list[Cycle]:
         return merged_history({index: plane.history for index, plane in self.planes.items()})
 
     @property
     def changed(self) -> bool:
         """Whether the model may differ from the earlier products'."""
-        return self.job.starts_elsewhere or any(len(plane.history) > 1 for plane in self.planes.values())
+        is_new = self.job.starts_elsewhere or any(field.changed for field in self.outliers)
+        return is_new or any(len(plane.history) > 1 for plane in self.planes.values())
 
 
 class Interrupted(KeyboardInterrupt):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa import log
-from casa_dobclean.core.parameters import SELECTIONS, Parameters
+from casa_dobclean.core.parameters import MAIN_FIELD_ONLY, SELECTIONS, Parameters
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
 from casa_dobclean.interface.forms import FORMS, per_dataset
+from casa_dobclean.interface.outlier_file import read_outlier_file
 
 GRIDDER_NAMES = {
     "ft": "standard", "gridft": "standard", "wprojectft": "wproject", "widefield": "wproject",
@@ -38,12 +40,33 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
     _refuse_unsupported(values, plain)
     _settle(values)
     given = {name: plain[name] for name in declared if name in plain and plain[name] != declared[name].default}
-    return Parameters.of(values, given)
+    parameters = Parameters.of(values, given)
+    return _with_outliers(parameters, plain) if parameters.gridding.outlierfile else parameters
+
+
+def _with_outliers(main: Parameters, arguments: dict[str, Any]) -> Parameters:
+    """Each field has the call's parameters, but for its own and those that describe the main field alone."""
+    path = main.gridding.outlierfile
+    shared = arguments | MAIN_FIELD_ONLY | {"outlierfile": "", "mask": "", "startmodel": ""}
+    try:
+        fields = tuple(check(shared | own) for own in read_outlier_file(path))
+    except ParameterError as error:
+        raise (
+            error if str(error).startswith("outlierfile=") else ParameterError.of("outlierfile", path, str(error))
+        ) from None
+    if len({each.outputs.imagename for each in (main, *fields)}) <= len(fields):
+        raise ParameterError.of("outlierfile", path, "two fields have one imagename. Give each its own")
+    if any(each.geometry.specmode != main.geometry.specmode for each in fields):
+        raise ParameterError.of("outlierfile", path, "all fields must have the call's specmode")
+    return dataclasses.replace(main, outliers=fields)
 
 
 def ignored(parameters: Parameters) -> list[str]:
     """The names that were given a value and have no effect."""
-    return [name for name in parameters.given if declaration().parameters[name].treatment == "ignored"]
+    idle = [name for name in parameters.given if declaration().parameters[name].treatment == "ignored"]
+    if parameters.gridding.deconvolver != "mtmfs":
+        idle += ["deconvolver"] + ["nterms"] * (parameters.given.get("nterms") != 1)
+    return [name for name in parameters.given if name in idle]
 
 
 def plain_value(value: Any) -> Any:
@@ -111,11 +134,8 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
     def refuse(name: str, cure: str) -> ParameterError:
         return ParameterError.of(name, given.get(name, values[name]), cure)
 
-    # nterms is 2 by default, and in tclean means something only beside deconvolver='mtmfs'.
-    if values["nterms"] > 1 and given.get("deconvolver", "mtmfs" if "nterms" in given else "") == "mtmfs":
-        raise refuse("nterms", "tdobclean fits no Taylor terms. Set nterms=1, or image a cube")
-    if values["outlierfile"]:
-        raise refuse("outlierfile", "tdobclean images one field. Make it large enough to hold the outliers")
+    if values["deconvolver"].lower() == "mtmfs" and values["nterms"] > 1 and values["specmode"].startswith("cube"):
+        raise refuse("nterms", "Taylor terms describe a continuum image. Set specmode='mfs', or leave out deconvolver")
     if values["facets"] != 1:
         raise refuse("facets", "tdobclean does not image in facets. Use gridder='wproject'")
     if values["gain"] == 0:
@@ -136,6 +156,9 @@ def _settle(values: dict[str, Any]) -> None:
     """Values that follow from others, by tclean's rules."""
     values["specmode"] = "mfs" if values["specmode"] == "cont" else values["specmode"]
     values["gridder"] = GRIDDER_NAMES.get(values["gridder"], values["gridder"])
+    values["deconvolver"] = values["deconvolver"].lower()
+    if values["deconvolver"] != "mtmfs":
+        values["nterms"] = 1
     values["mosweight"] &= values["gridder"] == "mosaic"
     values["perchanweightdensity"] &= values["specmode"] != "mfs"
     values["outframe"] = values["outframe"] or "LSRK"

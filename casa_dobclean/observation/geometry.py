@@ -54,6 +54,13 @@ def _with_target_checked(parameters: Parameters) -> Parameters:
     return parameters
 
 
+def check_terms(parameters: Parameters, profile: DataProfile) -> None:
+    held = np.unique(np.concatenate([window.frequencies[sums > 0] for window, sums in profile.weights.items()]))
+    if (terms := parameters.gridding.nterms) > len(held):
+        cure = f"the data have {len(held)} frequencies, too few for so many Taylor terms. Set nterms={len(held)}"
+        raise ParameterError.of("nterms", terms, cure)
+
+
 def check_channels(parameters: Parameters, profile: DataProfile, grid: Grid) -> None:
     channels = sum(int(window.channels[-1]) + 1 for window in profile.weights)
     if (

@@ -32,6 +32,7 @@ def lay_out(parameters: Parameters, profile: DataProfile, prefix: str) -> tuple[
     grid = frames.settled(plan_grid(parameters.replace(**outline), prefix), parameters, profile)
     geometry.check_centre(parameters, profile, grid)
     suspects.check_fields(parameters, profile, grid)
+    geometry.check_terms(parameters, profile)
     geometry.check_channels(parameters, profile, grid)
     resources.check_disk(Path(prefix).parents[1], grid)
     return parameters, grid

@@ -52,25 +52,42 @@ def point_response(u: Array, v: Array, weight: Array, shape: tuple[int, int]) ->
     return response / np.outer(_taper(x / sizes[0]), _taper(y / sizes[1])).astype(np.float32)
 
 
-def at_image_centre(points: Visibilities, profile: DataProfile, grid: Grid) -> tuple[Array, Array, Array]:
-    """u and v in cycles per pixel, and the visibilities, as if the image's centre had been the phase centre."""
-    u, v, vis = (np.zeros(len(points), kind) for kind in (float, float, complex))
+def dirty_image(u: Array, v: Array, weighted: Array, side: int) -> Array:
+    """Re Σ weighted exp(-2πi (u x + v y)), with x and y from -side / 2 on, and u and v in cycles per pixel."""
+    size = 2 * side
+    (columns, along_x), (rows, along_y) = _neighbours(u, size), _neighbours(v, size)
+    cells, shares = (columns[:, :, None] * size + rows[:, None, :]).ravel(), along_x[:, :, None] * along_y[:, None, :]
+    real, imaginary = (
+        np.bincount(cells, (shares * part[:, None, None]).ravel(), size**2) for part in (weighted.real, weighted.imag)
+    )
+    x = np.arange(side) - side // 2
+    image = fft.fft2((real + 1j * imaginary).reshape(size, size).astype(np.complex64)).real[np.ix_(x, x)]
+    return image / np.outer(_taper(x / size), _taper(x / size))
+
+
+def turned_to(points: Visibilities, profile: DataProfile, grid: Grid) -> tuple[Array, Array]:
+    """uvw (3, n) in wavelengths along the image's axes, and the factors that move the phase centre to the image's."""
+    uvw, factors = np.zeros((3, len(points))), np.zeros(len(points), complex)
     for (dataset, field), direction in profile.directions.items():
         here = (points.dataset == dataset) & (points.field == field)
         own, image = direction.axes(), _image_axes(grid, direction.frame)
         baselines = np.stack([points.u[here], points.v[here], points.w[here]], axis=1) @ own
-        u[here], v[here] = -baselines @ image[0] * grid.cell[0], baselines @ image[1] * grid.cell[1]
-        vis[here] = points.vis[here] * np.exp(-2j * np.pi * (baselines @ (image[2] - own[2])))
-    return u, v, vis
+        uvw[:, here], factors[here] = image @ baselines.T, np.exp(-2j * np.pi * (baselines @ (image[2] - own[2])))
+    return uvw, factors
 
 
-def reduced_chi2(images: Images, profile: DataProfile, grid: Grid, interpolation: str | None) -> float | None:
-    """Mean of weight × |data - model|² / 2 for the first Stokes plane; None if no sample is in its channels."""
-    u, v, vis = at_image_centre(profile.sample, profile, grid)
-    places = places_of(profile, grid, interpolation)
-    inside = places >= 0
-    misfit = vis[inside] - predict_cube(images, u[inside], v[inside], places[inside])
-    return float(np.mean(profile.sample.weight[inside] * abs(misfit) ** 2) / 2) if inside.any() else None
+def at_image_centre(points: Visibilities, profile: DataProfile, grid: Grid) -> tuple[Array, Array, Array]:
+    """u and v in cycles per pixel, and the visibilities, as if the image's centre had been the phase centre."""
+    uvw, factors = turned_to(points, profile, grid)
+    return -uvw[0] * grid.cell[0], uvw[1] * grid.cell[1], points.vis * factors
+
+
+def has_own_channels(profile: DataProfile, grid: Grid) -> bool:
+    """Whether each channel of the image is one of the data's, at all times."""
+    is_shifted = any(grid.record["spectral2"]["system"] not in (w.frame, "Undefined") for w in profile.weights)
+    places = places_of(profile, grid, "linear")
+    steps = [abs(grid.channel_width / window.channel_width - 1) for window in profile.weights]
+    return not is_shifted and min(steps) < 1e-4 and abs(places - places.round()).max() < 1e-4
 
 
 def predict_cube(images: Images, u: Array, v: Array, places: Array) -> Array:

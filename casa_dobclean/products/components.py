@@ -16,6 +16,7 @@ from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.units import ARCSEC
 from casa_dobclean.imaging.result import Result
+from casa_dobclean.imaging.spectral_images import component_indices
 
 TABLE_VERSION = 1
 NOTABLE_LACK = 0.01  # of the model's flux
@@ -34,27 +35,38 @@ def components(result: Result, images: Images) -> Iterator[Component]:
         if not len(rows):
             continue
         gains = images.read(".pb", index)
-        for (flux, x, y, xx, xy, yy), sky in zip(rows.tolist(), to_sky(grid, *rows.T[1:3]).T.tolist(), strict=True):
+        alphas = component_indices(images, index, rows) if result.job.terms > 1 else np.zeros(len(rows))
+        places = to_sky(grid, *rows.T[1:3]).T.tolist()
+        for (flux, x, y, xx, xy, yy), sky, alpha in zip(rows.tolist(), places, alphas.tolist(), strict=True):
             gain = float(gains[tuple(np.clip([round(x), round(y)], 0, np.array(grid.shape) - 1))])
             shape = Beam.from_covariance(np.array([[xx, xy], [xy, yy]]), grid.cell)
-            yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape)
+            yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape, alpha)
 
 
 def write_table(result: Result, images: Images) -> None:
     """In ECSV, written by hand: astropy is slow to import, and not every CASA has it."""
     grid = result.job.grid
+    columns = COLUMNS + (("alpha", "", "float64"),) * (result.job.terms > 1)
     header = ["%ECSV 1.0", "---", "datatype:"]
-    header += [f"- {{name: {name}, {f'unit: {unit}, ' * bool(unit)}datatype: {kind}}}" for name, unit, kind in COLUMNS]
+    header += [f"- {{name: {name}, {f'unit: {unit}, ' * bool(unit)}datatype: {kind}}}" for name, unit, kind in columns]
     header += [f"meta: {{format_version: {TABLE_VERSION}, frame: {grid.centre.frame}}}", "schema: astropy-2.0"]
     with Path(images.path(".components.ecsv")).open("w") as file:
         file.writelines(f"# {line}\n" for line in header)
-        print(*(name for name, _, _ in COLUMNS), file=file)
+        print(*(name for name, _, _ in columns), file=file)
         for component in components(result, images):
             (stokes, channel), where, shape = component.index, component.direction, component.shape
             plane = grid.stokes[stokes], channel, float(grid.frequencies[channel])
             place = math.degrees(where.longitude) % 360, math.degrees(where.latitude), *component.pixel
             form = shape.major / ARCSEC, shape.minor / ARCSEC, math.degrees(shape.angle)
-            print(*plane, component.flux, component.gain, *place, *form, file=file)
+            print(
+                *plane,
+                component.flux,
+                component.gain,
+                *place,
+                *form,
+                *[component.alpha] * (result.job.terms > 1),
+                file=file,
+            )
 
 
 def write_list(result: Result, images: Images) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from casa_dobclean.casa import locks, log
 from casa_dobclean.casa.coordinates import grids_match
 from casa_dobclean.casa.images import Images, is_table
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.names import IMAGES, MODEL_ERROR
+from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term, with_terms
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Inheritance
@@ -24,6 +25,8 @@ ON_REQUEST = {
     "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
     "uncertainty": (MODEL_ERROR, ".sources.ecsv"),
 }  # fmt: skip
+GONE_ON_FROM = {".model", ".psf", ".residual"}
+UNSTATED = {"nterms": 1}  # what a record means by leaving an entry out
 AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
 
 
@@ -32,7 +35,15 @@ def planned(parameters: Parameters) -> list[str]:
     suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
     suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
     suffixes += [".image", ".image.pbcor"][: parameters.outputs.restoration * (1 + parameters.outputs.pbcor)]
-    suffixes += [f"{suffix}.fits" for suffix in FITS_IMAGES if parameters.outputs.fits and suffix in suffixes]
+    terms, exported = parameters.gridding.nterms, [suffix for suffix in FITS_IMAGES if suffix in suffixes]
+    suffixes, exported = with_terms(suffixes, terms), with_terms(exported, terms)
+    if terms > 1:
+        spectral = [".model.alpha", ".alpha", ".alpha.error", ".beta"]
+        spectral = spectral[: 1 + parameters.outputs.restoration * min(terms, 3)]
+        suffixes, exported = suffixes + spectral, exported + spectral
+    elif parameters.gridding.deconvolver == "mtmfs":
+        suffixes += [of_term(suffix, 0) for suffix in suffixes if of_term(suffix, 0) != suffix]
+    suffixes += [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]
     suffixes += [f"{MODEL_ERROR}.fits"] * (parameters.outputs.fits and parameters.outputs.uncertainty)
     asked = parameters.named(*ON_REQUEST)
     return suffixes + [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
@@ -41,13 +52,13 @@ def planned(parameters: Parameters) -> list[str]:
 def next_free_name(imagename: str) -> str:
     """What restart=False means in tclean: `name_2`, `name_3` and so on."""
     name, number = imagename, 1
-    while any(Path(name + suffix).exists() for suffix in IMAGES):
+    while any(Path(name + of_term(suffix, term)).exists() for suffix in IMAGES for term in (None, 0)):
         number += 1
         name = f"{imagename}_{number}"
     return name
 
 
-def describe(parameters: Parameters, profile: DataProfile, grid: Grid) -> dict[str, Any]:
+def describe(parameters: Parameters, profile: DataProfile, grid: Grid, earlier: dict[str, Any]) -> dict[str, Any]:
     """The record that goes with the products. Runs may share products only if the first three entries agree."""
     weights = ["weighting", "uvtaper", "mosweight"]
     if parameters.weights.weighting not in ("natural", "radial"):
@@ -61,6 +72,7 @@ def describe(parameters: Parameters, profile: DataProfile, grid: Grid) -> dict[s
         "data": {"visibilities": profile.fingerprint, "selfcal": parameters.solver.selfcal or ""},
         "geometry": parameters.named(*gridding)
         | {
+            "nterms": parameters.gridding.nterms,
             "imsize": grid.shape,
             "cell": [f"{size:.8g}" for size in grid.cell],
             "phasecenter": f"{grid.centre.frame} {grid.centre.longitude:.14f} {grid.centre.latitude:.14f}",
@@ -71,6 +83,8 @@ def describe(parameters: Parameters, profile: DataProfile, grid: Grid) -> dict[s
         "startmodel": [_stamp(Path(path)) for path in parameters.continuing.startmodel],
         "call": parameters.call_text(),
     }
+    if earlier and not (parameters.solver.niter or parameters.continuing.calcpsf or parameters.continuing.calcres):
+        record["data"] = earlier["data"]  # nothing is gridded, so a model may be saved or restored after new flags
     return json.loads(json.dumps(record))  # as it will be when read back
 
 
@@ -81,7 +95,7 @@ def check_replaceable(parameters: Parameters, workspace: Workspace, suffixes: li
         path = workspace.product(suffix)
         if not path.exists():
             continue
-        if suffix not in ours and not (suffix in IMAGES and is_table(path) and not _is_measurement_set(path)):
+        if suffix not in ours and not (is_image(suffix) and is_table(path) and not _is_measurement_set(path)):
             raise DobcleanError(f"{path} is in the way and tdobclean did not write it. Move it, or change imagename")
         if str(path) in parameters.selection.vis:
             raise ParameterError.of("vis", str(path), "this run would replace it. Choose another imagename")
@@ -97,11 +111,15 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
     if parameters.continuing.overwrite:
         _require(parameters, frozenset())
         return Inheritance(frozenset(), resume and unfinished["call"] == record["call"], solver=True)
-    if unfinished and not resume:
+    term = 0 if parameters.gridding.nterms > 1 else None
+    present = frozenset(suffix for suffix in IMAGES if workspace.product(of_term(suffix, term)).exists())
+    is_afresh = _were_deleted(parameters, workspace, manifest) if manifest else not present - {".mask"}
+    if manifest and is_afresh:
+        present &= {".mask"} if not _differences(manifest, record, ("geometry",)) else set()
+    if unfinished and not resume and not is_afresh:
         cause = _differences(unfinished, record) or "another startmodel"
         raise DobcleanError(f"{workspace.folder} holds an unfinished run with {cause}. {AFRESH}")
-    present = frozenset(suffix for suffix in IMAGES if workspace.product(suffix).exists())
-    if present - {".mask"}:
+    if not is_afresh:
         _check_same_run(parameters, manifest, record)
     if parameters.continuing.startmodel and (manifest.get("empty") or ".model" not in present):
         present -= {".model"}
@@ -131,6 +149,15 @@ def left_over(parameters: Parameters, workspace: Workspace, new: list[str], chan
     return [suffix for suffix in others if suffix not in stale], stale
 
 
+def _were_deleted(parameters: Parameters, workspace: Workspace, manifest: dict[str, Any]) -> bool:
+    """Whether the user has removed, as a script for tclean would, the products that a run goes on from."""
+    plain, termed = (
+        {of_term(suffix, term) for suffix in GONE_ON_FROM} & set(manifest["products"]) for term in (None, 0)
+    )
+    usual = termed if termed and (parameters.gridding.deconvolver == "mtmfs" or not plain) else plain
+    return not any(workspace.product(suffix).exists() for suffix in usual)
+
+
 def _check_same_run(parameters: Parameters, manifest: dict[str, Any], record: dict[str, Any]) -> None:
     if not manifest:
         if (
@@ -142,16 +169,18 @@ def _check_same_run(parameters: Parameters, manifest: dict[str, Any], record: di
         raise DobcleanError(f"The products {parameters.outputs.imagename}.* were made with {cause}. {AFRESH}")
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
+def _differences(
+    old: dict[str, Any], new: dict[str, Any], groups: Sequence[str] = ("data", "geometry", "weights")
+) -> str:
     changed = {
-        group: [name for name in new[group] if old[group].get(name) != new[group][name]]
-        for group in ("data", "geometry", "weights")
+        group: [name for name in new[group] if old[group].get(name, UNSTATED.get(name)) != new[group][name]]
+        for group in groups
     }
     return " and ".join(f"other {group} ({', '.join(names)})" for group, names in changed.items() if names)
 
 
 def _check_grids(parameters: Parameters, present: frozenset[str], grid: Grid) -> None:
-    with Images(parameters.outputs.imagename) as images:
+    with Images(parameters.outputs.imagename, 0 if parameters.gridding.nterms > 1 else None) as images:
         for suffix in present & {".model", ".mask", ".psf", ".residual"}:
             try:
                 problem = "" if grids_match(images.grid(suffix), grid) else "has another geometry"

@@ -15,6 +15,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.casa.visibilities import damaged
 from casa_dobclean.core import interrupts
+from casa_dobclean.core.names import of_term
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.records import remove
 from casa_dobclean.errors import DobcleanError
@@ -41,7 +42,13 @@ def settle_names(parameters: Parameters) -> Parameters:
     if not wanted.restart and not wanted.overwrite:
         parameters = parameters.replace(imagename=continuing.next_free_name(parameters.outputs.imagename))
         log.info(f"restart=False: writing to {parameters.outputs.imagename}")
-    if wanted.startmodel == [parameters.outputs.imagename + ".model"] and not wanted.overwrite:
+    terms = parameters.gridding.nterms
+    own_model = of_term(".model", 0 if terms > 1 else None)
+    if (
+        wanted.startmodel[:1] == [parameters.outputs.imagename + own_model]
+        and len(wanted.startmodel) <= terms
+        and not wanted.overwrite
+    ):
         parameters = parameters.replace(startmodel=[])
     return parameters
 
@@ -57,24 +64,38 @@ def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
     return suffixes
 
 
-def publish(result: Result, plan: Plan) -> None:
-    parameters, workspace = result.job.parameters, plan.workspace
-    states = {key: stored for plane in result.planes.values() for key, stored in plane.stored.items()}
-    empty = all(plane.is_empty for plane in result.planes.values())
-    new = [suffix for suffix in plan.suffixes if Path(workspace.prefix + suffix).exists()]
-    kept, stale = continuing.left_over(parameters, workspace, new, changed=result.changed)
-    continuing.check_replaceable(parameters, workspace, new + stale)
+def publish(result: Result, plans: list[Plan]) -> None:
+    """`plans` are the main field's and those of `outlierfile`. The fields that the run found go with the main one."""
+    listed = [field for field in result.outliers if not field.job.tag]
     with interrupts.deferred():
-        workspace.publish(new, stale, plan.record | {"products": new + kept, "empty": empty}, states)
+        for field, plan in reversed(list(zip((result, *listed), plans, strict=True))):
+            _publish_field(field, plan)
 
 
-def salvage(result: Result, plan: Plan) -> None:
+def _publish_field(result: Result, plan: Plan) -> None:
+    found = [field for field in result.outliers if field.job.tag]
+    suffixes = plan.suffixes + [field.job.tag + s for field in found for s in continuing.planned(field.job.parameters)]
+    parameters, workspace = result.job.parameters, plan.workspace
+    states = dict(
+        entry for field in (result, *found) for plane in field.planes.values() for entry in plane.stored.items()
+    )
+    empty = all(plane.is_empty for plane in result.planes.values())
+    new = [suffix for suffix in suffixes if Path(workspace.prefix + suffix).exists()]
+    kept, stale = continuing.left_over(
+        parameters, workspace, new, changed=result.changed or ".model" not in result.job.inheritance.images
+    )
+    continuing.check_replaceable(parameters, workspace, new + stale)
+    centres = [field.job.parameters.geometry.phasecenter for field in found]
+    workspace.publish(new, stale, plan.record | {"products": new + kept, "empty": empty, "outliers": centres}, states)
+
+
+def salvage(result: Result, plans: list[Plan]) -> None:
     """After Ctrl-C, publish the last good major cycle."""
     log.notice("Interrupted: writing the products of the last major cycle. The same call goes on from them")
     for suffix in itertools.chain(*continuing.ON_REQUEST.values()):  # they may be half written
-        remove(Path(plan.workspace.prefix + suffix))
+        remove(Path(result.job.prefix + suffix))
     writing.write_usual_products(result)
-    publish(result, plan)
+    publish(result, plans)
 
 
 @contextlib.contextmanager

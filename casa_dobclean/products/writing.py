@@ -7,8 +7,8 @@ import dataclasses
 from casa_dobclean import __version__
 from casa_dobclean.casa import export
 from casa_dobclean.casa.images import Images
-from casa_dobclean.core.names import IMAGES, MODEL_ERROR
-from casa_dobclean.imaging import restoring
+from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term
+from casa_dobclean.imaging import restoring, spectral_images
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.products import components, continuing
 from casa_dobclean.products.scale_split import write_scales
@@ -45,10 +45,24 @@ def write_usual_products(result: Result) -> None:
         components.write_table(result, images)
         if outputs.complist:
             components.write_list(result, images)
-        for suffix in filter(images.exists, IMAGES):
+    if job.terms > 1:
+        spectral_images.write_model_index(job, {index: plane.rms for index, plane in result.planes.items()})
+    _finish_images(result)
+    for field in result.outliers:
+        write_usual_products(field)
+
+
+def _finish_images(result: Result) -> None:
+    """Sign them, and write their other forms."""
+    job, planned = result.job, continuing.planned(result.job.parameters)
+    with Images(job.prefix) as images:
+        for suffix in filter(images.exists, filter(is_image, planned)):
             _sign(result, images, suffix)
-            if outputs.fits and suffix in continuing.FITS_IMAGES:
+            if f"{suffix}.fits" in planned:
                 export.write_fits(images, suffix, job.grid)
+        for suffix in filter(images.exists, IMAGES if job.terms == 1 else ()):
+            if suffix != of_term(suffix, 0) in planned:
+                images.copy(suffix, of_term(suffix, 0))
 
 
 def _sign(result: Result, images: Images, suffix: str) -> None:

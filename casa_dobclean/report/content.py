@@ -51,3 +51,4 @@ class ReportContent:
     gains: Gains | None = None
     rounds: Sequence[Mapping[str, str]] = ()  # a table row for each round of self-calibration
     spectrum: Spectrum | None = None
+    warnings: Sequence[str] = ()

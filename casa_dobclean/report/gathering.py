@@ -38,14 +38,13 @@ def write(result: Result) -> None:
             samples=samples,
             ring_radii=[1 / (width * pixel) for width in dictionary_of(job, images, index).widths],
             cycles=result.history,
+            warnings=result.warnings,
             facts=_facts(result, samples.u.size),
             gains=Gains(*calibration.read_gains(Path(job.prefix + ".selfcal"))) if result.selfcal else None,
             rounds=[_round_row(entry) for entry in result.selfcal.get("rounds", [])],
             spectrum=_spectrum(images, grid, fluxes) if len(fluxes) > 1 else None,
         )
-    warnings = write_report(content, Path(job.prefix + ".report.html"), Path(job.prefix + ".report"))
-    for text in warnings:
-        log.warn(text)
+    write_report(content, Path(job.prefix + ".report.html"), Path(job.prefix + ".report"))
     log.info(f"The report is {p.outputs.imagename}.report.html")
 
 

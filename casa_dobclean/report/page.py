@@ -14,10 +14,10 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from casa_dobclean.core.goodness import Goodness, assess
+
 from . import maps, plots
-from .advice import warnings_for
 from .content import ReportContent, Sky
-from .goodness import Goodness, assess
 from .scaling import angle_text
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -44,13 +44,12 @@ class Panel:
     figure: Figure
 
 
-def write_report(result: ReportContent, page: Path, folder: Path) -> list[str]:
-    """Write the page, and each of its figures as a PNG in `folder`. Returns the page's warnings."""
+def write_report(result: ReportContent, page: Path, folder: Path) -> None:
+    """Write the page, and each of its figures as a PNG in `folder`."""
     goodness = assess(result.samples)
-    warnings = warnings_for(result, goodness)
     folder.mkdir(exist_ok=True)
     parts = [f"<h1>{html.escape(result.name)}</h1>"]
-    parts += [f'<p class="warning" role="alert">{html.escape(text)}</p>' for text in warnings]
+    parts += [f'<p class="warning" role="alert">{html.escape(text)}</p>' for text in result.warnings]
     parts.append(summary_table(facts(result, goodness)))
     with matplotlib.style.context("default"):  # a user's text.usetex would hand station names to LaTeX
         parts.append(section("Images", image_panels(result), folder))
@@ -60,7 +59,6 @@ def write_report(result: ReportContent, page: Path, folder: Path) -> list[str]:
         parts += ["<h2>Self-calibration</h2>", rounds_table(result.rounds)]
     parts += ["<h2>The call</h2>", f"<pre>{html.escape(result.call)}</pre>"]
     page.write_text(document(result.name, parts), encoding="utf-8", errors="replace")
-    return warnings
 
 
 def document(title: str, parts: Iterable[str]) -> str:

@@ -14,10 +14,10 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.goodness import Goodness
 from casa_dobclean.core.samples import Samples
 
 from .content import Cycle, Gains, Sky, Spectrum
-from .goodness import Goodness
 from .scaling import BASELINES, suitable
 
 MOST_POINTS = 20_000

@@ -11,11 +11,10 @@ from toy import gaussian
 
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.endings import Cycle
+from casa_dobclean.core.goodness import assess, triangles
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.report import maps, plots
-from casa_dobclean.report.advice import warnings_for
 from casa_dobclean.report.content import Gains, ReportContent, Sky, Spectrum
-from casa_dobclean.report.goodness import assess, triangles
 from casa_dobclean.report.page import write_report
 
 SHAPE, CELL, STATIONS, TIMES = (64, 48), 1e-9, 7, 60
@@ -46,10 +45,6 @@ def made_up(**changes):
     )
 
 
-def warnings_of(result):
-    return warnings_for(result, assess(result.samples))
-
-
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
@@ -63,15 +58,10 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_noise_alone_gives_unit_chi_squared_and_no_warning():
+def test_noise_alone_gives_unit_chi_squared():
     goodness = assess(made_up_samples())
     assert [goodness.chi2, goodness.closure_chi2] == pytest.approx([1, 1], abs=0.12)
     assert goodness.with_station == pytest.approx(np.ones(STATIONS), abs=0.2)
-    assert warnings_of(made_up()) == []
-
-
-def test_weights_on_the_wrong_scale_are_no_poor_fit():
-    assert warnings_of(made_up(samples=replace(made_up_samples(noise=0.1), variance=25.0))) == []
 
 
 def test_triangles_are_an_independent_set_of_closed_ones():
@@ -86,28 +76,7 @@ def test_triangles_are_an_independent_set_of_closed_ones():
 def test_station_phases_spoil_the_fit_but_not_the_closure_phases():
     samples = made_up_samples(np.exp(1j * np.random.default_rng(2).normal(0, 1, (TIMES, STATIONS))))
     assert assess(samples).closure_chi2 == pytest.approx(1, abs=0.15)
-    (warning,) = warnings_of(made_up(samples=samples))
-    assert "fit is poor" in warning
-    assert "selfcal" in warning
-
-
-def test_bad_station_is_named():
-    gains = np.ones((TIMES, STATIONS))
-    gains[:, 4] = 0.9
-    assert any(text.startswith("Station S4 ") for text in warnings_of(made_up(samples=made_up_samples(gains))))
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ({"cell": (3 * CELL, 3 * CELL)}, "cell is too coarse"),
-        ({"model": gaussian(SHAPE, 1, 61, 30, 2)}, "along its edge"),
-        ({"beam": Beam(15 * CELL, 3 * CELL, 0)}, "four beams"),
-    ],
-)
-def test_unsuitable_geometry_is_explained(change, words):
-    (warning,) = warnings_of(made_up(sky=replace(made_up().sky, **change)))
-    assert words in warning
+    assert assess(samples).chi2 > 100
 
 
 def test_map_has_east_to_the_left_and_the_beam_turned_towards_it():
@@ -141,6 +110,7 @@ def test_page_is_self_contained_and_names_stay_text():
     result = made_up(
         name=MARKUP,
         call=MARKUP,
+        warnings=[MARKUP],
         samples=samples,
         sky=replace(made_up().sky, label=MARKUP),
         facts={"Field": MARKUP},

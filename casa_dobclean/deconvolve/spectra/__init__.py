@@ -1,0 +1,1 @@
+"""One sky whose parts each have a spectrum, fitted over Taylor terms."""
