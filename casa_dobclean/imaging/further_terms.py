@@ -9,7 +9,7 @@ from casa_dobclean.imaging.layer import Layer, View
 
 def write_power_law_terms(layers: list[Layer]) -> None:
     """Write scratch images of the true Taylor coefficients of each part's power law, and of that sky's residual."""
-    if len(layers) == 1:
+    if len(layers) == 1 or not any(View(layers[0], index).model().any() for index in layers[0].live):
         return
     images = layers[0].images
     names = [[f"{POWER_LAW}{suffix}.tt{term}" for term in range(len(layers))] for suffix in (".model", ".residual")]

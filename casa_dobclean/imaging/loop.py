@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -80,11 +79,11 @@ class Loop:
 
     def fit_jointly(self) -> None:
         """Let the planes that have converged learn from each other, for one more major cycle."""
-        if self._limit_reached() or self.was_stopped_by_user:
+        if self._limit_reached() or self.was_stopped_by_user or self.job.terms > 1:
             return
         stops = {view: view.progress.stop for view in self._live}
         for steps in filter(None, channel_runs.joint_steps(self._main)):
-            self._trials.append(Trial(tuple(steps)))
+            self._trials.append(Trial([tuple(steps)]))
             for view, (problem, step) in steps.items():
                 self._trials[-1].take(view, problem, step)
         self._judge_trials()
@@ -109,11 +108,13 @@ class Loop:
     def was_stopped_by_user(self) -> bool:
         return any(view.progress.stop is Ending.USER for view in self._live)
 
-    def finish(self) -> Result:
-        for terms in self._fields if self.job.parameters.solver.niter else ():
+    def write_power_laws(self) -> None:
+        for terms in self._fields:
             write_power_law_terms(terms)
+
+    def finish(self) -> Result:
         main, *others = (Result(first.job, first.results(), self._major.count) for first, *_ in self._fields)
-        result = dataclasses.replace(main, outliers=tuple(others))
+        result = replace(main, outliers=tuple(others))
         self._major.release()
         return result
 

@@ -61,7 +61,9 @@ class MajorCycles:
         job = self._job
         if job.outliers:
             batches = job.gridder_input.batches
-            data = on_subsets(job.parameters, batches[0]) if len(batches) == 1 else job.parameters
+            data = (
+                on_subsets(job.parameters, batches[0]) if batches and not job.gridder_input.outline else job.parameters
+            )
             others = [OtherField(field.parameters, field.prefix, field.grid) for field in job.outliers]
             return self._tools.enter_context(contextlib.closing(Imager(data, job.prefix, job.grid, others=others)))
         imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block)

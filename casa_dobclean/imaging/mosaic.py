@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, linalg, ndimage, optimize
 
+from casa_dobclean.casa.batches import GridderInput
 from casa_dobclean.casa.coordinates import to_pixels, widened
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
@@ -112,7 +113,7 @@ class MosaicPointings:
         ]
         shape = [2 * fft.next_fast_len(math.ceil(period / 2), real=True) for period in periods]
         wanted = widened(plan_grid(setup.replace(imsize=shape), self._prefix), BETWEEN_FRAMES)
-        return order_psfs(setup, self._prefix, None, wanted)
+        return order_psfs(setup, self._prefix, None, wanted, GridderInput())
 
 
 def _as_continuum(job: Job) -> tuple[Setup, float]:

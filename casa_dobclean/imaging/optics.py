@@ -12,7 +12,6 @@ from casa_dobclean.casa.coordinates import widened, with_stokes_i
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.order_psfs import order_psfs
 from casa_dobclean.casa.psf import BETWEEN_FRAMES, SINGLE_PLANES
-from casa_dobclean.casa.subsets import on_subsets
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.deconvolve import longest_baseline
@@ -62,12 +61,11 @@ class Optics:
 
     @functools.cached_property
     def _order_psfs(self) -> Array:
-        job, batches = self._job, self._job.gridder_input.batches
+        job = self._job
         setup, grid = job.parameters.replace(gridder="standard", wprojplanes=1, nterms=job.psf_terms), job.grid
         if setup.geometry.stokes not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
             setup, grid = setup.replace(stokes="I"), with_stokes_i(grid)
-        data = on_subsets(setup, batches[0]) if len(batches) == 1 else setup
-        return order_psfs(data, job.prefix + ".wide", grid, widened(grid.doubled(), BETWEEN_FRAMES))
+        return order_psfs(setup, job.prefix + ".wide", grid, widened(grid.doubled(), BETWEEN_FRAMES), job.gridder_input)
 
     def _borrowed(self, main: Optics, channel: int) -> Array:
         """This field's own PSFs, and beyond their edge the main field's."""

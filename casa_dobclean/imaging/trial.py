@@ -13,17 +13,18 @@ from casa_dobclean.deconvolve import Step, fit_scene
 from casa_dobclean.imaging.layer import Layer, View
 from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.progress import Progress
-from casa_dobclean.imaging.scenes import Scene, scenes_of
 
 # A minor cycle may give up some misfit for a simpler model: as much as a 5σ detection saves, for each component, or
 # a part of what the residual's peak stands for. More than both, beyond what pixels cannot hold, is a fault.
 RISE_IN_VARIANCES, RISE_IN_PEAKS = 25, 0.25
 MOST_CROSSTALK = 0.5  # so that the brightest field always has room for a step
 
+Scene = tuple[View, ...]
+
 
 def due_trials(fields: list[list[Layer]]) -> list[Trial]:
     """For the scenes that are not finished. `fields` has a layer for each Taylor term of each field."""
-    scenes = [scene for terms in fields for scene in _scenes_of_field(terms)]
+    scenes = [tuple(View(layer, index) for layer in terms) for terms in fields for index in terms[0].live]
     if len(fields) == 1:
         return [Trial([scene]) for scene in scenes if _is_active(scene)]
     # Fields lie in each other's sidelobes, so only their summed misfit means anything.
@@ -95,12 +96,6 @@ class Trial:
             view.store(model, step.state)
             progress.iterations += int(step.iterations)
         progress.stop = Ending[step.stop.name] if step.stop else None if step.changed else Ending.CONVERGED
-
-
-def _scenes_of_field(terms: list[Layer]) -> list[Scene]:
-    if len(terms) == 1:
-        return scenes_of(terms)
-    return [tuple(View(layer, index) for layer in terms) for index in terms[0].live]
 
 
 def _is_active(scene: Scene) -> bool:

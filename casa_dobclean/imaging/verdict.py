@@ -17,13 +17,14 @@ from casa_dobclean.imaging.result import Result
 FEWEST_CELLS_PER_BEAM = 1.5  # at half maximum; a narrower Gaussian's sum over the pixels depends on where it lies
 FEWEST_BEAMS = 4  # across the field
 RIM_FLUX = 0.03
+WIDEN = "Make imsize larger, or move phasecenter"
 AS_ASKED = (Ending.THRESHOLD, Ending.NSIGMA, Ending.USER)  # a peak that these leave is no surprise
 
 
 def judge(evidence: Evidence) -> Result:
     """Log the warnings, and return the result with its chi-squared and the endings that the evidence allows."""
     result = dataclasses.replace(evidence.result, chi2=evidence.chi2)
-    _check_geometry(result)
+    _check_restoring_beam(result)
     if not result.job.parameters.solver.niter:
         return result
     for field in (field for field in result.outliers if field.job.tag):
@@ -32,6 +33,9 @@ def judge(evidence: Evidence) -> Result:
             f"{field.job.parameters.outputs.imagename}.*, and is not in this image. A larger imsize would hold it"
         )
     endings = _judge_fit(evidence)
+    if evidence.unexplained < causes.INCOHERENT:  # or the model says nothing of where the emission is
+        _check_rim(result)
+    _check_field_size(result)
     planes = {
         index: dataclasses.replace(plane, ending=endings.get(index, plane.ending))
         if plane.ending is Ending.CONVERGED
@@ -94,7 +98,7 @@ def _describe(evidence: Evidence, index: Index) -> str:
     return f"The residual{where} has a peak of {peak}, at pixel {left.pixel}"
 
 
-def _check_geometry(result: Result) -> None:
+def _check_restoring_beam(result: Result) -> None:
     job = result.job
     grid, outputs = job.grid, job.parameters.outputs
     if outputs.restoration and outputs.restoringbeam not in ("common", []):
@@ -104,14 +108,18 @@ def _check_geometry(result: Result) -> None:
                 f"The restoring beam is only {minor / max(grid.cell):.2g} pixels wide, so the fluxes in .image are "
                 "wrong. Use a wider restoringbeam or a smaller cell, or read the sharp image in .model"
             )
-    if not job.parameters.solver.niter:
-        return
-    with job.images() as images:
-        beam = images.beams()[result.live[0]]
+
+
+def _check_rim(result: Result) -> None:
     flux = np.array([abs(result.planes[index].flux) for index in result.live])
     on_rim = float(flux @ [result.planes[index].leftover.rim_share for index in result.live] / (flux.sum() or 1))
-    cure = "Make imsize larger, or move phasecenter"
+    if on_rim > RIM_FLUX:
+        log.warn(f"Emission may reach beyond the field: {on_rim:.0%} of the model's flux lies along its edge. {WIDEN}")
+
+
+def _check_field_size(result: Result) -> None:
+    grid = result.job.grid
+    with result.job.images() as images:
+        beam = images.beams()[result.live[0]]
     if FEWEST_BEAMS * beam.major > min(np.multiply(grid.shape, grid.cell)):
-        log.warn(f"The field is too small: it is less than {FEWEST_BEAMS} beams across. {cure}")
-    elif on_rim > RIM_FLUX:
-        log.warn(f"Emission may reach beyond the field: {on_rim:.0%} of the model's flux lies along its edge. {cure}")
+        log.warn(f"The field is too small: it is less than {FEWEST_BEAMS} beams across. {WIDEN}")

@@ -1,0 +1,107 @@
+"""Fields beside the main one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from peers import assert_close, listing, plane
+from simulation import ARCSEC, RIGHT_ASCENSION, VLA, Source, edit_table, simulate
+
+from casa_dobclean import tdobclean
+from casa_dobclean.core.direction import Direction
+from casa_dobclean.deconvolve.wide_search import search_widely
+from casa_dobclean.errors import ParameterError
+from casa_dobclean.observation import transform
+
+SETUP = replace(VLA, integration=3600.0)
+NOISE = SETUP.noise / math.sqrt(2 * 6 * 351)
+TARGET, BEYOND = Source(0.05, east=5, north=-8, major=10), Source(0.3, east=131.3, north=-60.8)
+GEOMETRY = {"imsize": 64, "cell": "2arcsec"}
+
+
+def direction(source):
+    axes = Direction("J2000", math.radians(RIGHT_ASCENSION), math.radians(VLA.declination)).axes()
+    return Direction.towards("J2000", [source.east * ARCSEC, source.north * ARCSEC, 1] @ axes)
+
+
+@pytest.fixture(scope="module")
+def vis(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("data") / "a.ms", [TARGET, BEYOND], SETUP)
+
+
+@pytest.mark.filterwarnings("ignore:.*theirs.txt")  # tclean leaves the file open
+@pytest.mark.parametrize("more", [{"weighting": "briggs"}, {"specmode": "cube"}])
+def test_an_outlier_file_gives_tcleans_residuals(more):
+    from casatasks import tclean
+
+    vis = simulate("a.ms", [TARGET, BEYOND], replace(SETUP, channels=(2,)))
+    field = f"imsize=[32, 40]\ncell=['1.5arcsec', '1.5arcsec']\nphasecenter={direction(BEYOND)}\n"
+    Path("ours.txt").write_bytes(f"\ufeff# far\n imagename = far\n{field}".replace("\n", "\r\n").encode())
+    result = tdobclean(vis=vis, imagename="a", outlierfile="ours.txt", **GEOMETRY, **more)
+    planes = len(result["planes"])
+    assert [result["flux"] / planes, result["outliers"][0]["flux"] / planes] == pytest.approx([0.05, 0.3], abs=0.003)
+    assert (result["warnings"], list(result["summaryminor"])) == ([], [0, 1])
+    Path("theirs.txt").write_text(f"imagename=tfar\n{field}startmodel=far.model\n")
+    tclean(vis=vis, imagename="t", outlierfile="theirs.txt", startmodel="a.model", niter=0, **GEOMETRY, **more)
+    for ours, theirs in (("a", "t"), ("far", "tfar")):
+        assert_close(plane(ours + ".residual"), plane(theirs + ".residual"), scale=0.3)
+
+
+def test_a_source_beyond_the_image_is_found_kept_and_saved():
+    own = simulate("own.ms", [TARGET, BEYOND], SETUP)
+    result = tdobclean(vis=own, imagename="a", savemodel="modelcolumn", **GEOMETRY)
+    (found,) = result["outliers"]
+    assert (found["imagename"], found["flux"]) == (str(Path("a.outlier1").resolve()), pytest.approx(0.3, rel=0.01))
+    assert found["phasecenter"] in result["warnings"][0]
+    assert result["flux"] == pytest.approx(0.05, rel=0.04)
+    assert plane("a.residual").std() < 1.3 * NOISE
+    with edit_table(own) as table:
+        assert (table.getcol("DATA") - table.getcol("MODEL_DATA")).real.std() < 1.1 * SETUP.noise
+    again = tdobclean(vis=own, imagename="a", niter=0, **GEOMETRY)
+    assert again["outliers"] == [found | {"flux": pytest.approx(found["flux"])}]
+    assert plane("a.residual").std() < 1.3 * NOISE
+    off = tdobclean(vis=own, imagename="a", findoutliers=False, overwrite=True, **GEOMETRY)
+    assert "beyond the field" in off["warnings"][0]
+    assert not [name for name in listing() if "outlier" in name]
+
+
+def test_a_field_within_the_image_holds_the_model_there():
+    inside = Source(0.3, east=-30.5, north=21)
+    Path("a.txt").write_text(f"imagename=in\nimsize=[20,20]\nphasecenter={direction(inside)}\n")
+    result = tdobclean(vis=simulate("a.ms", [TARGET, inside], SETUP), imagename="a", outlierfile="a.txt", **GEOMETRY)
+    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([0.05, 0.3], abs=0.003)
+    assert plane("a.image").max() == pytest.approx(0.3, rel=0.1)
+    assert result["chi2"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("imsize=8", "start each field"), ("imagename=a", "one imagename"), ("imagename=b\ncell=x", "cell=")],
+)
+def test_a_bad_outlier_file_is_refused(vis, text, words):
+    Path("a.txt").write_text(text)
+    with pytest.raises(ParameterError, match=f"outlierfile=.*{words}"):
+        tdobclean(vis=vis, imagename="a", outlierfile="a.txt", **GEOMETRY)
+
+
+def test_the_dirty_image_is_the_fourier_sum():
+    random = np.random.default_rng(0)
+    (u, v), values = random.uniform(-0.4, 0.4, (2, 40)), random.normal(size=(40, 2)) @ [1, 1j]
+    x, y = (np.exp(-2j * np.pi * np.outer(np.arange(16) - 8, k)) for k in (u, v))
+    assert_close(transform.dirty_image(u, v, values, 16), (x * values @ y.T).real, 1e-4)
+
+
+def test_the_search_finds_points_with_their_w_terms_and_none_in_noise():
+    random = np.random.default_rng(1)
+    uvw = random.normal(size=(3, 4000)) * 3e3 * 10 ** random.uniform(-1, 0.7, 4000)
+    sources, box = [(1.0, 8e-3, -5e-3), (0.4, -1e-3, 2e-3)], np.array([[0, 0, 5e-4, 5e-4]])
+    noise = random.normal(0, 0.3, (4000, 2)) @ [1, 1j]
+    vis = sum(f * np.exp(2j * np.pi * ([x, y, math.sqrt(1 - x**2 - y**2) - 1] @ uvw)) for f, x, y in sources)
+    found = np.array(search_widely(uvw, vis + noise, np.ones(4000), 0.02, box, transform.dirty_image))
+    assert found[:, 0] == pytest.approx([1.0, 0.4], abs=0.03)
+    assert found[:, 1:] == pytest.approx(np.array(sources)[:, 1:], abs=3e-6)
+    assert search_widely(uvw, noise, np.ones(4000), 0.02, box, transform.dirty_image) == []

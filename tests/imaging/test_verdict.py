@@ -1,0 +1,110 @@
+"""What a run says of its own image."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from peers import CELL, JET, SMALL, plane
+from simulation import ALMA, VLA, VLBA, Source, edit_table, simulate
+
+from casa_dobclean import tdobclean
+from casa_dobclean.imaging.expected_noise import weighting_penalty
+from casa_dobclean.observation import transform
+
+CONVERGED = "no significant emission is left"
+LINE = replace(JET[0], spectrum=(0, 0, 0.1, 1, 0.2, 0, 0, 0))
+
+
+def the_warning(result):
+    assert result["stopDescription"] != CONVERGED
+    return result["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("sky", "options"),
+    [(JET, {"weighting": "uniform"}), (JET, {"uvtaper": "1mas", "stokes": "RRLL"}), ([], {"weighting": "briggs"})],
+)
+def test_a_right_image_draws_no_warning(sky, options):
+    result = tdobclean(vis=simulate("a.ms", sky), imagename="a", **SMALL, **options)
+    assert (result["warnings"], result["stopDescription"]) == ([], CONVERGED)
+
+
+def test_a_cube_on_other_channels_has_no_false_chi_squared():
+    vis = simulate("a.ms", [LINE], replace(VLBA, channels=(8,), channel_width=2e4, integration=1800.0))
+    result = tdobclean(vis=vis, imagename="a", specmode="cube", restfreq="15GHz", width="0.9km/s", **SMALL)
+    assert result["chi2"] is None or result["chi2"] == pytest.approx(1, abs=0.2)
+    assert not any("calibrat" in text for text in result["warnings"])
+
+
+@pytest.mark.parametrize("options", [{}, {"specmode": "cube", "parallel": True, "nworkers": 1}])
+def test_random_phases_are_named(options, messages):
+    vis = simulate("a.ms", JET, replace(VLBA, channels=(2,), gain_error=(0.0, 200.0), integration=1800.0))
+    result = tdobclean(vis=vis, imagename="a", **SMALL, **options)
+    assert "selfcal='auto'" in the_warning(result)
+    assert the_warning(result) in messages()
+    assert result["stopcode"] == 4
+
+
+def test_random_phases_are_named_in_a_mosaic():
+    setup = replace(ALMA, pointings=((0, 0), (25, 0)), primary_beam=True, gain_error=(0.0, 200.0), integration=2700.0)
+    result = tdobclean(
+        vis=simulate("a.ms", [Source(1.0)], setup), imagename="a", imsize=128, cell=0.8, gridder="mosaic"
+    )
+    assert "uncalibrated" in the_warning(result)
+
+
+def test_small_errors_beside_a_bright_source_are_a_dynamic_range():
+    vis = simulate("a.ms", [Source(10.0)], replace(VLBA, gain_error=(0.01, 0.5)))
+    result = tdobclean(vis=vis, imagename="a", **SMALL)
+    assert result["chi2"] > 100
+    assert (result["warnings"], result["stopcode"]) == ([], 8)
+    assert "dynamic range" in result["stopDescription"]
+    assert result["dynamicrange"] == pytest.approx(10 / plane("a.residual").std(), rel=0.3)
+
+
+def test_a_bad_station_is_named(own_jet):
+    with edit_table(own_jet) as table:
+        bad = (table.getcol("ANTENNA1") == 4) | (table.getcol("ANTENNA2") == 4)
+        table.putcol("DATA", table.getcol("DATA") * np.where(bad, np.exp(2j * np.sin(table.getcol("TIME"))), 1))
+    assert any("Station S04 " in text for text in tdobclean(vis=own_jet, imagename="a", **SMALL)["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"niter": 1}, "stopped by niter"),
+        ({"mask": "circle[[38pix, 28pix], 5pix]"}, "outside the mask"),
+        ({"imsize": 16}, "less than 4 beams"),
+    ],
+)
+def test_what_holds_the_fit_back_is_named(jet, options, words):
+    result = tdobclean(vis=jet, imagename="a", **SMALL | options)
+    assert words in " ".join(result["warnings"])
+    assert result["stopDescription"] != CONVERGED
+
+
+def test_a_dirty_image_is_not_judged_but_its_beam_is(jet):
+    (warning,) = tdobclean(vis=jet, imagename="a", niter=0, restoringbeam=f"{CELL / 2}arcsec", **SMALL)["warnings"]
+    assert "restoringbeam" in warning
+
+
+def test_a_source_past_pblimit_is_modelled():
+    sky = [Source(0.01, east=6), Source(0.5, east=-44, north=32)]
+    vis = simulate("a.ms", sky, replace(ALMA, integration=2700.0))
+    result = tdobclean(vis=vis, imagename="a", imsize=256, cell=0.5)
+    assert (result["flux"], result["warnings"]) == (pytest.approx(0.51, abs=0.005), [])
+
+
+def test_a_band_too_wide_for_one_term_names_nterms():
+    setup = replace(VLA, channels=(4,), channel_width=5e8, integration=3600.0)
+    vis = simulate("a.ms", [Source(1.0, east=9, spectrum=(1.15, 1.04, 0.95, 0.88))], setup)
+    assert "nterms=2" in the_warning(tdobclean(vis=vis, imagename="a", imsize=64, cell=1.5))
+
+
+def test_the_weighting_penalty_is_the_sum_over_the_samples():
+    uv = np.random.default_rng(0).normal(0, 0.06, (2, 4000))
+    natural, used = np.ones(4000), 0.1 + np.hypot(*uv) ** 2 / 0.003
+    psf = transform.point_response(*uv, used, (64, 64))
+    assert weighting_penalty(psf, uv, natural) == pytest.approx(np.sqrt(4000 * (used**2).sum()) / used.sum(), rel=0.05)
