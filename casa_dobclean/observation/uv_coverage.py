@@ -13,6 +13,7 @@ from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
 from casa_dobclean.observation.profile import DataProfile, Visibilities
 
+MOST_FOR_A_CHANNEL = 12_000  # uv points; the sample holds each row again for its other channels
 GRIDDING_MARGIN = 3  # uv cells: CASA drops a visibility whose kernel would reach over the edge of the grid
 
 
@@ -50,6 +51,8 @@ def uv_points(profile: DataProfile, grid: Grid, channel: int | None) -> tuple[Ar
         inside = np.zeros(len(points), bool)
         for window in _windows_at(profile, grid, channel):
             inside |= (points.dataset == window.dataset) & (points.window == window.number)
+        drawn = np.flatnonzero(inside[: len(profile.sample)])
+        inside[np.random.default_rng(0).permutation(drawn)[MOST_FOR_A_CHANNEL:]] = False
         points, weight = points.take(inside), weight[inside]
         scale = grid.frequencies[channel] / points.frequency
     uv = np.array([-points.u * grid.cell[0], points.v * grid.cell[1]]) * scale
