@@ -35,6 +35,7 @@ class FieldPrior:
     rounds: int
     envelope: Callable[[Array], Array]  # from each profile's amplitude, (profile, x, y)
     texture: Array | float = 1.0  # (channel, x, y)
+    gives_way: bool = True  # to the planes' own models, where it leaves a residual that they do not
 
 
 def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Array, own: Array) -> Array:
@@ -48,8 +49,8 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
         alive = envelope.max(axis=(1, 2)) * stack.beam_area * np.linalg.norm(profiles, axis=0) > _FADED
         if not alive.any():
             return np.asarray(own * stack.model)
-        if number > prior.rounds // 2:
-            own = np.maximum(own, _unexplained(stack, sky))
+        if prior.gives_way and number > prior.rounds // 2:
+            own = np.maximum(own, widened(unexplained(stack, sky), stack.beam))
         system = _System(stack, kernel, profiles[:, alive], envelope[alive], (1 - own) * prior.texture)
         right = system.back(stack.residual + stack.blur((1 - own) * stack.model))
         white[:, alive] = solve(system.normal, right, white[:, alive], _STEPS, _SETTLED)
@@ -62,15 +63,17 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
 
 def widened(share: Array, beam: float) -> Array:
     """`share`, spread over a beam and with a soft edge, so that no source is drawn half one way and half the other."""
+    if not share.any():
+        return share.astype(np.float32)
     side = 2 * round(1.5 * beam) + 1
     spread = ndimage.maximum_filter(share.astype(np.float32), (1, 1, side, side))
     return np.asarray(ndimage.gaussian_filter(spread, (0, 0, beam / 2, beam / 2), mode="nearest"))
 
 
-def _unexplained(stack: Stack, sky: Array) -> Array:
+def unexplained(stack: Stack, sky: Array) -> Array:
+    """Where `sky` leaves a significant residual that the planes' own models do not."""
     before, after = (np.abs(each) * np.sqrt(stack.weight) for each in (stack.residual, stack.judge(sky)[0]))
-    worse = (after > _UNEXPLAINED) & (after > before + 1)
-    return widened(worse, stack.beam) if worse.any() else np.zeros(1, np.float32)
+    return np.asarray((after > _UNEXPLAINED) & (after > before + 1))
 
 
 @dataclass(frozen=True)

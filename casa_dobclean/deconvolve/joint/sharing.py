@@ -15,7 +15,7 @@ from .faint import faint_emission
 from .fourier import smoothed
 from .profiles import decompose, line_profiles, mixed
 from .roughness import tempered
-from .shared_field import FieldPrior, fit_field, widened
+from .shared_field import FieldPrior, fit_field, unexplained, widened
 from .stack import SIGNIFICANT, Stack, channels_per_measurement
 
 _SHARP = 0.2, 0.5  # a single channel's part of the emission, over which it passes from shared to the plane's own
@@ -28,7 +28,7 @@ _SCATTER, _GROWTH = 0.6, 0.8
 _DETAIL = 0.3  # beam σ: the envelope's smoothing
 _EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
 # The polarised fraction, from the smoothest to the roughest. The first that fits is taken.
-_FRACTIONS = (0.06, 3.0), (0.1, 2.0), (0.15, 1.2)
+_FRACTIONS = (0.08, 3.0), (0.15, 2.5), (0.25, 2.0)
 _REGION = 4.0  # beam σ over which the typical polarised fraction is measured
 _CHANCE = 25.0  # chi-squared: 5σ
 _BESIDE = (1, 1, 1, 1, 0, 0, 0, 0, 0)  # the channels on one side
@@ -70,7 +70,9 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
         sky = fit_field(stack, prior, profiles, amplitudes, own)
         sky = tempered(stack, sky, own) if intensity is None else sky
         rise = stack.judge(sky)[1]
-        if rise.sum() < _CHANCE + stack.fitted_noise.sum():
+        if prior.gives_way or (
+            rise.sum() < _CHANCE + stack.fitted_noise.sum() / 2 and not unexplained(stack, sky).any()
+        ):
             break
     return np.where(_accepted(stack, rise)[..., None, None], sky, stack.model)
 
@@ -131,4 +133,4 @@ def _fraction_priors(stack: Stack, profiles: Array, intensity: Array) -> Iterato
         overall = amplitudes.sum(axis=(1, 2), keepdims=True) * spread
         return np.asarray(np.maximum(smoothed(amplitudes, _REGION * stack.beam), overall))
 
-    return (FieldPrior(knee, slope, 3, envelope, texture) for knee, slope in _FRACTIONS)
+    return (FieldPrior(*each, 3, envelope, texture, gives_way=each == _FRACTIONS[-1]) for each in _FRACTIONS)
