@@ -24,7 +24,7 @@ POINTS, MORE_POINTS = 900, 2000  # several times the parameters
 DETECTED = 2.0  # the rms signal-to-noise ratio of the averaged points, below which there is nothing to fit
 SEEN = 0.05  # of the brightest amplitude: fainter baselines do not set the resolution
 FIRST_SPREAD = 0.2  # of the gains' amplitudes, until the data tell
-LEAST_SPREAD = 0.05  # real errors drift, so their scatter about a free sky understates them
+LEAST_SPREAD = 0.1  # as usual for VLBI: real errors drift, so their scatter about a free sky understates them
 FLOORS = (0.3, 0.1, 0.04, 0.02)  # a high floor smooths the cost, so a start finds the outline before the detail
 LOWEST_FLOOR = 0.005
 # Each start's envelope and reach. They run from a barely resolved source, through one that fills the pixels, to a jet.
