@@ -1,6 +1,6 @@
 """Image the EHT's public file of M87*, and draw the figure of docs/m87.md.
 
-    python benchmarks/m87_ring.py SR1_M87_2017_101_lo_hops_netcal_StokesI.uvfits
+python benchmarks/m87_ring.py SR1_M87_2017_101_lo_hops_netcal_StokesI.uvfits
 """
 
 from __future__ import annotations

@@ -22,8 +22,8 @@ USELESS_PHASES = 0.2  # the share of the signal's power that the first image lea
 CLOSE_FIT = 0.05  # the share of the signal that a joint fit may leave and still be the source
 FIRST_COMPONENTS = (2, 3, 5, 8, 12, 20)  # from a point: a free model would take on the point's own errors
 WORTHWHILE = 0.02  # the fall in the score that earns another round
-AT_THE_NOISE = 1.02  # times the measured variance: a model that fits so well leaves the gains nothing
-NEAR_THE_NOISE = 1.15  # the same, for the few parameters of a joint fit and the errors that no gain removes
+AT_THE_NOISE = 0.03  # a score this near to the measured variance leaves the gains nothing; far below, it measured ill
+NEAR_THE_NOISE = 1.15  # times that variance: no image of the data as given can beat such a joint fit by much
 MOST_REPEATS = 12
 MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
 LEAD = 0.7  # model and gains approach each other slowly, so the gains are carried on by this share of their change
@@ -87,8 +87,10 @@ class RoundSequence:
         """VLBI starts from the joint fit: among few stations a false image can fit useless phases."""
         calibrator, is_first = self._calibrator, is_vlbi(self._calibrator.profile)
         joint = self._attempt(calibrator.joint) if is_first else None
-        if joint and (self._is_final(joint) or (joint.origin.floor < CLOSE_FIT and not joint.origin.has_position)):
-            return joint
+        if joint:
+            is_only_hope = joint.origin.floor < CLOSE_FIT and not joint.origin.has_position
+            if is_only_hope or joint.score < NEAR_THE_NOISE * calibrator.variance:
+                return joint
         given = self._make(calibrator.as_given)
         if not is_first and (given.unexplained > USELESS_PHASES or not given.flux):
             joint = self._attempt(calibrator.joint)
@@ -97,13 +99,7 @@ class RoundSequence:
         rival = self._ledger.round(lambda number: calibrator.with_best_gains(number, given))
         return given if rival and rival.score < joint.score else joint
 
-    def _is_final(self, made: Round) -> bool:
-        """Further rounds could only trade the joint fit's sky for a freer one that fits no better."""
-        return made.step == JOINT and made.score < NEAR_THE_NOISE * self._calibrator.variance
-
     def _automatic(self, from_point: bool) -> None:
-        if self._is_final(self.best):
-            return
         for niter in FIRST_COMPONENTS if from_point else ():
             if not self._try((AUTO, ""), niter):
                 break
@@ -119,7 +115,7 @@ class RoundSequence:
             score = self.best.score
             has_overshot = not self._try(intervals, lead=lead) and lead
             pays = self.best.score < score * (1 - WORTHWHILE)
-            if not (pays or has_overshot) or self.best.score < AT_THE_NOISE * self._calibrator.variance:
+            if not (pays or has_overshot) or abs(self.best.score / self._calibrator.variance - 1) < AT_THE_NOISE:
                 return
             lead = LEAD * pays
 
