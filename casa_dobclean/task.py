@@ -66,6 +66,6 @@ def _image_in(workspace: Workspace, parameters: Parameters, held: contextlib.Exi
         if last_good := interruption.result if isinstance(interruption, Interrupted) else result:
             publishing.salvage(last_good, [plan, *others])
         raise KeyboardInterrupt from None
-    publishing.publish(result, [plan, *others])
+    result = publishing.publish(result, [plan, *others])
     log.info(f"Stopped: {result.ending.description}. Model flux {result.flux:.5g} Jy")
     return result

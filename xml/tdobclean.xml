@@ -160,8 +160,8 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
         <value>ftmosaic</value>
       </allowed>
     </param>
-    <param name="facets" type="int" treatment="refused">
-      <shortdescription>Facets on a side; only 1 is supported, so use gridder='wproject'</shortdescription>
+    <param name="facets" type="int" minimum="1">
+      <shortdescription>Facets on a side of a continuum image, each gridded about its own centre</shortdescription>
       <value>1</value>
     </param>
     <param name="psfphasecenter" type="any" subparam="true">
@@ -220,11 +220,11 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Primary-beam gain below which pixels are masked; negative masks none</shortdescription>
       <value>0.2</value>
     </param>
-    <param name="normtype" type="string" refuses="flatsky pbsquare" subparam="true">
-      <shortdescription>Normalisation of a mosaic; for true fluxes use pbcor</shortdescription>
+    <param name="normtype" type="string" subparam="true">
+      <shortdescription>Whether a mosaic's images hold the sky times the primary beam, the sky, or the sky times its square</shortdescription>
       <value>flatnoise</value>
       <allowed kind="enum">
-        <value>flatnoise</value>
+        <value>flatnoise</value><value>flatsky</value><value>pbsquare</value>
       </allowed>
     </param>
     <param name="deconvolver" type="string">

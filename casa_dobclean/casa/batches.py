@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from casa_dobclean.casa.density import write_densities
-from casa_dobclean.casa.imager import Imager
+from casa_dobclean.casa.imager import Imager, OtherField, facet_count
 from casa_dobclean.casa.subsets import Batch, on_subsets
 from casa_dobclean.casa.summing import SummingTool
 from casa_dobclean.core.grid import Grid
@@ -29,24 +33,40 @@ def can_be_summed(setup: Setup) -> bool:
     return not setup.geometry.is_cube or (setup.gridding.gridder == "standard" and _is_local(setup.weights))
 
 
-def open_imager(setup: Setup, prefix: str, grid: Grid, gridder_input: GridderInput, is_block: bool) -> Imager:
-    if gridder_input.outline:
-        return Imager(setup, prefix, grid, tool=summing_tool(setup, prefix, grid, gridder_input))
+def open_imager(
+    setup: Setup,
+    prefix: str,
+    grid: Grid,
+    gridder_input: GridderInput,
+    is_block: bool,
+    others: Sequence[OtherField] = (),
+) -> Imager:
+    if gridder_input.outline or facet_count(setup) > 1:
+        return Imager(
+            setup, prefix, grid, others=others, tool=summing_tool(setup, prefix, grid, gridder_input, others=others)
+        )
     if gridder_input.batches:
-        return Imager(on_subsets(setup, gridder_input.batches[0]), prefix, grid)
-    return Imager(setup, prefix, grid if is_block or not setup.geometry.is_cube else None)
+        return Imager(on_subsets(setup, gridder_input.batches[0]), prefix, grid, others=others)
+    return Imager(setup, prefix, grid if is_block or others or not setup.geometry.is_cube else None, others=others)
 
 
 def summing_tool(
-    setup: Setup, prefix: str, grid: Grid, gridder_input: GridderInput, onto: Grid | None = None
+    setup: Setup,
+    prefix: str,
+    grid: Grid,
+    gridder_input: GridderInput,
+    onto: Grid | None = None,
+    others: Sequence[OtherField] = (),
 ) -> SummingTool:
-    """With the weights of `grid`, and its pixels unless `onto` gives others."""
-    batches, key = gridder_input.batches or ((),), repr((setup.weights, grid.shape, grid.cell))
+    """With the pixels of `onto`, if it is given. The weights are those of the largest field, as in CASA."""
+    largest = max((grid, *(other.grid for other in others)), key=lambda each: math.prod(each.shape))
+    batches, key = gridder_input.batches or ((),), repr((setup.weights, largest.shape, largest.cell))
     if not _is_local(setup.weights) and key not in gridder_input.densities:
-        plain = setup.replace(gridder="standard", wprojplanes=1)
-        gridder_input.densities[key] = write_densities(plain, grid, batches, prefix, gridder_input.merges_hands)
-    densities, grid = gridder_input.densities.get(key, []), onto or grid
-    return SummingTool(setup.replace(imsize=list(grid.shape)), prefix, grid, batches, densities, gridder_input.outline)
+        plain = setup.replace(gridder="standard", wprojplanes=1, nterms=1, imsize=list(largest.shape))
+        name = str(Path(prefix).with_name(f"weights-{uuid.uuid4().hex}"))  # they outlast the images of `prefix`
+        gridder_input.densities[key] = write_densities(plain, largest, batches, name, gridder_input.merges_hands)
+    main = OtherField(setup.replace(imsize=list((onto or grid).shape)), prefix, onto or grid)
+    return SummingTool(main, others, batches, gridder_input.densities.get(key, []), gridder_input.outline)
 
 
 def _is_local(weights: Weighting) -> bool:

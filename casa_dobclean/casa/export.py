@@ -36,6 +36,7 @@ class Component:
     direction: Direction
     shape: Beam
     alpha: float = 0.0  # its spectral index
+    is_sketch: bool = False  # a smooth field has replaced it in the model
 
 
 def write_fits(images: Images, suffix: str, grid: Grid) -> None:

@@ -102,6 +102,11 @@ class Imager:
                 getattr(normalizer, step)()
 
 
+def facet_count(setup: Setup) -> int:
+    """On a side. A run with facets has the gridder 'wproject', so a setup for the standard one has none."""
+    return setup.gridding.facets if setup.gridding.gridder == "wproject" else 1
+
+
 def taylor_terms(count: int) -> dict[str, Any]:
     """How CASA's tools are told the number."""
     return {"deconvolver": "mtmfs" if count > 1 else "hogbom", "nterms": count}
@@ -167,12 +172,14 @@ def _define(imager: Any, setup: Setup, prefix: str, grid: Grid | None) -> None:
             image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
     gridding = setup.named(*GRID_OPTIONS)
     imager.defineimage(
-        image, gridding | {"imagename": prefix, "facets": 1, "chanchunks": 1, "deconvolver": image["deconvolver"]}
+        image,
+        gridding
+        | {"imagename": prefix, "facets": facet_count(setup), "chanchunks": 1, "deconvolver": image["deconvolver"]},
     )
 
 
 def _normalisation(setup: Setup, prefix: str) -> dict[str, Any]:
-    settings = setup.named("pblimit", "normtype", "psfcutoff")
+    settings = setup.named("pblimit", "psfcutoff") | {"normtype": "flatnoise"}  # imaging/normtype.py makes the others
     return settings | {"imagename": prefix, "facets": 1, **taylor_terms(setup.gridding.nterms)}
 
 

@@ -123,6 +123,7 @@ class View(NamedTuple):
             widths=progress.widths,
             history=progress.history,
             components=progress.state.components,
+            sketched=progress.state.sketched,
             flux=float(model.sum()),
             rms=math.sqrt(np.mean(residual[shown] ** 2)) if shown.any() else 0.0,
             leftover=leftover,

@@ -10,10 +10,9 @@ from casa_dobclean.casa.batches import open_imager
 from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.psf import move_mosaic_psf
-from casa_dobclean.casa.subsets import on_subsets
 from casa_dobclean.core import interrupts
 from casa_dobclean.core.names import with_terms
-from casa_dobclean.imaging import beams
+from casa_dobclean.imaging import beams, normtype
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer
 
@@ -40,6 +39,7 @@ class MajorCycles:
             return
         for field in self._job.fields:
             _inherit(field, [".residual"])
+            normtype.to_flat_noise(field, ".residual")
         for layer in self._layers:
             layer.is_stale = False
 
@@ -59,14 +59,8 @@ class MajorCycles:
     @functools.cached_property
     def _imager(self) -> Imager:
         job = self._job
-        if job.outliers:
-            batches = job.gridder_input.batches
-            data = (
-                on_subsets(job.parameters, batches[0]) if batches and not job.gridder_input.outline else job.parameters
-            )
-            others = [OtherField(field.parameters, field.prefix, field.grid) for field in job.outliers]
-            return self._tools.enter_context(contextlib.closing(Imager(data, job.prefix, job.grid, others=others)))
-        imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block)
+        others = [OtherField(field.parameters, field.prefix, field.grid) for field in job.outliers]
+        imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block, others)
         return self._tools.enter_context(contextlib.closing(imager))
 
     def _close_images(self) -> None:

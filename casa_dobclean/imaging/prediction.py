@@ -38,7 +38,9 @@ def predict(job: Job, data: Setup, savemodel: str) -> None:
     # On copies, since CASA divides the model by the primary beam and back.
     for field in job.fields:
         images, scratch = Images(field.prefix), Images(field.prefix + ".predict")
-        for suffix in filter(images.exists, with_terms(NEEDED, field.terms)):
+        for suffix in filter(
+            images.exists, with_terms(NEEDED if field.parameters.gridding.facets == 1 else [".model"], field.terms)
+        ):
             scratch.copy_from(images, suffix)
     others = [OtherField(field.parameters, field.prefix + ".predict", field.grid) for field in job.outliers]
     plain = data.replace(weighting="natural", uvtaper=[])  # other weights cost a pass over the data

@@ -27,6 +27,7 @@ class PlaneResult:
     leftover: Leftover
     is_empty: bool
     stored: Mapping[str, Any]  # what a later run needs in order to go on, under the key of the model's pixels
+    sketched: int = 0  # how many of the last components a smooth field has replaced, and so only sketch the model
     sources: tuple[MeasuredSource, ...] = ()  # with `uncertainty`
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from casa_dobclean.casa.foreign import StartModel
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.records import read_record
+from casa_dobclean.imaging import normtype
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.progress import Progress
@@ -34,6 +35,7 @@ def starting_points(job: Job, term: int) -> Iterator[tuple[Index, Array, Progres
                 progress = Progress.from_dict(stored | {"iterations": 0}) if stored else Progress()
             else:
                 model, progress = sum((m.plane(index) for m in models), np.zeros(job.grid.shape)), Progress()
+            model = model if saved else normtype.in_flat_noise(job, index, model)
             is_own = saved and not inheritance.resume  # an earlier attempt at this block saved it
             yield index, model, progress if is_own or inheritance.solver else Progress()
 

@@ -14,7 +14,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import MAIN_FIELD_ONLY, SELECTIONS, Parameters
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
-from casa_dobclean.interface.forms import FORMS, per_dataset
+from casa_dobclean.interface.forms import FORMS, SMALLEST_IMAGE, per_dataset
 from casa_dobclean.interface.outlier_file import read_outlier_file
 
 GRIDDER_NAMES = {
@@ -47,7 +47,7 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
 def _with_outliers(main: Parameters, arguments: dict[str, Any]) -> Parameters:
     """Each field has the call's parameters, but for its own and those that describe the main field alone."""
     path = main.gridding.outlierfile
-    shared = arguments | MAIN_FIELD_ONLY | {"outlierfile": "", "mask": "", "startmodel": ""}
+    shared = arguments | MAIN_FIELD_ONLY | {"outlierfile": "", "facets": 1, "mask": "", "startmodel": ""}
     try:
         fields = tuple(check(shared | own) for own in read_outlier_file(path))
     except ParameterError as error:
@@ -136,8 +136,13 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
 
     if values["deconvolver"].lower() == "mtmfs" and values["nterms"] > 1 and values["specmode"].startswith("cube"):
         raise refuse("nterms", "Taylor terms describe a continuum image. Set specmode='mfs', or leave out deconvolver")
-    if values["facets"] != 1:
-        raise refuse("facets", "tdobclean does not image in facets. Use gridder='wproject'")
+    if values["facets"] > 1:
+        if values["specmode"].startswith("cube") or "mosaic" in values["gridder"]:
+            raise refuse("facets", "CASA grids neither cubes nor mosaics in facets. Set facets=1")
+        if any(side % values["facets"] or side // values["facets"] < SMALLEST_IMAGE for side in values["imsize"]):
+            raise refuse(
+                "facets", f"each side of imsize must hold that many equal facets of {SMALLEST_IMAGE} pixels or more"
+            )
     if values["gain"] == 0:
         raise refuse("gain", "give a number above 0, up to 1")
     is_cube = values["specmode"].startswith("cube")
@@ -164,6 +169,10 @@ def _settle(values: dict[str, Any]) -> None:
     values["outframe"] = values["outframe"] or "LSRK"
     if values["gridder"] == "standard":
         values["wprojplanes"] = 1
+    if values["facets"] > 1:
+        values["gridder"] = "wproject"
+    if values["gridder"] != "mosaic":
+        values["normtype"] = "flatnoise"
     if values["specmode"] == "mfs":
         values.update(nchan=-1, start="", width="")
     for name in SELECTIONS:

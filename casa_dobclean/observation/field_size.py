@@ -48,7 +48,8 @@ def good_imsize(parameters: Parameters, profile: DataProfile, grid: Grid) -> lis
         if held.max(initial=0) > sides.min():
             log.info("Widening the image, to hold a bright source that lies further out in the primary beam")
             sides = np.maximum(sides, (held * cell).max() / cell)
-    return [_quick_side(side, most) for side, most in zip(sides, largest, strict=True)]
+    facets = parameters.gridding.facets
+    return [facets * _quick_side(side / facets, most / facets) for side, most in zip(sides, largest, strict=True)]
 
 
 def _quick_side(least: float, most: float) -> int:

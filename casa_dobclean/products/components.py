@@ -24,7 +24,7 @@ COLUMNS = (
     ("stokes", "", "string"), ("channel", "", "int64"), ("frequency", "Hz", "float64"), ("flux", "Jy", "float64"),
     ("pb", "", "float64"), ("ra", "deg", "float64"), ("dec", "deg", "float64"), ("x", "pix", "float64"),
     ("y", "pix", "float64"), ("major", "arcsec", "float64"), ("minor", "arcsec", "float64"),
-    ("angle", "deg", "float64"),
+    ("angle", "deg", "float64"), ("sketch", "", "int64"),
 )  # fmt: skip
 
 
@@ -37,10 +37,13 @@ def components(result: Result, images: Images) -> Iterator[Component]:
         gains = images.read(".pb", index)
         alphas = component_indices(images, index, rows) if result.job.terms > 1 else np.zeros(len(rows))
         places = to_sky(grid, *rows.T[1:3]).T.tolist()
-        for (flux, x, y, xx, xy, yy), sky, alpha in zip(rows.tolist(), places, alphas.tolist(), strict=True):
+        sketches = np.arange(len(rows)) >= len(rows) - result.planes[index].sketched
+        for (flux, x, y, xx, xy, yy), sky, alpha, is_sketch in zip(
+            rows.tolist(), places, alphas.tolist(), sketches.tolist(), strict=True
+        ):
             gain = float(gains[tuple(np.clip([round(x), round(y)], 0, np.array(grid.shape) - 1))])
             shape = Beam.from_covariance(np.array([[xx, xy], [xy, yy]]), grid.cell)
-            yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape, alpha)
+            yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape, alpha, is_sketch)
 
 
 def write_table(result: Result, images: Images) -> None:
@@ -64,6 +67,7 @@ def write_table(result: Result, images: Images) -> None:
                 component.gain,
                 *place,
                 *form,
+                int(component.is_sketch),
                 *[component.alpha] * (result.job.terms > 1),
                 file=file,
             )
@@ -74,8 +78,8 @@ def write_list(result: Result, images: Images) -> None:
     job, planes = result.job, result.planes.values()
     write_component_list(images.path(".cl"), components(result, images), job.grid, job.parameters.geometry.is_cube)
     lacking = sum(abs(plane.flux - plane.components[:, 0].sum()) for plane in planes)
-    if lacking > NOTABLE_LACK * (total := sum(abs(plane.flux) for plane in planes)) > 0:
+    if lacking > NOTABLE_LACK * sum(abs(plane.flux) for plane in planes) or any(plane.sketched for plane in planes):
         log.notice(
-            f"The component list's flux is {lacking / total:.0%} off the model's, part of which is pixels and no "
-            "component. To predict all of it, give ft the image .model"
+            "The component list only sketches the model, part of which is pixels and no component. "
+            "To predict the visibilities, give ft the image .model"
         )

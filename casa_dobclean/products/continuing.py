@@ -26,7 +26,7 @@ ON_REQUEST = {
     "uncertainty": (MODEL_ERROR, ".sources.ecsv"),
 }  # fmt: skip
 GONE_ON_FROM = {".model", ".psf", ".residual"}
-UNSTATED = {"nterms": 1}  # what a record means by leaving an entry out
+UNSTATED = {"nterms": 1, "facets": 1, "normtype": "flatnoise"}  # what a record means by leaving an entry out
 AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
 
 
@@ -73,6 +73,8 @@ def describe(parameters: Parameters, profile: DataProfile, grid: Grid, earlier: 
         "geometry": parameters.named(*gridding)
         | {
             "nterms": parameters.gridding.nterms,
+            "facets": parameters.gridding.facets,
+            "normtype": parameters.gridding.normtype,
             "imsize": grid.shape,
             "cell": [f"{size:.8g}" for size in grid.cell],
             "phasecenter": f"{grid.centre.frame} {grid.centre.longitude:.14f} {grid.centre.latitude:.14f}",

@@ -64,12 +64,14 @@ def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
     return suffixes
 
 
-def publish(result: Result, plans: list[Plan]) -> None:
+def publish(result: Result, plans: list[Plan]) -> Result:
     """`plans` are the main field's and those of `outlierfile`. The fields that the run found go with the main one."""
-    listed = [field for field in result.outliers if not field.job.tag]
     with interrupts.deferred():
+        result = writing.in_normtype(result)
+        listed = [field for field in result.outliers if not field.job.tag]
         for field, plan in reversed(list(zip((result, *listed), plans, strict=True))):
             _publish_field(field, plan)
+    return result
 
 
 def _publish_field(result: Result, plan: Plan) -> None:

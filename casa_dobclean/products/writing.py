@@ -8,7 +8,7 @@ from casa_dobclean import __version__
 from casa_dobclean.casa import export
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term
-from casa_dobclean.imaging import restoring, spectral_images
+from casa_dobclean.imaging import normtype, restoring, spectral_images
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.products import components, continuing
 from casa_dobclean.products.scale_split import write_scales
@@ -52,12 +52,21 @@ def write_usual_products(result: Result) -> None:
         write_usual_products(field)
 
 
-def _finish_images(result: Result) -> None:
+def in_normtype(result: Result) -> Result:
+    """The last step, since all the others take a mosaic's images to be in flat noise."""
+    if result.job.parameters.gridding.normtype != "flatnoise":
+        result = normtype.from_flat_noise(result)
+        _finish_images(result, are_signed=True)
+    return dataclasses.replace(result, outliers=tuple(map(in_normtype, result.outliers)))
+
+
+def _finish_images(result: Result, are_signed: bool = False) -> None:
     """Sign them, and write their other forms."""
     job, planned = result.job, continuing.planned(result.job.parameters)
     with Images(job.prefix) as images:
         for suffix in filter(images.exists, filter(is_image, planned)):
-            _sign(result, images, suffix)
+            if not are_signed:
+                _sign(result, images, suffix)
             if f"{suffix}.fits" in planned:
                 export.write_fits(images, suffix, job.grid)
         for suffix in filter(images.exists, IMAGES if job.terms == 1 else ()):

@@ -72,9 +72,9 @@ def assert_refused(message, **options):
         ({"deconvolver": "mtmfs", "specmode": "cube"}, "nterms=2: .*continuum"),
         ({"outlierfile": "outliers.txt"}, "outlierfile="),
         ({"gridder": "awproject"}, "gridder='awproject': tdobclean does not support"),
-        ({"facets": 4}, "facets=4"),
+        ({"facets": 3}, "facets=3: each side"),
         ({"specmode": "mvc"}, "specmode='mvc': tdobclean does not support"),
-        ({"gridder": "mosaic", "normtype": "flatsky"}, "normtype='flatsky'"),
+        ({"gridder": "mosaic", "facets": 2}, "facets=2: CASA grids neither"),
     ],
     ids=lambda value: ",".join(value) if isinstance(value, dict) else "",
 )

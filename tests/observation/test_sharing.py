@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,3 +85,16 @@ def test_the_profile_does_not_depend_on_who_reads_the_rows(data, monkeypatch):
 @given(st.binary(), st.binary())
 def test_checksums_of_parts_join_into_that_of_the_whole(first, second):
     assert Checksum().extended(first).followed_by(Checksum().extended(second)).value == zlib.crc32(first + second)
+
+
+def test_taylor_terms_and_an_outlier_field_are_shared(data, monkeypatch):
+    Path("fields.txt").write_text("imagename=far\nimsize=[24, 24]\nphasecenter=J2000 150.01deg -30.005deg\n")
+    options = data | {"deconvolver": "mtmfs", "weighting": "briggs", "outlierfile": "fields.txt", "overwrite": True}
+    names = ("a.psf.tt2", "a.residual.tt1", "a.image.tt0", "far.psf.tt0", "far.pb.tt0", "far.residual.tt1")
+    tdobclean(imagename="a", **options)
+    whole = [read_image(name) for name in names]
+    monkeypatch.setattr(gridder_input, "FEWEST_TO_MERGE", 0)
+    with employing(ThreeInTurn()):
+        tdobclean(imagename="a", **options)
+    for name, expected in zip(names, whole, strict=True):
+        assert_close(read_image(name), expected, name=name)
