@@ -41,10 +41,10 @@ class Turns:
         solution = fit.solution(None) if len(self.sketch) else fit.run(finished)
         if not (fit.is_rich or len(self.sketch)):
             return solution
-        noise = math.inf
+        field = None
         for _ in range(_MOST_TURNS):
-            field = self._hand_over(noise)
-            noise, saved = field.noise, fit.saved
+            field = self._hand_over(field)
+            saved = fit.saved
             if fit.is_deep_enough(fit.residual) or (field.is_settled and not fit.trusted()):
                 return replace(fit.solution(fit.limit()), freedom=field.freedom)
             solution = fit.run(finished=False, passes=_PASSES[field.is_settled])
@@ -61,7 +61,7 @@ class Turns:
         """Take from a start model what the data contradict, and say whether there was any."""
         assert self.pixels is not None
         fit, start = self._fit, self.pixels
-        field = self._solved(start, fit.residual, math.inf, _ANCHORED_ROUNDS, anchored=True)
+        field = self._solved(start, fit.residual, None, _ANCHORED_ROUNDS, anchored=True)
         trimmed = np.minimum(field.sky, start) if self._settings.positive else field.sky
         if not self._pays(field, start, fit.residual):
             return False
@@ -79,13 +79,13 @@ class Turns:
             return solution, None
         rows = solution.rows
         sky = self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, self._instrument.beam_variance)])
-        field = self._solved(sky, solution.residual, math.inf, _ANCHORED_ROUNDS, anchored=True)
+        field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True)
         if not self._pays(field, sky, solution.residual):
             return solution, None
         saved = misfit_fall(solution.residual, field.residual, field.sky - sky, field.noise) * field.noise**2
         return replace(solution, residual=field.residual, saved=solution.saved + saved), field.sky - sky
 
-    def _hand_over(self, noise: float) -> Smoothed:
+    def _hand_over(self, last: Smoothed | None) -> Smoothed:
         """Turn the resolved Gaussians of rich islands into pixels, and solve for those."""
         fit, instrument = self._fit, self._instrument
         allowed = self._can_dissolve(fit.rows)
@@ -93,7 +93,7 @@ class Turns:
         dissolving = rich | (allowed & stand_on(fit.rows, self._with_pixels(fit.rows[rich]), instrument))
         gone = fit.rows[dissolving]
         sky, before = self._with_pixels(gone), instrument.draw(gone) + (0 if self.pixels is None else self.pixels)
-        field = self._solved(sky, fit.residual - instrument.dirty(sky - before), noise, _ROUNDS)
+        field = self._solved(sky, fit.residual - instrument.dirty(sky - before), last, _ROUNDS)
         fit.take(fit.rows[~dissolving], field.residual, field.sky - before)
         fit.noise_level = field.noise
         self.pixels, self.sketch = field.sky, np.vstack([self.sketch, gone])
@@ -107,7 +107,7 @@ class Turns:
         sky = drawn(rows, self._instrument, self._settings.positive, math.inf)
         return sky if self.pixels is None else np.asarray(sky + self.pixels, np.float32)
 
-    def _solved(self, sky: Array, residual: Array, noise: float, rounds: int, anchored: bool = False) -> Smoothed:
+    def _solved(self, sky: Array, residual: Array, last: Smoothed | None, rounds: int, anchored: bool = False) -> Smoothed:
         fit = self._fit
         return fit_field(
             sky,
@@ -115,7 +115,7 @@ class Turns:
             self._instrument,
             anchored=anchored,
             positive=self._settings.positive,
-            last_noise=noise,
+            last=last,
             rounds=rounds,
             is_resumed=len(self.sketch) > 0,
             least_noise=fit.least_noise,

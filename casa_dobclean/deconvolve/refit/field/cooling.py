@@ -14,6 +14,7 @@ from ..instrument import Instrument
 from ..patch import misfit_fall
 from .boxes import boxes_around
 from .region import Region
+from .smoothness import FIRST_SLOPE
 
 _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
@@ -29,6 +30,7 @@ class Smoothed:
     residual: Array  # [x, y] Jy/beam
     noise: float  # Jy/beam, to which it was fitted
     freedom: float  # how many numbers the data decided
+    spectral_slope: float  # of the region that the data know best
     is_settled: bool  # whether more rounds would change little
 
 
@@ -39,7 +41,7 @@ def fit_field(
     *,
     anchored: bool,
     positive: bool,
-    last_noise: float,
+    last: Smoothed | None,
     rounds: int,
     is_resumed: bool,
     least_noise: float,
@@ -61,13 +63,16 @@ def fit_field(
             dirty=instrument.dirty_in(box),
             psf=instrument.psf,
             fringe=1 / instrument.longest,
+            spectral_slope=last.spectral_slope if last else FIRST_SLOPE,
             positive=positive,
         )
         for box in boxes_around(lit, 1 / instrument.longest)
     ]
-    sky, noise, wanted = sky.copy(), last_noise, noise_of(residual)
-    freedom, is_settled = 0.0, not regions
-    for count in range(rounds if regions else 0):
+    if not regions:
+        return Smoothed(sky, residual, noise_of(residual), 0.0, FIRST_SLOPE, True)
+    sky, noise, wanted = sky.copy(), last.noise if last else math.inf, noise_of(residual)
+    freedom, is_settled = 0.0, False
+    for count in range(rounds):
         noise, earlier = max(wanted, noise / _COOLING) if noise < math.inf else wanted, noise
         floor = _FLOOR * noise / instrument.beam_area
         for region in regions:
@@ -79,7 +84,8 @@ def fit_field(
         is_settled = max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1
         if is_settled or is_deep_enough(residual):
             break
-    return Smoothed(sky, residual, noise if regions else wanted, freedom, is_settled)
+    slope = max(regions, key=lambda region: region.freedom).smoothness.slope
+    return Smoothed(sky, residual, noise, freedom, slope, is_settled)
 
 
 def _step(

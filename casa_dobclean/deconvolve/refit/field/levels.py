@@ -14,6 +14,7 @@ from scipy import fft
 from casa_dobclean.core.arrays import Array
 
 from ...convolve import fft_workers
+from .descent import dot
 
 _TAPER = 4.0  # fringes: the envelope changes over about this length, and so cannot see finer detail in B
 _RATIO = 6.0  # between levels; closer ones cost more transforms than they save steps
@@ -44,7 +45,7 @@ class Levels:
         self._shares = [np.maximum(1 - np.abs(place - i), 0) for i in range(steps + 1)]
         seen = [level**2 * weights for level in np.geomspace(lowest, highest, steps + 1).tolist()]
         self._filters = [1 / np.sqrt(1 / power + each + extra) for each in seen]
-        self._measured = [float((each / (1 / power + each)).mean()) for each in seen]
+        self._measured = [each / (1 / power + each) for each in seen]
         self._below = np.minimum(envelope / lowest, 1) ** 2
 
     def __call__(self, slope: Array) -> Array:
@@ -56,5 +57,10 @@ class Levels:
 
     def measured(self) -> Array:
         """[x, y]: the degrees of freedom in each pixel that the data decide, mean_k e² P B / (1 + e² P B)."""
-        logarithm = sum(share * math.log(each) for share, each in zip(self._shares, self._measured, strict=True))
+        logarithm = sum(share * math.log(each.mean()) for share, each in zip(self._shares, self._measured, strict=True))
         return np.asarray(np.exp(logarithm) * self._below)
+
+    def measured_modes(self) -> Array:
+        """The same by uv cell of the real transform, on any scale."""
+        pairs = zip(self._shares, self._measured, strict=True)
+        return np.asarray(sum(dot(share, self._below) * each for share, each in pairs))

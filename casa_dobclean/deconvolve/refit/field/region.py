@@ -55,12 +55,13 @@ class Region:
         dirty: Operator,
         psf: Array,
         fringe: float,
+        spectral_slope: float,
         positive: bool,
     ) -> None:
         self.box, self.sky, self.support = box, sky, support
         self._anchor, self._dirty, self._positive = anchor, dirty, positive
-        self._smoothness, self._weights = Smoothness(sky.shape, fringe), smooth_weights(psf, sky.shape, fringe)
-        smooth = np.abs(self._smoothness.blurred(sky, 0.5)).astype(float)
+        self.smoothness, self._weights = Smoothness(sky.shape, fringe, spectral_slope), smooth_weights(psf, sky.shape, fringe)
+        smooth = np.abs(self.smoothness.blurred(sky, 0.5)).astype(float)
         self._typical = float((smooth**2).sum() / smooth.sum())
         self._fringe = fringe
         self._doubt = _DOUBT / (4 * np.pi * (_LOCAL * fringe) ** 2)
@@ -80,7 +81,7 @@ class Region:
             height = ndimage.gaussian_filter(np.abs(height), _SIGNED_BLUR * self._fringe)
         slope = self._typical * (height + self._floor / self._typical) ** _GROWTH
         latent = self._latent(self.sky, slope)
-        mean = self._smoothness.blurred(latent, _MEAN) if self._anchor is None else self._latent(self._anchor, slope)
+        mean = self.smoothness.blurred(latent, _MEAN) if self._anchor is None else self._latent(self._anchor, slope)
         return Linearisation(latent, slope, mean)
 
     def _latent(self, sky: Array, slope: Array) -> Array:
@@ -92,11 +93,13 @@ class Region:
         """Find the strength again, for a sky that the field itself made."""
         self._floor = floor
         self._at = self._linearised()
-        self._measured = self._levels(self._strength * self._at.slope * self.support / noise).measured()
+        self._levels(self._strength * self._at.slope * self.support / noise)
         self._learn()
 
     def _levels(self, seen: Array) -> Levels:
-        return Levels(seen, self._smoothness.power, self._weights, _AT_THE_WALL * WALL * self._positive)
+        levels = Levels(seen, self.smoothness.power, self._weights, _AT_THE_WALL * WALL * self._positive)
+        self._measured, self._modes = levels.measured(), levels.measured_modes()
+        return levels
 
     def aim(self, residual: Array, noise: float, floor: float) -> None:
         """Find the next step, for the box's `residual` and the `noise`, both in Jy/beam.
@@ -104,7 +107,7 @@ class Region:
         `floor` is the brightness, in Jy/pixel, that empty pixels are taken to have, from which emission can grow.
         """
         self._floor = floor
-        at, smoothness = self._linearised(), self._smoothness
+        at, smoothness = self._linearised(), self.smoothness
         self._at = at
         if self.freedom:
             self._learn()
@@ -114,7 +117,7 @@ class Region:
         slope = seen * (residual / noise) - smoothness.stiffened((at.latent - at.mean) / self._strength)
         room = (1 - _LEAST_KEPT) * self.sky / envelope if self._positive else None
         change = descend(lambda t: smoothness.stiffened(t) + seen * self._dirty(seen * t), slope, levels, room, _STEPS)
-        self._aim, self._measured = envelope * change, levels.measured()
+        self._aim = envelope * change
 
     def trial(self, share: float) -> tuple[Array, float]:
         """The brightness after that `share` of the step, and the rise in the prior's cost."""
@@ -124,13 +127,15 @@ class Region:
         before, after = (
             (latent - self._at.mean) / self._strength for latent in (self._at.latent, self._latent(sky, self._at.slope))
         )
-        return sky, dot(after - before, self._smoothness.stiffened(after + before))
+        return sky, dot(after - before, self.smoothness.stiffened(after + before))
 
     def _learn(self) -> None:
         """Take the strength under which the data are likeliest: a² = Σ whitened² / Σ freedom (MacKay 1992)."""
-        power = self._smoothness.whitened(self._at.latent - self._at.mean) ** 2
+        white = self.smoothness.whitened(self._at.latent - self._at.mean)
+        power = white**2
         power /= 1 if self._positive else _SIGNED_CAUTION
         overall = float(power.sum()) / max(self.freedom, 1e-6)
-        power, measured = (np.maximum(self._smoothness.blurred(each, _LOCAL), 0) for each in (power, self._measured))
+        power, measured = (np.maximum(self.smoothness.blurred(each, _LOCAL), 0) for each in (power, self._measured))
         learnt = np.sqrt((power + self._doubt * overall) / (measured + self._doubt))
         self._strength = np.clip(learnt, self._strength / 2, self._strength * 2)
+        self.smoothness.learn(white / self._strength, self._modes)

@@ -10,7 +10,10 @@ from casa_dobclean.core.arrays import Array
 from ...convolve import fft_workers
 
 _KNEE = 2.0  # fringes: structure wider than this has a flat spectrum
-_SLOPE = 3.0  # power falls as k⁻⁶; with a shallower fall, bright peaks ring at the longest baseline
+_SLOPES = 3.0, 6.0  # with a shallower fall than k⁻⁶, bright peaks ring at the longest baseline
+FIRST_SLOPE = _SLOPES[0]
+_STEP = 0.5  # of the slope in a round, which the field can follow
+_WHITE = 1e-8  # of the greatest power: the least that single precision can hold
 
 
 class Smoothness:
@@ -19,15 +22,26 @@ class Smoothness:
     Images are [x, y] of `shape`; `fringe` is one over the longest baseline, in pixels.
     """
 
-    def __init__(self, shape: tuple[int, ...], fringe: float) -> None:
+    def __init__(self, shape: tuple[int, ...], fringe: float, slope: float) -> None:
         self._fringe, self._workers = fringe, fft_workers(shape[0] * shape[1])
         self._squared = _squared_radii(*(np.arange(n) / (2 * n) for n in shape))
-        self._mean = float(self._falling(self._squared).mean())
-        self._stiffness = self._mean / self._falling(self._squared)
-        self.power = self._falling(_squared_radii(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]))) / self._mean
+        self._fall = self._logarithm(_squared_radii(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))
+        self._take(slope)
 
-    def _falling(self, squared: Array) -> Array:
-        return np.asarray((1 + (_KNEE * self._fringe) ** 2 * squared) ** -_SLOPE)
+    def _logarithm(self, squared: Array) -> Array:
+        return np.asarray(np.log1p((_KNEE * self._fringe) ** 2 * squared))
+
+    def _take(self, slope: float) -> None:
+        self.slope = slope
+        cosines, waves = (np.exp(-slope * fall) + _WHITE for fall in (self._logarithm(self._squared), self._fall))
+        self._stiffness, self.power = cosines.mean() / cosines, waves / cosines.mean()
+
+    def learn(self, white: Array, measured: Array) -> None:
+        """A Newton step to the likeliest slope, at which the power of `white` [x, y] lies where the `measured` modes do."""
+        power = np.abs(fft.rfft2(white, workers=self._workers)) ** 2
+        found, expected = (float(np.average(self._fall, weights=each + 1e-20)) for each in (power, measured))
+        spread = float(np.average((self._fall - expected) ** 2, weights=measured + 1e-20))
+        self._take(float(np.clip(self.slope + np.clip((expected - found) / spread, -_STEP, _STEP), *_SLOPES)))
 
     def _filtered(self, image: Array, response: Array) -> Array:
         cosines = fft.dctn(image, workers=self._workers)
