@@ -48,6 +48,7 @@ class Solution:
     saved: float  # the fall in misfit: chi-squared times the noise squared
     noise_level: float
     freedom: float = 0.0  # how many numbers the smooth field has fitted
+    correction: Array | None = None  # [x, y] Jy/pixel: what the field adds to `rows`; made anew in each minor cycle
 
     @property
     def significant(self) -> bool:
@@ -83,6 +84,7 @@ class Fit:
     ) -> None:
         self._plane, self._settings, self._instrument, self._finder = plane, settings, instrument, finder
         self.rows, self.residual = rows, residual
+        self.sketch = no_components()  # Gaussians that the field has replaced
         self.added = 0
         self.saved = 0.0  # the fall in misfit so far: chi-squared times the noise squared
         # No major cycle subtracts what is left out of the model, so the PSF's error on it stays.
@@ -128,11 +130,11 @@ class Fit:
         thermal = self._plane.thermal_noise * math.sqrt(self._instrument.coverage.variance.sum())
         return image_noise(residual, self._plane.valid) / thermal if thermal else math.inf
 
-    def errors_of(self, residual: Array) -> float:
-        """Jy/beam: the unit of chi-squared for `residual`, from its scatter alone, which is quicker than its bands."""
+    def errors_of(self, residual: Array, share: float = 1.0) -> float:
+        """Jy/beam: the unit of chi-squared for `residual`, if that `share` of its scatter is errors."""
         scatter = image_noise(residual, self._plane.valid)
         if self._plane.thermal_noise:
-            scatter *= math.sqrt(trust_in(self._finder.cells))
+            scatter *= share * math.sqrt(trust_in(self._finder.cells))
         return max(self.least_noise, scatter, self._drift.rms(residual), self._floor)
 
     def limit(self) -> Stop | None:
@@ -198,7 +200,7 @@ class Fit:
 
     def _troughs(self) -> Array | None:
         sidelobes = 0.0 if self._seeks_troughs else self._peak * self._instrument.sidelobe / 2
-        return self._reach.troughs(self.residual, self._model, self.noise_level, sidelobes)
+        return self._reach.troughs(self.residual, np.vstack([self.rows, self.sketch]), self.noise_level, sidelobes)
 
     def _bending_pays(self, best: float) -> bool:
         """Finish the model, and say whether that saved so much that the passes had only been stuck."""
@@ -212,7 +214,9 @@ class Fit:
     def _measured(self) -> tuple[list[Band], Noise]:
         finder, bands = self._finder, self._finder.bands(self.residual)
         floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._floor)
-        self._noise = measure(bands, finder.rms_of(self.rows), self._plane.thermal_noise, floor, finder.cells)
+        self._noise = measure(
+            bands, finder.rms_of(np.vstack([self.rows, self.sketch])), self._plane.thermal_noise, floor, finder.cells
+        )
         self.noise_level = self._noise.level
         return bands, self._noise
 

@@ -52,15 +52,19 @@ class Reach:
         # A source that the mask cuts through is the mask's to fit.
         self._open((islands > 0) & ~np.isin(islands, islands[self._wanted]))
 
-    def troughs(self, residual: Array, model: Array, noise: float, sidelobes: float) -> Array | None:
+    def troughs(self, residual: Array, rows: Array, noise: float, sidelobes: float) -> Array | None:
         """Where a plane of positive components has a clearly negative source, deeper than `sidelobes`, if anywhere."""
         depth = -float(residual.min(where=self._allowed, initial=0))
         highest = float(residual.max(where=self._allowed, initial=0))
         if not self._settings.positive or depth < max(_CLEAR * noise, _DOMINANT * highest, sidelobes):
             return None
-        sigma = _NEARBY * self._beam
-        nearby = 2 * np.pi * sigma**2 * ndimage.gaussian_filter(model, sigma, mode="constant")
-        found = self._allowed & (residual < -np.maximum(_ISLAND * depth, _OF_NEARBY_FLUX * nearby))
+        found = self._allowed & (residual < -_ISLAND * depth)
+        pixels, variance = np.argwhere(found), (_NEARBY * self._beam) ** 2
+        nearby = np.zeros(len(pixels))
+        for flux, x, y, xx, _, yy in rows.tolist():  # the flux that lies within about that distance
+            spread = variance + (xx + yy) / 2
+            nearby += flux * variance / spread * np.exp(-((pixels - (x, y)) ** 2).sum(axis=1) / (2 * spread))
+        found[found] = residual[found] < -_OF_NEARBY_FLUX * nearby
         return found if found.any() else None
 
     def _open(self, pixels: Array) -> None:

@@ -61,10 +61,15 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
         if trimmed.trim() and _is_better(other := trimmed.run(finished=False), fit):
             turns, fit, rewritten = trimmed, other, True
     is_new = fit.stop is Stop.CONVERGED and not earlier.finished
-    if is_new and finder.cells < ensemble.FEW_CELLS and turns.pixels is pixels:
-        finders = (Finder(turned, coverage, plane.valid) for turned in ensemble.turned(dictionary, plane.beam_angle))
-        fit = ensemble.combined([fit, *(fit_with(each).afresh().run(finished=False) for each in finders if each)])
-    fit, correction = turns.touched_up(fit)
+    is_sparse = fit.stop is Stop.CONVERGED and finder.cells < ensemble.FEW_CELLS
+    if is_sparse and (outlined := turns.from_outline(fit)):
+        fit = outlined
+    else:
+        if is_sparse and is_new and turns.pixels is pixels:
+            finders = (Finder(each, coverage, plane.valid) for each in ensemble.turned(dictionary, plane.beam_angle))
+            fit = ensemble.combined([fit, *(fit_with(each).afresh().run(finished=False) for each in finders if each)])
+        fit = turns.touched_up(fit)
+    correction = fit.correction
     if not (rewritten or (is_new and len(fit.rows)) or replace(fit, saved=fit.saved + untold).significant):
         return unchanged(fit.stop or Stop.STALLED)
 

@@ -13,6 +13,7 @@ from ..problem import Settings, Stop
 from .field.cooling import Smoothed, fit_field
 from .fit import Fit, Solution, is_significant
 from .instrument import Instrument
+from .outline import outline
 from .patch import misfit_fall
 from .reach import Reach
 from .richness import are_points, in_intricate_islands, stand_on
@@ -22,9 +23,11 @@ from .shapes import FLUX
 _ROUNDS = 3  # of the field between two passes: it grows slowly into empty sky, where the bands find emission at once
 _PASSES = 1, 2  # of the Gaussians, while the field cools and once it has settled
 _MOST_TURNS = 12  # before a major cycle checks the work
-_ANCHORED_ROUNDS = 15
+_ANCHORED_ROUNDS = 20
+_AS_GOOD = 3.0  # chi-squared for each Gaussian, whose six numbers take about twice that from the noise
+_NOT_EMISSION = 0.5  # the share of that scatter that counts as errors; a correction adds no source, so it can be bold
 _UNEXPLAINED = 1.2  # the residual's scatter over its thermal noise, beyond what chance gives
-_WORTH_ITS_FREEDOM = 2.0  # chi-squared for each number that a field decides: Akaike's price
+_WORTH_ITS_FREEDOM = 1.0  # chi-squared that each number that a field decides would save of mere noise
 
 
 class Turns:
@@ -34,7 +37,11 @@ class Turns:
         self, fit: Fit, instrument: Instrument, reach: Reach, settings: Settings, pixels: Array | None, sketch: Array
     ) -> None:
         self._fit, self._instrument, self._reach, self._settings = fit, instrument, reach, settings
-        self.pixels, self.sketch = pixels, sketch
+        self.pixels, fit.sketch = pixels, sketch
+
+    @property
+    def sketch(self) -> Array:
+        return self._fit.sketch
 
     def run(self, finished: bool) -> Solution:
         fit = self._fit
@@ -69,21 +76,33 @@ class Turns:
         self.pixels = trimmed
         return True
 
-    def touched_up(self, solution: Solution) -> tuple[Solution, Array | None]:
-        """If a few Gaussians have ended above the noise: the field's correction to them, where it is worth having."""
+    def from_outline(self, solution: Solution) -> Solution | None:
+        """For an intricate source and few uv cells: the field that departs least from its outline, if that fits as well.
+
+        So few data let single Gaussians stray far from the source, where the outline gives the field little room.
+        """
+        rows, instrument = solution.rows, self._instrument
+        rich = self._can_dissolve(rows) & in_intricate_islands(rows, instrument.beam_variance)
+        if not (self._settings.positive and rich.any()) or self.pixels is not None:
+            return None
+        sky = self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, instrument.beam_variance)])
+        plain = outline(sky, 1 / instrument.longest) * instrument.mask
+        field = self._solved(plain, solution.residual - instrument.dirty(plain - sky), None, _ANCHORED_ROUNDS, True)
+        fall = misfit_fall(solution.residual, field.residual, field.sky - sky, solution.noise_level)
+        return _corrected(solution, field, sky) if fall > -_AS_GOOD * len(rows) else None
+
+    def touched_up(self, solution: Solution) -> Solution:
+        """If a few Gaussians have ended above the noise: with the field's correction, where that is worth having."""
         if (
             len(self.sketch)
             or solution.stop is not Stop.CONVERGED
             or self._fit.excess(solution.residual) < _UNEXPLAINED
         ):
-            return solution, None
+            return solution
         rows = solution.rows
         sky = self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, self._instrument.beam_variance)])
-        field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True)
-        if not self._pays(field, sky, solution.residual):
-            return solution, None
-        saved = misfit_fall(solution.residual, field.residual, field.sky - sky, field.noise) * field.noise**2
-        return replace(solution, residual=field.residual, saved=solution.saved + saved), field.sky - sky
+        field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True, doubt=_NOT_EMISSION)
+        return _corrected(solution, field, sky) if self._pays(field, sky, solution.residual) else solution
 
     def _hand_over(self, last: Smoothed | None) -> Smoothed:
         """Turn the resolved Gaussians of rich islands into pixels, and solve for those."""
@@ -96,7 +115,7 @@ class Turns:
         field = self._solved(sky, fit.residual - instrument.dirty(sky - before), last, _ROUNDS)
         fit.take(fit.rows[~dissolving], field.residual, field.sky - before)
         fit.noise_level = field.noise
-        self.pixels, self.sketch = field.sky, np.vstack([self.sketch, gone])
+        self.pixels, fit.sketch = field.sky, np.vstack([self.sketch, gone])
         return field
 
     def _can_dissolve(self, rows: Array) -> Array:
@@ -107,7 +126,15 @@ class Turns:
         sky = drawn(rows, self._instrument, self._settings.positive, math.inf)
         return sky if self.pixels is None else np.asarray(sky + self.pixels, np.float32)
 
-    def _solved(self, sky: Array, residual: Array, last: Smoothed | None, rounds: int, anchored: bool = False) -> Smoothed:
+    def _solved(
+        self,
+        sky: Array,
+        residual: Array,
+        last: Smoothed | None,
+        rounds: int,
+        anchored: bool = False,
+        doubt: float = 1.0,
+    ) -> Smoothed:
         fit = self._fit
         return fit_field(
             sky,
@@ -119,7 +146,7 @@ class Turns:
             rounds=rounds,
             is_resumed=len(self.sketch) > 0,
             least_noise=fit.least_noise,
-            noise_of=fit.errors_of,
+            noise_of=lambda left: fit.errors_of(left, doubt),
             is_deep_enough=fit.is_deep_enough,
         )
 
@@ -127,3 +154,9 @@ class Turns:
     def _pays(field: Smoothed, sky: Array, residual: Array) -> bool:
         fall = misfit_fall(residual, field.residual, field.sky - sky, field.noise)
         return is_significant(fall - _WORTH_ITS_FREEDOM * field.freedom, 0)
+
+
+def _corrected(solution: Solution, field: Smoothed, sky: Array) -> Solution:
+    change = field.sky - sky
+    saved = solution.saved + misfit_fall(solution.residual, field.residual, change, field.noise) * field.noise**2
+    return replace(solution, residual=field.residual, saved=saved, freedom=field.freedom, correction=change)

@@ -19,6 +19,7 @@ from .smoothness import FIRST_SLOPE
 _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
+_THERMAL = 1.5  # errors within this factor of the thermal noise are taken to be that
 _SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
 _LIT = 0.3  # times the noise, in a beam: the brightness that a box must hold
 _FLOOR = 0.1  # and the brightness from which emission can grow
@@ -52,8 +53,11 @@ def fit_field(
 
     `noise_of` gives the errors of a residual, never under `least_noise`; `is_deep_enough` ends the fit early.
     """
-    lit = np.abs(sky) > _LIT * least_noise / instrument.beam_area
-    support = instrument.mask | lit
+    wanted = noise_of(residual)
+    lit = np.abs(sky) > _LIT * wanted / instrument.beam_area
+    # Calibration errors look like faint, wide emission. While there may be any, only the bands find new sources.
+    may_spread = not anchored and wanted < _THERMAL * least_noise
+    support = lit | instrument.mask if may_spread else lit
     regions = [
         Region(
             box,
@@ -69,8 +73,8 @@ def fit_field(
         for box in boxes_around(lit, 1 / instrument.longest)
     ]
     if not regions:
-        return Smoothed(sky, residual, noise_of(residual), 0.0, FIRST_SLOPE, True)
-    sky, noise, wanted = sky.copy(), last.noise if last else math.inf, noise_of(residual)
+        return Smoothed(sky, residual, wanted, 0.0, FIRST_SLOPE, True)
+    sky, noise = sky.copy(), last.noise if last else math.inf
     freedom, is_settled = 0.0, False
     for count in range(rounds):
         noise, earlier = max(wanted, noise / _COOLING) if noise < math.inf else wanted, noise

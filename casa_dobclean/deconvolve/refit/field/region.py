@@ -60,7 +60,10 @@ class Region:
     ) -> None:
         self.box, self.sky, self.support = box, sky, support
         self._anchor, self._dirty, self._positive = anchor, dirty, positive
-        self.smoothness, self._weights = Smoothness(sky.shape, fringe, spectral_slope), smooth_weights(psf, sky.shape, fringe)
+        self.smoothness, self._weights = (
+            Smoothness(sky.shape, fringe, spectral_slope),
+            smooth_weights(psf, sky.shape, fringe),
+        )
         smooth = np.abs(self.smoothness.blurred(sky, 0.5)).astype(float)
         self._typical = float((smooth**2).sum() / smooth.sum())
         self._fringe = fringe
