@@ -38,6 +38,10 @@ def read_with_model(selection: Selection) -> Iterator[tuple[Chunk, Chunk]]:
 
 
 def copy_rows(vis: str, rows: Array | range, path: str) -> None:
+    if visibilities.is_reference(vis):  # under another name it would not find its parent
+        with open_table(vis) as table:
+            rows = np.asarray(table.rownumbers())[np.asarray(rows)]
+        vis = str(visibilities.subtable_path(vis, "FIELD").parent)
     with (
         plain_name(vis) as source,
         plain_name(Path(path).parent) as folder,

@@ -117,7 +117,10 @@ class Copy:
 
 def _table_columns(vis: str, gains: StationGains, values: Array) -> dict[str, Array]:
     """Every station of every window has rows, since CASA refuses or flags the data of those that have none."""
-    with open_table(f"{vis}/ANTENNA") as antennas, open_table(f"{vis}/SPECTRAL_WINDOW") as windows:
+    with (
+        visibilities.open_subtable(vis, "ANTENNA") as antennas,
+        visibilities.open_subtable(vis, "SPECTRAL_WINDOW") as windows,
+    ):
         stations, idle = antennas.nrows(), np.setdiff1d(np.arange(windows.nrows()), gains.window)
     window, time = np.r_[gains.window, idle], np.r_[gains.time, np.full(len(idle), gains.time[0])]
     lacking = stations - values.shape[2]

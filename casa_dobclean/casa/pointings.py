@@ -10,6 +10,7 @@ import numpy as np
 from casa_dobclean.casa import visibilities
 from casa_dobclean.casa.subsets import RowSubset, write_reference
 from casa_dobclean.casa.tools import closing, open_table
+from casa_dobclean.casa.visibilities import open_subtable
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.parameters import Selection
@@ -45,7 +46,7 @@ def split_by_pointing(
 def _rows_by_kind(selection: Selection, dataset: int) -> dict[tuple[float, ...], Array]:
     """By field, smaller dish and larger dish."""
     vis, rows = selection.vis[dataset], visibilities.select(selection, dataset)[0]
-    with open_table(f"{vis}/ANTENNA") as table:
+    with open_subtable(vis, "ANTENNA") as table:
         diameters = table.getcol("DISH_DIAMETER").round()
     found: dict[tuple[float, ...], list[Array]] = defaultdict(list)
     with open_table(vis) as table:

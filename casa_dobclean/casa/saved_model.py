@@ -20,7 +20,7 @@ MOST_COPIED = 2**26  # samples in one scratch copy
 
 def mend_virtual_models(vis: str) -> None:
     """Give each the entries without which uvsub fails, and the name that its image has once `vis` is published."""
-    with open_table(f"{vis}/SPECTRAL_WINDOW") as table:
+    with visibilities.open_subtable(vis, "SPECTRAL_WINDOW") as table:
         channels = table.getcol("NUM_CHAN")
     missing = {
         "selectedspw": np.arange(len(channels), dtype=np.int32),
@@ -31,7 +31,7 @@ def mend_virtual_models(vis: str) -> None:
         has_sources = "SOURCE" in table.keywordnames()
     if not has_sources:
         return
-    with open_table(f"{vis}/SOURCE", writable=True) as table:
+    with open_table(visibilities.subtable_path(vis, "SOURCE"), writable=True) as table:
         for row in range(table.nrows() if "SOURCE_MODEL" in table.colnames() else 0):
             if table.iscelldefined("SOURCE_MODEL", row) and (record := table.getcell("SOURCE_MODEL", row)):
                 table.putcell("SOURCE_MODEL", row, _mended(record, missing))
@@ -50,7 +50,8 @@ def rows_without_model(selection: Selection, dataset: int) -> Iterator[Array]:
                 found.append(np.asarray(view.rownumbers())[lacking])
                 samples += view.getcell("FLAG", 0).size * len(found[-1])
     if samples:
-        yield from np.array_split(np.sort(np.concatenate(found)), -(-samples // MOST_COPIED))
+        numbers = visibilities.own_rows(vis, np.sort(np.concatenate(found)))
+        yield from np.array_split(numbers, -(-samples // MOST_COPIED))
 
 
 def write_unflagged_copy(vis: str, rows: Array, path: str) -> None:

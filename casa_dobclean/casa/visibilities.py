@@ -127,7 +127,7 @@ def select(selection: Selection, dataset: int) -> tuple[Array | range, Array]:
             ms.msselect({SELECTION_KEYS.get(name, name): text for name, text in given.items()})
             if not ms.nrow(True):
                 raise RuntimeError("no row matches")
-            rows = range(ms.nrow()) if ms.nrow(True) == ms.nrow() else _own_rows(vis, ms.range(["rows"])["rows"])
+            rows = range(ms.nrow()) if ms.nrow(True) == ms.nrow() else own_rows(vis, ms.range(["rows"])["rows"])
             return rows, ms.msselectedindices()["channel"].reshape(-1, 4)
         except RuntimeError as error:
             asked = ", ".join(f"{name}={text!r}" for name, text in given.items())
@@ -135,7 +135,7 @@ def select(selection: Selection, dataset: int) -> tuple[Array | range, Array]:
             raise DobcleanError(f"{asked} selects no data in {vis} ({reason(error)}). {cure}") from None
 
 
-def _own_rows(vis: str, rows: Array) -> Array:
+def own_rows(vis: str, rows: Array) -> Array:
     """CASA numbers the rows of a reference table as its parent does."""
     if not is_reference(vis):
         return np.atleast_1d(rows)

@@ -105,6 +105,11 @@ def _check_measurement_set(vis: str, savemodel: str) -> None:
         raise ParameterError.of("vis", vis, "this folder is no whole MeasurementSet. Give one, or a UVFITS file")
     if savemodel != "none" and not all(os.access(path, os.W_OK) for path in (vis, f"{vis}/table.dat")):
         raise ParameterError.of("savemodel", savemodel, f"{vis} is read-only. Image a copy, or set savemodel='none'")
+    if savemodel == "modelcolumn" and visibilities.is_reference(vis):
+        with open_table(vis) as table:
+            if "MODEL_DATA" not in table.colnames():
+                cure = f"CASA cannot add a column to {vis}, which only refers to another table. Image a copy from split"
+                raise ParameterError.of("savemodel", savemodel, cure)
     try:
         busy = locks.is_locked(vis, for_writing=savemodel != "none")
     except RuntimeError as error:

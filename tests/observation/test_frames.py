@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from peers import assert_close, assert_equals_tclean, plane
-from simulation import VLA, Source, edit_table, point_at, read_image, simulate
+from simulation import VLA, VLBA, Source, edit_table, point_at, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, open_image
+from casa_dobclean.errors import ParameterError
 from casa_dobclean.observation import gridder_input
 
 TOPO = 5
@@ -82,3 +83,23 @@ def test_a_reference_table_is_imaged_with_a_further_selection(narrow):
     assert result["chi2"] == pytest.approx(
         tdobclean(imagename="b", niter=0, **options | {"vis": narrow, "antenna": "!S00;!S01;!S05"})["chi2"]
     )
+
+
+def test_a_reference_table_gets_its_model_on_its_own_rows(own_jet):
+    from casatasks import clearcal
+
+    def refer():
+        with edit_table(own_jet) as table:
+            table.query("ANTENNA1 > 1", name="part.ms").close()
+
+    refer()
+    with pytest.raises(ParameterError, match="only refers to another table"):
+        tdobclean(vis="part.ms", imagename="a", savemodel="modelcolumn")
+    clearcal(own_jet, addmodel=True)
+    with edit_table(own_jet) as table:
+        table.putcol("MODEL_DATA", 0 * table.getcol("MODEL_DATA"))
+        table.putcol("FLAG_ROW", table.getcol("FLAG_ROW") | (np.arange(table.nrows()) % 7 == 0))
+    refer()
+    tdobclean(vis="part.ms", imagename="a", savemodel="modelcolumn", imsize=64, cell=VLBA.cell)
+    with edit_table(own_jet) as table:
+        np.testing.assert_array_equal(table.getcol("MODEL_DATA")[0, 0] != 0, table.getcol("ANTENNA1") > 1)
