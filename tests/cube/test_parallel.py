@@ -37,9 +37,7 @@ def serial(tmp_path_factory):
 
 def assert_same_products(name, serial_name):
     for suffix in (".model", ".image", ".residual", ".psf", ".pb", ".mask"):
-        assert_close(
-            read_image(name + suffix), read_image(serial_name + suffix), 1e-4, scale=1
-        )  # a quarter of the noise
+        assert_close(read_image(name + suffix), read_image(serial_name + suffix), scale=1)
     assert read_image(f"{name}.model").sum(axis=(0, 1, 2)) == pytest.approx(SPECTRUM, abs=0.02)
     assert Path(f"{name}.components.ecsv").read_text().count("\nI ") >= 7
 

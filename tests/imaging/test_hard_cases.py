@@ -36,10 +36,12 @@ def test_data_without_noise():
     assert_sane(tdobclean(vis=simulate("a.ms", JET, replace(VLBA, noise=0.0)), imagename="a", **SMALL), 1.5, 0.01)
 
 
-@pytest.mark.parametrize("refit", [True, False])
-@pytest.mark.parametrize("options", [{"gain": 0.9}, {"widths": [4, 12, 500, 5000]}])
-def test_rash_settings_converge(jet, options, refit):
-    assert_sane(tdobclean(vis=jet, imagename="a", refit=refit, **SMALL, **options), 1.5)
+@pytest.mark.parametrize(
+    "options",  # only the published method has a gain
+    [{"refit": False, "gain": 0.9}, {"refit": False, "widths": [4, 12, 500, 5000]}, {"widths": [4, 12, 500, 5000]}],
+)
+def test_rash_settings_converge(jet, options):
+    assert_sane(tdobclean(vis=jet, imagename="a", **SMALL, **options), 1.5)
 
 
 @pytest.mark.parametrize(

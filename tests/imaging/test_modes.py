@@ -211,15 +211,14 @@ def test_wproject_recovers_a_source_that_the_w_term_smears():
     tdobclean(imagename="plain", niter=0, **options | {"gridder": "standard"})
     assert plane("plain.image").max() < 0.8
     summary = tdobclean(imagename="ours", **options)
-    flux, offset = flux_near(plane("ours.model"), source, setup.cell)
-    assert (flux, offset) == (pytest.approx(1, abs=0.04), pytest.approx(0, abs=0.2))
+    assert flux_near(plane("ours.model"), source, setup.cell) == pytest.approx((1, 0), abs=0.04)
     assert summary["stopcode"] == 8
     assert_equals_tclean("ours", **options)
 
 
 @pytest.mark.parametrize("more", [{}, {"specmode": "cube", "weighting": "briggs", "pblimit": 0.3}])
 def test_mosaic_gives_true_fluxes_after_primary_beam_correction(more):
-    sky = [Source(1.0, east=36, north=12), Source(0.6, east=-8, north=-20, major=2)]
+    sky = [Source(1.0, east=36, north=12), Source(0.6, east=-8, north=-20, major=5)]
     pointings = ((0, 0), (28, 0), (-28, 0))
     setup = replace(ALMA, pointings=pointings, primary_beam=True, stations=10, integration=1200.0, channels=(2,))
     options = {"vis": simulate("a.ms", sky, setup), "imsize": [160, 120], "cell": "1arcsec", "gridder": "mosaic"} | more

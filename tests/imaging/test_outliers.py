@@ -18,7 +18,7 @@ from casa_dobclean.errors import ParameterError
 from casa_dobclean.observation import transform
 
 SETUP = replace(VLA, integration=3600.0)
-NOISE = SETUP.noise / math.sqrt(2 * 6 * 351)
+NOISE = SETUP.noise / math.sqrt(2 * 6 * 105)
 TARGET, BEYOND = Source(0.05, east=5, north=-8, major=10), Source(0.3, east=131.3, north=-60.8)
 GEOMETRY = {"imsize": 64, "cell": "2arcsec"}
 

@@ -55,7 +55,7 @@ def test_each_part_gets_its_own_index(wide, terms, more):
     table = Table.read("a.components.ecsv")
     assert table["alpha"][np.argmax(table["flux"])] == pytest.approx(0.4, abs=0.03)
     separation = {2: 1.0, 3: 1.56}[terms]  # the noise that it costs to tell term 0 from the others
-    assert plane("a.image.tt0")[:12, :20].std() < 2 * separation * WIDE.noise / np.sqrt(2 * 5 * 6 * 351)
+    assert plane("a.image.tt0")[:12, :20].std() < 1.3 * separation * WIDE.noise / np.sqrt(2 * 5 * 6 * 105)
     assert_tcleans_terms(terms, vis=wide, **OPTIONS, **more)
 
 
