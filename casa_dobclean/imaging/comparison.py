@@ -21,7 +21,7 @@ from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.stokes import TOTAL_INTENSITY
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import predict
-from casa_dobclean.observation import transform
+from casa_dobclean.observation import transform, uv_coverage
 from casa_dobclean.observation.profile import Visibilities, total_intensity
 
 MOST_SAMPLES = 100_000
@@ -71,7 +71,7 @@ class Sampler:
             self._points = (
                 job.profile.sample if whole else self._thin(read_chunks(job.parameters.selection), job.profile.count)
             )
-        points = self._points.take(_places(job, self._points) >= 0)
+        points = self._points.take(_are_imaged(job, self._points))
         return points, sum((_predicted(field, points) for field in job.fields), np.zeros(len(points), complex))
 
     def _by_gridder(self) -> tuple[Visibilities, Array]:
@@ -88,7 +88,7 @@ class Sampler:
             predict(job, copy, "modelcolumn")
             data, model = zip(*baselines.read_with_model(copy.selection), strict=True)
         points = self._thin(data, fraction * job.profile.count)
-        imaged = _places(job, points) >= 0
+        imaged = _are_imaged(job, points)
         return points.take(imaged), self._thin(model, fraction * job.profile.count).vis[imaged]
 
     def _thin(self, chunks: Iterable[Chunk], count: float) -> Visibilities:
@@ -115,6 +115,12 @@ def _predicted(job: Job, points: Visibilities) -> Array:
         with job.images(term) as images:
             model[held] += offset[held] ** term * transform.predict_cube(images, u, v, places[held])
     return model / to_centre
+
+
+def _are_imaged(job: Job, points: Visibilities) -> Array:
+    """Whether each lies within the image's channels and on its uv grid."""
+    reach = np.maximum(abs(points.u) * job.grid.cell[0], abs(points.v) * job.grid.cell[1])
+    return (_places(job, points) >= 0) & (reach < uv_coverage.grid_edge(job.grid.shape))
 
 
 def _places(job: Job, points: Visibilities) -> Array:

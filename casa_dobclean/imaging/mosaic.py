@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, linalg, ndimage, optimize
 
-from casa_dobclean.casa.batches import GridderInput
+from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS, GridderInput
 from casa_dobclean.casa.coordinates import to_pixels, widened
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
@@ -113,7 +113,27 @@ class MosaicPointings:
         ]
         shape = [2 * fft.next_fast_len(math.ceil(period / 2), real=True) for period in periods]
         wanted = widened(plan_grid(setup.replace(imsize=shape), self._prefix), BETWEEN_FRAMES)
-        return order_psfs(setup, self._prefix, None, wanted, GridderInput())
+        psfs = order_psfs(setup, self._prefix, None, wanted, GridderInput())
+        weights = self._job.parameters.weights
+        if weights.perchanweightdensity and weights.weighting not in LOCAL_WEIGHTINGS:
+            self._take_cube_weights(setup, psfs[0])
+        return psfs
+
+    def _take_cube_weights(self, setup: Setup, psf: Array) -> None:
+        """CASA weighs a cube's samples by a rule of its own, and gives that PSF only at the image's size."""
+        one_channel = setup.replace(
+            specmode="cubedata", nchan=1, start=f"{self._frequency!r}Hz", perchanweightdensity=True
+        )
+        with contextlib.closing(Imager(one_channel, self._prefix)) as imager:
+            imager.make_psf()
+        with Images(self._prefix) as images:
+            own = images.read(".psf")
+        remove_images(self._prefix)
+        x, y = (np.arange(-half, half) for half in np.minimum(own.shape, psf.shape) // 2)
+        if own.any():
+            psf[np.ix_(psf.shape[0] // 2 + x, psf.shape[1] // 2 + y)] = own[
+                np.ix_(own.shape[0] // 2 + x, own.shape[1] // 2 + y)
+            ]
 
 
 def _as_continuum(job: Job) -> tuple[Setup, float]:

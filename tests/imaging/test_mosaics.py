@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from peers import assert_close, plane
 from scipy import signal
+from scipy.special import j1
 from simulation import ALMA, ARCSEC, LIGHT_SPEED, VLA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
@@ -78,8 +79,6 @@ def test_dishes_of_two_sizes_share_a_mosaic():
 
 
 def airy(radius, dish, blockage):
-    from scipy.special import j1
-
     phase, share = np.pi * dish * radius * ALMA.frequency / LIGHT_SPEED, blockage / dish
     return (2 * (j1(phase) - share * j1(share * phase)) / phase / (1 - share**2)) ** 2
 

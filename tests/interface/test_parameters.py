@@ -38,7 +38,7 @@ def test_every_choice_of_the_installed_tclean_is_taken_or_refused():
     lists = re.findall(r"'(\w+)': {'type': 'cStr'[^}]*'allowed': \[([^]]*)]", inspect.getsource(type(tclean)))
     assert len(lists) > 5
     for name, choices in lists:
-        if DECLARED[name].treatment != "ignored":
+        if DECLARED[name].allowed:  # or else any value is taken
             assert set(re.findall(r"'([^']+)'", choices)) <= {*DECLARED[name].allowed, *DECLARED[name].refuses}
 
 
