@@ -1,4 +1,4 @@
-"""Small MeasurementSets of known skies. Visibilities are analytic, so they owe nothing to CASA's gridder.
+"""Small MeasurementSets of points and Gaussians, from the benchmarks' simulator. Visibilities are analytic.
 
 vis = simulate(tmp_path / "a.ms", [Source(1.0), Source(0.5, east=4 * VLBA.cell)], replace(VLBA, noise=0.1))
 tdobclean(vis=vis, imagename=tmp_path / "a", imsize=64, cell=VLBA.cell)
@@ -6,24 +6,20 @@ tdobclean(vis=vis, imagename=tmp_path / "a", imsize=64, cell=VLBA.cell)
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.special import j1
 
-from casa_dobclean.casa.tools import casatools
+from benchmarks import simulator
+from benchmarks.simulator import ARCSEC, LIGHT_SPEED
+from benchmarks.simulator import read_image as read_image
+from casa_dobclean.casa.tools import casatools, open_table
 
 ARRAYS = Path(__file__).resolve().parent.parent / "data" / "arrays"
-ARCSEC = np.pi / 648000
-LIGHT_SPEED = 299792458.0
 RIGHT_ASCENSION = 150.0  # degrees
-FROM_STOKES = {
-    "RR": (1, 0, 0, 1), "RL": (0, 1, 1j, 0), "LR": (0, 1, -1j, 0), "LL": (1, 0, 0, -1),
-    "XX": (1, 1, 0, 0), "XY": (0, 0, 1, 1j), "YX": (0, 0, 1, -1j), "YY": (1, -1, 0, 0),
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -66,31 +62,14 @@ VLA = Setup("wye", "VLA", 5e9, cell=2.0, hours=6.0, integration=1800.0)
 ALMA = Setup("compact", "ALMA", 100e9, cell=0.5, declination=-30.0, hours=3.0, correlations="XX YY")
 
 
-@contextlib.contextmanager
-def edit_table(path: Path | str) -> Iterator:
-    table = casatools.table(str(path), nomodify=False)
-    try:
-        yield table
-    finally:
-        table.close()
-
-
-def read_image(path: Path | str) -> np.ndarray:
-    """All the pixels of a CASA image, indexed [x, y, stokes, channel]."""
-    image = casatools.image()
-    image.open(str(path))
-    try:
-        return image.getchunk()
-    finally:
-        image.done()
+edit_table = partial(open_table, writable=True)
 
 
 def simulate(path: Path | str, sources: Sequence[Source], setup: Setup = VLBA) -> str:
     """Write an observation of `sources` and return its name."""
-    _observe(str(path), setup)
+    simulator.lay_out_rows(path, _schedule(setup))
     random = np.random.default_rng(setup.seed)
     with edit_table(path) as table:
-        table.removecols([name for name in ("CORRECTED_DATA", "MODEL_DATA") if name in table.colnames()])
         for window in range(len(setup.channels)):
             for field in range(len(setup.pointings)):
                 rows = table.query(f"DATA_DESC_ID=={window} && FIELD_ID=={field}")
@@ -117,35 +96,26 @@ def frequencies(setup: Setup, window: int = 0) -> np.ndarray:
     return setup.frequency + setup.channel_width * (sum(setup.channels[:window]) + np.arange(setup.channels[window]))
 
 
-def _observe(path: str, setup: Setup) -> None:
-    simulator, measures = casatools.simulator(), casatools.measures()
-    x, y, z = np.loadtxt(ARRAYS / f"{setup.array}.txt")[: setup.stations].T
-    names = [f"S{index:02d}" for index in range(len(x))]
-    geocentric = np.hypot(x, y).min() > 1e6
-    site = measures.observatory("VLA" if geocentric else setup.telescope)
-    simulator.open(path)
-    simulator.setconfig(
-        setup.telescope, x, y, z, dishdiameter=[12.0 if setup.telescope == "ALMA" else 25.0] * len(x),
-        mount=["ALT-AZ"], antname=names, padname=names, coordsystem="global" if geocentric else "local",
-        referencelocation=site,
-    )  # fmt: skip
-    width = f"{setup.channel_width}Hz"
-    for window, count in enumerate(setup.channels):
-        first = f"{frequencies(setup, window)[0]}Hz"
-        simulator.setspwindow(f"w{window}", first, width, width, "LSRK", count, setup.correlations)
-    simulator.setfeed("perfect X Y" if setup.correlations[0] in "XY" else "perfect R L")
-    for field in range(len(setup.pointings)):
-        longitude, latitude = _direction(setup, *setup.pointings[field])
-        simulator.setfield(f"f{field}", measures.direction("J2000", f"{longitude}rad", f"{latitude}rad"))
-    simulator.setauto(1.0 if setup.autocorrelations else 0.0)
-    simulator.setlimits(shadowlimit=0.0, elevationlimit="5deg")
-    simulator.settimes(f"{setup.integration}s", True, measures.epoch("UTC", "2021/06/01"))
-    start, span = -1800 * setup.hours, 3600 * setup.hours
-    for window in range(len(setup.channels)):
-        for field in range(len(setup.pointings)):
-            # The offset gives each field its own times.
-            simulator.observe(f"f{field}", f"w{window}", f"{start + field}s", f"{start + span + field}s")
-    simulator.close()
+def _schedule(setup: Setup) -> simulator.Schedule:
+    places = np.loadtxt(ARRAYS / f"{setup.array}.txt")[: setup.stations]
+    directions = (_direction(setup, *pointing) for pointing in setup.pointings)
+    return simulator.Schedule(
+        telescope=setup.telescope,
+        stations={f"S{index:02d}": place for index, place in enumerate(places)},
+        site="VLA" if abs(places).max() > 1e6 else setup.telescope,  # CASA has no place for a continental array
+        fields={f"f{index}": (f"{ra}rad", f"{dec}rad") for index, (ra, dec) in enumerate(directions)},
+        windows={
+            f"w{index}": (frequencies(setup, index)[0], setup.channel_width, count)
+            for index, count in enumerate(setup.channels)
+        },
+        frame="LSRK",
+        correlations=setup.correlations,
+        date="2021/06/01",
+        hours=setup.hours,
+        integration=setup.integration,
+        lowest_elevation=5,
+        autocorrelations=setup.autocorrelations,
+    )
 
 
 def _direction(setup: Setup, east: float, north: float) -> tuple[float, float]:
@@ -163,12 +133,6 @@ def _cosines(setup: Setup, source: Source, field: int) -> tuple[float, float]:
     return np.cos(dec) * np.sin(ra - ra0), np.sin(dec) * np.cos(dec0) - np.cos(dec) * np.sin(dec0) * np.cos(ra - ra0)
 
 
-def _airy(offset: float, frequency: np.ndarray, dish: float = 10.7, blockage: float = 0.75) -> np.ndarray:
-    outer = np.pi * dish * max(offset, 1e-12) * frequency / LIGHT_SPEED
-    ratio = blockage / dish
-    return (2 * (j1(outer) - ratio * j1(ratio * outer)) / outer / (1 - ratio**2)) ** 2
-
-
 def _response(source: Source, setup: Setup, uvw: np.ndarray, window: int, field: int) -> np.ndarray:
     """Visibilities [channel, row] of the source at unit flux."""
     frequency = frequencies(setup, window)[:, None]
@@ -181,22 +145,14 @@ def _response(source: Source, setup: Setup, uvw: np.ndarray, window: int, field:
     response = np.exp(2j * np.pi * phase - (np.pi * ARCSEC) ** 2 * extent / (4 * np.log(2)))
     if source.spectrum is not None:
         response *= np.asarray(source.spectrum)[:, None]
-    return response * _airy(np.hypot(east, north), frequency) if setup.primary_beam else response
+    return response * simulator.alma_beam(np.hypot(east, north), frequency) if setup.primary_beam else response
 
 
 def _fill(rows, sources: Sequence[Source], setup: Setup, window: int, field: int, random: np.random.Generator) -> None:
-    mixing = np.array([FROM_STOKES[name] for name in setup.correlations.split()])
-    data = np.zeros((len(mixing), setup.channels[window], rows.nrows()), complex)
+    data = np.zeros((len(setup.correlations.split()), setup.channels[window], rows.nrows()), complex)
     for source in sources:
-        hands = mixing @ (source.flux, *source.quv)
+        hands = simulator.correlate(setup.correlations, (source.flux, *source.quv))
         data += hands[:, None, None] * _response(source, setup, rows.getcol("UVW"), window, field)
-    first, second = rows.getcol("ANTENNA1"), rows.getcol("ANTENNA2")
     moment = np.unique(rows.getcol("TIME"), return_inverse=True)[1]
-    amplitude, phase = random.normal(size=(2, moment.max() + 1, second.max() + 1))
-    gains = np.exp(setup.gain_error[0] * amplitude + 1j * np.radians(setup.gain_error[1]) * phase)
-    data *= gains[moment, first] * gains[moment, second].conj()
-    data += setup.noise * (random.normal(size=data.shape) + 1j * random.normal(size=data.shape))
-    sigma = np.full((len(mixing), rows.nrows()), setup.noise or 1.0)
-    rows.putcol("DATA", data)
-    rows.putcol("SIGMA", sigma)
-    rows.putcol("WEIGHT", sigma**-2)
+    data *= simulator.baseline_gains(rows, moment, setup.gain_error, random)
+    simulator.fill_rows(rows, data, setup.noise, random.normal(size=(2, *data.shape)))

@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import math
+import shutil
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
-from cases import CASES, MAS, Case, core_and_blob, simulate
 from matplotlib.figure import Figure
-from paper_images import OURS, Bench, header, ours, row
 from scipy import ndimage, signal
-from score import read_stokes_i
 
 from casa_dobclean.core.beam import FWHM_PER_SIGMA
 
-ARRAYS = {"ground": CASES["gaussian-evn"], "space": CASES["jet-space"]}
+from .. import imagers
+from ..cases import TUNING, Case, observe
+from ..drawing import save
+from ..scores import read_stokes_i
+from ..simulator import MAS
+from ..skies import core_and_blob
+from ..tables import Table
+from .paper_images import METHODS, Studio
+
+ours = partial(imagers.tdobclean, overwrite=True)
+ARRAYS = {"ground": TUNING["gaussian-evn"], "space": TUNING["jet-space"]}
 SIZE = 256
 SKY_SCALE = 0.45  # the largest at which the paper's source fits in SIZE pixels
 CORE_PIXELS = 5 * SKY_SCALE * FWHM_PER_SIGMA
@@ -24,14 +35,15 @@ PIXELS_PER_FRINGE = 24
 DIP = 0.8  # of the lower peak: about Rayleigh's criterion
 
 
-def observed(bench: Bench, case: Case) -> tuple:
-    simulate(case, bench.scratch / "case.ms")
-    return case, bench.scratch / "case.ms", str(bench.scratch / "case")
+def observed(studio: Studio, case: Case) -> tuple[Case, Path, Path]:
+    shutil.rmtree(vis := studio.bench.scratch / "case.ms", ignore_errors=True)
+    observe(replace(case, seed=studio.bench.seed), vis)
+    return case, vis, vis.with_suffix("")
 
 
-def finest_fringe(bench: Bench, case: Case) -> tuple[float, np.ndarray]:
+def finest_fringe(studio: Studio, case: Case) -> tuple[float, np.ndarray]:
     """Its spacing in mas, which is about the minor axis of the beams that the paper quotes, and its direction."""
-    data = read_stokes_i(observed(bench, case)[1])
+    data = read_stokes_i(observed(studio, case)[1])
     length = np.hypot(data.u, data.v)
     longest = length.argmax()
     return 1 / length[longest] / MAS, np.array([-data.u[longest], data.v[longest]]) / length[longest]
@@ -44,19 +56,19 @@ def best_width(model: np.ndarray, truth: np.ndarray) -> float:
     return FWHM_PER_SIGMA * sigmas[np.argmax([np.corrcoef(each.ravel(), model.ravel())[0, 1] for each in blurred])]
 
 
-def resolution(bench: Bench) -> None:
-    header("Array", "Fringe (mas)", "Model", *(f"core of {width:g}" for width in CORE_WIDTHS))
+def resolution(studio: Studio) -> Iterator[Table]:
+    rows = []
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     truth = core_and_blob(SIZE, SKY_SCALE)
     for axes, (array, case) in zip(figure.subplots(1, 2, sharey=True), ARRAYS.items(), strict=True):
-        fringe, found = finest_fringe(bench, case)[0], {name: [] for name in OURS}
+        fringe, found = finest_fringe(studio, case)[0], {name: [] for name in METHODS}
         for width in CORE_WIDTHS:
             cell = width * fringe / CORE_PIXELS
-            given = observed(bench, replace(case, imsize=SIZE, cell_mas=cell, sky=lambda _: truth))
-            for name, refit in OURS.items():
+            given = observed(studio, replace(case, imsize=SIZE, cell_mas=cell, sky=lambda _: truth))
+            for name, refit in METHODS.items():
                 found[name].append(best_width(ours(*given, refit=refit), truth) * width / CORE_PIXELS)
         for name, widths in found.items():
-            row(array, f"{fringe:.2g}", name, *(f"{each:.2f}" for each in widths))
+            rows.append([array, f"{fringe:.2g}", name, *(f"{each:.2f}" for each in widths)])
             axes.plot(CORE_WIDTHS, widths, "o-", label=name)
         axes.axhspan(1 / 3, 1 / 2, color="0.9", label="the paper")
         axes.set(title=array, xlabel="Width of the core (fringes)", xscale="log")
@@ -64,7 +76,9 @@ def resolution(bench: Bench) -> None:
         axes.minorticks_off()
     figure.axes[0].set_ylabel("Effective resolution (fringes)")
     figure.axes[0].legend()
-    bench.save(figure, "resolution")
+    save(figure, studio.bench.figures / "paper-resolution.png")
+    header = ["Array", "Fringe (mas)", "Model", *(f"core of {width:g}" for width in CORE_WIDTHS)]
+    yield Table("paper-resolution", header, rows)
 
 
 def two_points(offset: np.ndarray) -> np.ndarray:
@@ -85,21 +99,22 @@ def told_apart(model: np.ndarray, offset: np.ndarray) -> bool:
     return bool(profile[peaks[0] : peaks[1]].min() < DIP * profile[peaks].min())
 
 
-def pairs(bench: Bench) -> None:
+def pairs(studio: Studio) -> Iterator[Table]:
     """Two points of 0.5 Jy across the finest fringe, ever closer until no model tells them apart."""
-    header("Array", "Noise per visibility (Jy)", *OURS)
+    rows = []
     for array, case in ARRAYS.items():
-        fringe, direction = finest_fringe(bench, case)
+        fringe, direction = finest_fringe(studio, case)
         for noise in (case.noise_jy, 10 * case.noise_jy):
             setup = replace(case, imsize=SIZE, cell_mas=fringe / PIXELS_PER_FRINGE, noise_jy=noise)
-            closest, trying = dict.fromkeys(OURS, "fails at 2"), dict(OURS)
+            closest, trying = dict.fromkeys(METHODS, "fails at 2"), dict(METHODS)
             for separation in SEPARATIONS:
                 offset = np.rint(separation / 2 * direction).astype(int)
-                given = observed(bench, replace(setup, sky=lambda _, offset=offset: two_points(offset)))
+                given = observed(studio, replace(setup, sky=lambda _, offset=offset: two_points(offset)))
                 trying = {
                     name: refit for name, refit in trying.items() if told_apart(ours(*given, refit=refit), offset)
                 }
                 closest |= dict.fromkeys(trying, f"{2 * math.hypot(*offset) / PIXELS_PER_FRINGE:.2f}")
                 if not trying:
                     break
-            row(array, noise, *closest.values())
+            rows.append([array, f"{noise:g}", *closest.values()])
+    yield Table("paper-pairs", ["Array", "Noise per visibility (Jy)", *METHODS], rows)

@@ -1,0 +1,90 @@
+"""The pictures of the README and the manual."""
+
+from __future__ import annotations
+
+import re
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .. import imagers, outside
+from ..bench import Bench
+from ..cases import TUNING
+from ..drawing import panels, save, show
+from ..imagers import OURS
+from ..scores import best_blur, image_error
+from ..simulator import read_plane
+from ..tables import Table
+from .real import OBSERVATIONS
+
+TUTORIAL = Path(__file__).resolve().parents[2] / "docs" / "tutorial.md"
+
+
+def draw(bench: Bench, names: Sequence[str]) -> Iterable[Table]:
+    bench.figures.mkdir(parents=True, exist_ok=True)
+    for name, _ in bench.each(names, lambda name: FIGURES[name](bench)):
+        print(f"Drew {name} in {bench.figures}")
+    return ()
+
+
+def headline(bench: Bench) -> None:
+    case = TUNING["jet-vlba"]
+    truth, vis = case.truth, bench.observed("jet-vlba", case)
+    theirs = imagers.INFORMED_PEERS["tclean-multiscale-briggs"](case, vis, bench.scratch / "headline-tclean")
+    ours = imagers.tdobclean(case, vis, bench.scratch / "headline")
+    images = {
+        "The true sky": truth,
+        "tclean, at its best": best_blur(theirs, truth),
+        "tdobclean, with no settings": ours,
+    }
+    figure, grid = panels(1, 3, 3.5, 3.2)
+    for axes, (title, image) in zip(grid[0], images.items(), strict=True):
+        show(axes, image, truth, 1e-3)
+        axes.set_title(title)
+        if image is not truth:
+            axes.text(0.04, 0.94, f"error {image_error(image, truth):.0%}", color="white", transform=axes.transAxes)
+    save(figure, bench.figures / "headline.png", 100)
+
+
+def observations(bench: Bench) -> None:
+    shown = {"bllac-43ghz": ("BL Lac, VLBA", 1e-4), "m87-8ghz": ("M87, VLBA", 1e-4), "m87-eht": ("M87*, EHT", 0.1)}
+    figure, grid = panels(1, 3, 4.3, 4)
+    for axes, (name, (title, knee)) in zip(grid[0], shown.items(), strict=True):
+        data = OBSERVATIONS[name]
+        imagers.task(OURS)(
+            vis=outside.find(data.file), imagename=bench.scratch / name, imsize=data.imsize, cell=f"{data.cell_mas}mas",
+            uvrange=f">{data.shortest_baseline}lambda",
+        )  # fmt: skip
+        model = read_plane(bench.scratch / f"{name}.model")
+        show(axes, model, model, knee)
+        axes.set_title(f"{title}: asinh from {knee:g} of the peak")
+    save(figure, bench.figures / "observations.png")
+
+
+def m87(bench: Bench) -> None:
+    case, vis = TUNING["crescent-eht"], outside.find("m87-eht-netcal.uvfits")
+    cell, reach = 1e3 * case.cell_mas, 70.0  # µas
+    low, high = (np.array([0, case.imsize]) - case.imsize // 2 - 0.5) * cell
+    figure, grid = panels(1, 2, 4.4, 5)
+    for axes, (selfcal, title) in zip(grid[0], {"": "As delivered", "auto": "selfcal='auto'"}.items(), strict=True):
+        model = imagers.tdobclean(case, vis, bench.scratch / f"m87{selfcal}", stokes="pseudoI", selfcal=selfcal)
+        shown = axes.imshow(
+            model.T * 1e3 / cell**2, origin="lower", cmap="afmhot", vmin=0, extent=(-low, -high, low, high)
+        )
+        axes.set(title=title, xlim=(reach, -reach), ylim=(-reach, reach), xlabel="East (µas)", ylabel="North (µas)")
+        figure.colorbar(shown, label="mJy / µas²")
+    save(figure, bench.figures / "m87.png")
+
+
+def tutorial(bench: Bench) -> None:
+    """Run the page's own code, and take the panels that it shows from the reports which that writes."""
+    page, names = TUTORIAL.read_text(), {}
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(code, names)
+    for picture, imagename, panel in re.findall(r"figures/(tutorial-(\w+)-(\w+)\.png)", page):
+        shutil.copyfile(f"{imagename}.report/{panel}.png", bench.figures / picture)
+
+
+FIGURES = {"headline": headline, "tutorial": tutorial, "observations": observations, "m87": m87}

@@ -1,0 +1,111 @@
+"""Real observations, whose sky nobody knows, scored by what a model predicts.
+
+Every fifth stretch of time is flagged before imaging. `unseen` is the model's reduced χ² on those rows, and `seen` on
+the rest: a model that fits noise or calibration errors wins on `seen` and loses on `unseen`.
+"""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.casa.tools import open_table
+
+from .. import imagers, outside
+from ..bench import Bench, Outcome, Scores, timed
+from ..imagers import OURS
+from ..scores import read_stokes_i, reduced_chi2
+from ..simulator import LIGHT_SPEED, MAS, read_plane
+from ..tables import Table
+from .known_skies import beside_best_peer, times
+
+
+@dataclass(frozen=True)
+class Observation:
+    file: str
+    imsize: int
+    cell_mas: float
+    shortest_baseline: float = 0.0  # wavelengths
+
+
+OBSERVATIONS = {
+    "bllac-43ghz": Observation("bllac-43ghz.uvfits", 512, 0.03),
+    "3c279-43ghz": Observation("3c279-43ghz.uvfits", 256, 0.03),
+    "m87-8ghz": Observation("m87-8ghz.uvfits", 512, 0.2),
+    "m87-eht": Observation("m87-eht-selfcal.uvfits", 128, 0.002, shortest_baseline=1e8),
+    "hd142-alma": Observation("hd142-alma.ms.tar.xz", 256, 50),
+}
+FURTHER = {
+    "3c273-vla": Observation(outside.DEMO, 256, 400),
+    "paper-gaussian-evn": Observation("paper-gaussian-evn.uvfits", 512, 1000 / 1024),  # synthetic
+}
+_TCLEAN = {"niter": 5000, "gain": 0.05, "pblimit": -1e-6}
+_BRIGGS = _TCLEAN | {"weighting": "briggs", "robust": 0.5}
+TASKS: dict[str, dict] = {
+    OURS: {},
+    "tclean-hogbom-natural": _TCLEAN,
+    "tclean-hogbom-briggs": _BRIGGS,
+    "tclean-multiscale-briggs": _BRIGGS | {"deconvolver": "multiscale", "scales": [0, 6, 18]},
+}
+WSCLEAN = "-weight briggs 0.5 -niter 20000 -mgain 0.7 -multiscale-max-scales 3 -auto-mask 4 -auto-threshold 1"
+
+
+def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
+    outcomes = dict(bench.each(names, partial(_race, bench)))
+    rows = [
+        [name, *beside_best_peer(outcome, "unseen"), outcome.median("seen"), outcome.median("flux")]
+        for name, outcome in outcomes.items()
+    ]
+    yield Table("real", ["Data", "unseen", "best peer", "ratio", "seen", "Jy"], rows).with_geometric_means(3)
+    yield times("real-seconds", outcomes, "tclean-multiscale-briggs", "wsclean-briggs")
+
+
+def unpack(file: str, vis: Path) -> None:
+    """Make a MeasurementSet of an outside file, with CASA's own importer."""
+    source = outside.find(file)
+    if file.endswith(".tar.xz"):
+        shutil.unpack_archive(source, unpacked := vis.with_suffix(".unpacked"))
+        next(unpacked.iterdir()).rename(vis)
+    else:
+        imagers.task("importuvfits")(str(source), str(vis))
+
+
+def _split_in_time(observation: Observation, folder: Path) -> None:
+    """Two copies with complementary flags: the rows to image, and the rows to predict."""
+    folder.mkdir()
+    unpack(observation.file, seen := folder / "seen.ms")
+    for path in (seen, shutil.copytree(seen, folder / "unseen.ms")):
+        with open_table(path, writable=True) as rows, open_table(path / "SPECTRAL_WINDOW") as windows:
+            rank = np.unique(rows.getcol("TIME"), return_inverse=True)[1]
+            held_out = rank * 30 // (rank.max() + 1) % 5 == 2
+            length = np.hypot(*rows.getcol("UVW")[:2]) * windows.getcell("REF_FREQUENCY", 0) / LIGHT_SPEED
+            dropped = (held_out == (path == seen)) | (length < observation.shortest_baseline)
+            rows.putcol("FLAG", rows.getcol("FLAG") | dropped)
+
+
+def _image(imager: str, observation: Observation, vis: Path, name: Path) -> np.ndarray:
+    if imager not in TASKS:
+        return imagers.wsclean(vis, name, observation.imsize, observation.cell_mas, WSCLEAN)
+    grid = {"imsize": observation.imsize, "cell": f"{observation.cell_mas}mas"}
+    imagers.task(imager)(vis=str(vis), imagename=str(name), **grid, **TASKS[imager])
+    return read_plane(f"{name}.model")
+
+
+def _race(bench: Bench, name: str) -> Outcome:
+    observation = (OBSERVATIONS | FURTHER)[name]
+    folder = bench.kept(name, partial(_split_in_time, observation))
+
+    def run(imager: str, imagename: Path) -> Scores:
+        model, seconds = timed(_image, imager, observation, folder / "seen.ms", imagename)
+        fits = {
+            part: reduced_chi2(model, observation.cell_mas * MAS, read_stokes_i(folder / f"{part}.ms"))
+            for part in ("seen", "unseen")
+        }
+        return fits | {"flux": model.sum(), "seconds": seconds}
+
+    return bench.race(name, [*TASKS, "wsclean-briggs"], run)
