@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
 import sys
 import tempfile
@@ -83,9 +84,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(str(error))
     if arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as leaving:
         cache, drawings = (arguments.cache or Path(folder, "cache")).resolve(), arguments.figures.resolve()
         bench = Bench(Path(folder), cache, drawings, arguments.imagers, arguments.repeats, arguments.seed)
+        leaving.callback(os.chdir, Path.cwd())
         os.chdir(folder)  # CASA keeps large temporary images in the current one
         for suite, cases in chosen.items():
             for table in SUITES[suite].measure(bench, cases):

@@ -6,7 +6,7 @@ import math
 import re
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 NOT_MEASURED = "–"
@@ -17,10 +17,13 @@ class Table:
     name: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
+    note: str = ""
 
     def __str__(self) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
-        return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+        return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines) + f"\n\n{self.note}" * bool(
+            self.note
+        )
 
     def with_geometric_means(self, *columns: int) -> Table:
         """A last row for these columns. A mean is given only if every case has its figure."""
@@ -29,7 +32,7 @@ class Table:
         means: list[object] = ["**Geometric mean**", *[""] * (len(self.header) - 1)]
         for column in columns:
             means[column] = f"**{cell(statistics.geometric_mean(row[column] for row in self.rows))}**"  # type: ignore[misc]
-        return Table(self.name, self.header, [*self.rows, means])
+        return replace(self, rows=[*self.rows, means])
 
     def paste_into(self, page: Path) -> bool:
         """Replace what stands between this table's marks, if the page has them."""

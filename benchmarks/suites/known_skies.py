@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -24,12 +24,18 @@ def measure(suite: str, bench: Bench, names: Sequence[str]) -> Iterator[Table]:
         for name, outcome in outcomes.items()
     ]
     header = ["Case", "error", "best peer", "ratio", "faint", "best peer", "ratio", "χ²", "flux", "stray", "negative"]
-    yield Table(suite, header, rows).with_geometric_means(3, 6)
+    yield Table(suite, header, rows, absentees(outcomes, INFORMED_PEERS)).with_geometric_means(3, 6)
     yield times(f"{suite}-seconds", outcomes, "tclean-multiscale-briggs", "wsclean-briggs")
 
 
 def beside_best_peer(outcome: Outcome, key: str) -> tuple[float, float, float]:
     return outcome.median(key), outcome.best_peer(key), outcome.median(key) / outcome.best_peer(key)
+
+
+def absentees(outcomes: Mapping[str, Outcome], peers: Iterable[str]) -> str:
+    """A note on the peers that "best peer" does not cover."""
+    absent = [peer for peer in peers if any(peer not in outcome.runs for outcome in outcomes.values())]
+    return f"Not measured on every case: {', '.join(absent)}." if absent else ""
 
 
 def times(name: str, outcomes: Mapping[str, Outcome], tclean: str, wsclean: str) -> Table:

@@ -22,7 +22,7 @@ from ..imagers import OURS
 from ..scores import read_stokes_i, reduced_chi2
 from ..simulator import LIGHT_SPEED, MAS, read_plane
 from ..tables import Table
-from .known_skies import beside_best_peer, times
+from .known_skies import absentees, beside_best_peer, times
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ TASKS: dict[str, dict] = {
     "tclean-hogbom-briggs": _BRIGGS,
     "tclean-multiscale-briggs": _BRIGGS | {"deconvolver": "multiscale", "scales": [0, 6, 18]},
 }
+IMAGERS = (*TASKS, "wsclean-briggs")
 WSCLEAN = "-weight briggs 0.5 -niter 20000 -mgain 0.7 -multiscale-max-scales 3 -auto-mask 4 -auto-threshold 1"
 
 
@@ -61,7 +62,9 @@ def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
         [name, *beside_best_peer(outcome, "unseen"), outcome.median("seen"), outcome.median("flux")]
         for name, outcome in outcomes.items()
     ]
-    yield Table("real", ["Data", "unseen", "best peer", "ratio", "seen", "Jy"], rows).with_geometric_means(3)
+    yield Table(
+        "real", ["Data", "unseen", "best peer", "ratio", "seen", "Jy"], rows, absentees(outcomes, IMAGERS)
+    ).with_geometric_means(3)
     yield times("real-seconds", outcomes, "tclean-multiscale-briggs", "wsclean-briggs")
 
 
@@ -108,4 +111,4 @@ def _race(bench: Bench, name: str) -> Outcome:
         }
         return fits | {"flux": model.sum(), "seconds": seconds}
 
-    return bench.race(name, [*TASKS, "wsclean-briggs"], run)
+    return bench.race(name, IMAGERS, run)
