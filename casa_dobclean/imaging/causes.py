@@ -45,6 +45,8 @@ def likely_cause(evidence: Evidence, index: Index) -> str:
     others = "emission beyond the field (enlarge imsize)"
     if p.gridding.gridder == "standard" and _w_phase(evidence) > 0.1:
         others += ", or the field's curvature (gridder='wproject')"
+    if p.gridding.gridder == "wproject":
+        others += ", or the errors of CASA's w-projection, which a larger imsize and more wprojplanes lessen"
     return f"Likely causes are errors of calibration ({calibrate}) or {others}"
 
 

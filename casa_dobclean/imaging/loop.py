@@ -177,8 +177,10 @@ class Loop:
             self._trials.pop()
         self._major.run_if_due()
         self._record(self._live if self.job.outliers else tried)
-        if self._coupled:
-            near = {(view.place[0], view.place[1] + step) for view in tried for step in (-1, 0, 1)}
+        # Where the minor cycle's response is not the major cycle's, only the true residual can confirm an ending.
+        if self._coupled or self.job.parameters.gridding.gridder != "standard":
+            steps = (-1, 0, 1) if self._coupled else (0,)
+            near = {(view.place[0], view.place[1] + step) for view in tried for step in steps}
             _reopen(view for view in self._live if view.place in near and _is_unexplained(view))
 
     def _save(self, views: Iterable[View]) -> None:

@@ -23,9 +23,10 @@ from casa_dobclean.imaging.progress import Progress
 from casa_dobclean.observation import uv_coverage
 
 # How far the response is trusted at first, and after each rise in the misfit. A mosaic's leaves out the sidelobes of
-# the primary beams. In a wide field the far sidelobes of the PSF differ from place to place.
+# the primary beams. In a wide field the far sidelobes of the PSF differ from place to place by about their size.
 PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
-VARYING_PSF_ERRORS = (0.05, 0.3, 0.7, 0.95)
+MOSAIC_ERRORS = (0.05, 0.3, 0.7, 0.95)
+WIDE_FIELD_ERRORS = (0.5, 0.7, 0.95)
 
 
 class Poser:
@@ -82,7 +83,7 @@ class Problem:
 
 
 def psf_errors(job: Job) -> tuple[float, ...]:
-    return PSF_ERRORS if job.parameters.gridding.gridder == "standard" else VARYING_PSF_ERRORS
+    return {"standard": PSF_ERRORS, "mosaic": MOSAIC_ERRORS}.get(job.parameters.gridding.gridder, WIDE_FIELD_ERRORS)
 
 
 def settings_of(job: Job, index: Index, progress: Progress) -> Settings:
