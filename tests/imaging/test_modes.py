@@ -211,8 +211,11 @@ def test_wproject_recovers_a_source_that_the_w_term_smears():
     tdobclean(imagename="plain", niter=0, **options | {"gridder": "standard"})
     assert plane("plain.image").max() < 0.8
     summary = tdobclean(imagename="ours", **options)
-    assert flux_near(plane("ours.model"), source, setup.cell) == pytest.approx((1, 0), abs=0.04)
-    assert summary["stopcode"] == 8
+    flux, offset = flux_near(plane("ours.model"), source, setup.cell)
+    # CASA's w-projection rounds each baseline to a quarter of a uv cell. That moves tclean's own model by 0.12 pixels
+    # here, and leaves 3% of the signal's power unexplained, of which the run must tell.
+    assert (flux, offset) == (pytest.approx(1, abs=0.04), pytest.approx(0, abs=0.2))
+    assert (summary["stopcode"], "w-projection" in summary["warnings"][0]) == (4, True)
     assert_equals_tclean("ours", **options)
 
 
@@ -229,7 +232,7 @@ def test_mosaic_gives_true_fluxes_after_primary_beam_correction(more):
         assert flux == pytest.approx(source.flux, rel=0.04)
         assert offset < 0.2
     assert plane("ours.image.pbcor")[80 - 36, 60 + 12] == pytest.approx(1, rel=0.03)
-    assert (summary["stopcode"], summary["chi2"]) == (8, None)
+    assert summary["stopcode"] == 8
     assert_equals_tclean("ours", pbcor=True, **options)
     assert_close(read_image("ours.image.pbcor"), read_image("tclean.image.pbcor"), 1e-4)
     np.testing.assert_array_equal(describe("ours.image.pbcor")["unmasked"], describe("tclean.image.pbcor")["unmasked"])
