@@ -31,7 +31,7 @@ class Suite:
 
 SUITES = {
     "natural": Suite(partial(known_skies.measure, "natural"), NATURAL, quick=["grmhd-eht"]),
-    "real": Suite(real.measure, real.OBSERVATIONS, real.FURTHER, quick=["3c273-vla"]),
+    "real": Suite(real.measure, real.OBSERVATIONS, real.SYNTHETIC, quick=["3c273-vla"]),
     "tuning": Suite(partial(known_skies.measure, "tuning"), TUNING, quick=["crescent-eht"]),
     "everyday": Suite(everyday.measure, everyday.JOBS, quick=["bright-point", "outside-source"]),
     "uncalibrated": Suite(uncalibrated.measure, uncalibrated.CASES, quick=["double"]),

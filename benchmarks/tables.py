@@ -45,9 +45,11 @@ class Table:
 
 
 def cell(value: object) -> str:
-    """Three figures, and at most three decimals."""
+    """Three figures, or two below 0.1."""
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
         return NOT_MEASURED
-    return f"{value:.{3 - sum(abs(value) >= limit for limit in (1, 10, 100))}f}"
+    if abs(value) < 5e-5:
+        return "0"
+    return f"{value:.{4 - sum(abs(value) >= limit for limit in (0.01, 1, 10, 100))}f}"

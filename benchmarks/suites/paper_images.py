@@ -78,14 +78,15 @@ def comparison(studio: Studio) -> Iterator[Table]:
         blurred = min(
             (best_blur(studio.model(sky, name), truth) for name in CLEANS), key=partial(image_error, truth=truth)
         )
-        rows.append([sky, *(studio.error_and_chi2(sky, image) for image in [*images, blurred])])
+        rows.append([sky, *(studio.error_and_chi2(sky, image) for image in [*images[1:], blurred])])
         for axes, image in zip(line, [truth, *images], strict=True):
             show(axes, image, truth)
         line[0].set_ylabel(sky)
     for axes, title in zip(grid[0], ["truth", *titles], strict=True):
         axes.set_title(title)
     save(figure, studio.bench.figures / "paper-comparison.png")
-    yield Table("paper-comparison", ["Sky", *titles, "Better CLEAN model, ideally blurred"], rows)
+    # The refit's own scores are those of the suite `tuning`.
+    yield Table("paper-comparison", ["Sky", *titles[1:], "Better CLEAN model, ideally blurred"], rows)
 
 
 def gap(studio: Studio) -> Iterator[Table]:
@@ -118,9 +119,10 @@ def gap(studio: Studio) -> Iterator[Table]:
 
 
 def _filling(studio: Studio, sky: str) -> Table:
-    fractions, rows = (0.0, 0.25, 0.5, 1.0), []
+    fractions, truth, rows = (0.25, 0.5, 1.0), SKIES[sky].truth, []
     for name in METHODS:
         start = {"startmodel": f"{studio.name(sky, name)}.model", "niter": 0, "overwrite": True}
         fill = partial(imagers.tdobclean, SKIES[sky], studio.vis(sky), studio.name(sky, "filled"), **start)
-        rows.append([name, *(studio.error_and_chi2(sky, fill(fillscales=fraction)) for fraction in fractions)])
-    return Table("paper-filling", ["Error (χ²)", *(f"`fillscales={fraction:g}`" for fraction in fractions)], rows)
+        before, filled = image_error(studio.model(sky, name), truth), [fill(fillscales=each) for each in fractions]
+        rows.append([name, *(f"{image_error(f, truth) / before:.2f} ({studio.chi2(sky, f):.3g})" for f in filled)])
+    return Table("paper-filling", ["Model", *(f"`fillscales={fraction:g}`" for fraction in fractions)], rows)

@@ -39,11 +39,9 @@ OBSERVATIONS = {
     "m87-8ghz": Observation("m87-8ghz.uvfits", 512, 0.2),
     "m87-eht": Observation("m87-eht-selfcal.uvfits", 128, 0.002, shortest_baseline=1e8),
     "hd142-alma": Observation("hd142-alma.ms.tar.xz", 256, 50),
-}
-FURTHER = {
     "3c273-vla": Observation(outside.DEMO, 256, 400),
-    "paper-gaussian-evn": Observation("paper-gaussian-evn.uvfits", 512, 1000 / 1024),  # synthetic
 }
+SYNTHETIC = {"paper-gaussian-evn": Observation("paper-gaussian-evn.uvfits", 512, 1000 / 1024)}
 _TCLEAN = {"niter": 5000, "gain": 0.05, "pblimit": -1e-6}
 _BRIGGS = _TCLEAN | {"weighting": "briggs", "robust": 0.5}
 TASKS: dict[str, dict] = {
@@ -100,7 +98,7 @@ def _image(imager: str, observation: Observation, vis: Path, name: Path) -> np.n
 
 
 def _race(bench: Bench, name: str) -> Outcome:
-    observation = (OBSERVATIONS | FURTHER)[name]
+    observation = (OBSERVATIONS | SYNTHETIC)[name]
     folder = bench.kept(name, partial(_split_in_time, observation))
 
     def run(imager: str, imagename: Path) -> Scores:

@@ -35,6 +35,24 @@ def test_vla_polarisation():
     assert plane("galaxy.polarised").max() == pytest.approx(0.05, rel=0.03)
 
 
+def test_vla_wide_band():
+    setup = replace(VLA, frequency=1.2e9, channels=(4,), channel_width=0.2e9, integration=3600.0)
+    ratio = frequencies(setup) / 1.5e9
+    lobe, core = Source(1.0, east=50, major=30, spectrum=ratio**-0.8), Source(0.3, north=-75, spectrum=ratio**0.2)
+    simulate("lband.ms", [lobe, core], setup)
+    run_example("A wide-band VLA field")
+    assert plane("field.model.tt0").sum() == pytest.approx(1.3, rel=0.03)
+    for product in ("field.alpha", "field.model.alpha"):
+        assert plane(product)[[38, 48], [48, 33]] == pytest.approx([-0.8, 0.2], abs=0.07)
+
+
+def test_alma_mosaic(capsys):
+    setup = replace(ALMA, pointings=((-14, -8), (14, -8), (0, 16)), primary_beam=True, integration=1800.0)
+    simulate("cloud.ms", [Source(1.0, east=15, major=3), Source(0.5, east=-10, north=18, major=2)], setup)
+    run_example("An ALMA mosaic")
+    assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(1.5, rel=0.03)
+
+
 def test_alma_cube():
     setup = replace(ALMA, frequency=115.2682e9, channels=(16,), channel_width=0.4e6, integration=1800.0)
     velocity = (1 - frequencies(setup) / 115.2712e9) * 299792.458
