@@ -59,10 +59,11 @@ class Turns:
                 break
             is_idle = not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows) + field.freedom / 10)
             if field.is_settled and is_idle:
-                solution = replace(solution, stop=solution.stop or Stop.CONVERGED)
+                is_stuck = solution.stop is Stop.STALLED and fit.excess(fit.residual) > _UNEXPLAINED
+                solution = replace(solution, stop=Stop.STALLED if is_stuck else Stop.CONVERGED)
                 break
             solution = replace(solution, stop=None)
-        return replace(solution, freedom=field.freedom)
+        return replace(solution, freedom=field.freedom if field else 0.0)
 
     def trim(self) -> bool:
         """Take from a start model what the data contradict, and say whether there was any."""
@@ -77,7 +78,7 @@ class Turns:
         return True
 
     def from_outline(self, solution: Solution) -> Solution | None:
-        """For an intricate source and few uv cells: the field that departs least from its outline, if that fits as well.
+        """For an intricate source and few uv cells: the field nearest to its outline, if that fits as well.
 
         So few data let single Gaussians stray far from the source, where the outline gives the field little room.
         """

@@ -37,7 +37,7 @@ class Smoothness:
         self._stiffness, self.power = cosines.mean() / cosines, waves / cosines.mean()
 
     def learn(self, white: Array, measured: Array) -> None:
-        """A Newton step to the likeliest slope, at which the power of `white` [x, y] lies where the `measured` modes do."""
+        """A Newton step to the likeliest slope: that at which `white` [x, y] has its power in the `measured` modes."""
         power = np.abs(fft.rfft2(white, workers=self._workers)) ** 2
         found, expected = (float(np.average(self._fall, weights=each + 1e-20)) for each in (power, measured))
         spread = float(np.average((self._fall - expected) ** 2, weights=measured + 1e-20))
