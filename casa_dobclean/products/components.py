@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.units import ARCSEC
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.imaging.spectral_images import component_indices
+from casa_dobclean.products.ecsv import write_ecsv
 
 TABLE_VERSION = 1
 NOTABLE_LACK = 0.01  # of the model's flux
@@ -47,30 +47,18 @@ def components(result: Result, images: Images) -> Iterator[Component]:
 
 
 def write_table(result: Result, images: Images) -> None:
-    """In ECSV, written by hand: astropy is slow to import, and not every CASA has it."""
-    grid = result.job.grid
-    columns = COLUMNS + (("alpha", "", "float64"),) * (result.job.terms > 1)
-    header = ["%ECSV 1.0", "---", "datatype:"]
-    header += [f"- {{name: {name}, {f'unit: {unit}, ' * bool(unit)}datatype: {kind}}}" for name, unit, kind in columns]
-    header += [f"meta: {{format_version: {TABLE_VERSION}, frame: {grid.centre.frame}}}", "schema: astropy-2.0"]
-    with Path(images.path(".components.ecsv")).open("w") as file:
-        file.writelines(f"# {line}\n" for line in header)
-        print(*(name for name, _, _ in columns), file=file)
-        for component in components(result, images):
-            (stokes, channel), where, shape = component.index, component.direction, component.shape
-            plane = grid.stokes[stokes], channel, float(grid.frequencies[channel])
-            place = math.degrees(where.longitude) % 360, math.degrees(where.latitude), *component.pixel
-            form = shape.major / ARCSEC, shape.minor / ARCSEC, math.degrees(shape.angle)
-            print(
-                *plane,
-                component.flux,
-                component.gain,
-                *place,
-                *form,
-                int(component.is_sketch),
-                *[component.alpha] * (result.job.terms > 1),
-                file=file,
-            )
+    grid, has_alpha = result.job.grid, result.job.terms > 1
+
+    def row(component: Component) -> tuple[object, ...]:
+        (stokes, channel), where, shape = component.index, component.direction, component.shape
+        plane = grid.stokes[stokes], channel, float(grid.frequencies[channel])
+        place = math.degrees(where.longitude) % 360, math.degrees(where.latitude), *component.pixel
+        form = shape.major / ARCSEC, shape.minor / ARCSEC, math.degrees(shape.angle)
+        more = int(component.is_sketch), *[component.alpha] * has_alpha
+        return *plane, component.flux, component.gain, *place, *form, *more
+
+    columns, rows = COLUMNS + (("alpha", "", "float64"),) * has_alpha, map(row, components(result, images))
+    write_ecsv(images.path(".components.ecsv"), columns, rows, TABLE_VERSION, grid.centre.frame)
 
 
 def write_list(result: Result, images: Images) -> None:

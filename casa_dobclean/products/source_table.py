@@ -17,7 +17,7 @@ from casa_dobclean.imaging.result import Result
 from casa_dobclean.products.ecsv import Column, write_ecsv
 
 TABLE_VERSION = 1
-LIMIT = 3.0  # σ, of the upper limits on sizes, and of a source that counts as resolved
+LIMIT = 3.0  # σ, of the upper limits on sizes
 
 
 def _with_error(name: str, unit: str, error_unit: str = "") -> tuple[Column, ...]:
@@ -71,7 +71,7 @@ def _shape(source: MeasuredSource, cell: Array) -> tuple[object, ...]:
     angle = (math.degrees(math.atan2(-along[0], along[1])) + 90) % 180 - 90
     angle_error = math.degrees(math.atan2(error(along, across), major - minor))
     sizes = *_size(major, error(along, along)), *_size(minor, error(across, across))
-    return bool(major > LIMIT * error(along, along)), *sizes, angle, angle_error
+    return source.is_resolved, *sizes, angle, angle_error
 
 
 def _size(variance: float, error: float) -> tuple[float, float, float]:

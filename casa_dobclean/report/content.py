@@ -37,6 +37,22 @@ class Spectrum:
     frequency: Array  # Hz
     flux: Array  # Jy in the model
     moment: Array  # (nx, ny) Jy/beam km/s
+    model: Array  # (nx, ny) Jy/pixel: the model's greatest size in any channel
+    velocity: Array  # (nx, ny) km/s: moment 1, and NaN where no channel has emission
+    reference: str  # what the velocity is counted from
+
+
+@dataclass(frozen=True)
+class Polarisation:
+    model: Array  # Q + iU, Jy/pixel
+    noise: float  # Jy/beam, in each of them
+    has_intensity: bool  # whether the sky shown is I
+
+
+@dataclass(frozen=True)
+class Errors:
+    pixels: Array  # Jy/pixel
+    points: Array  # (n, 2) pixels: the compact sources, from the brightest down
 
 
 @dataclass(frozen=True)
@@ -51,4 +67,7 @@ class ReportContent:
     gains: Gains | None = None
     rounds: Sequence[Mapping[str, str]] = ()  # a table row for each round of self-calibration
     spectrum: Spectrum | None = None
+    polarisation: Polarisation | None = None
+    errors: Errors | None = None
+    spectral_index: Array | None = None  # NaN where it is not measured
     warnings: Sequence[str] = ()

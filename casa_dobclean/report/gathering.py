@@ -13,11 +13,15 @@ from casa_dobclean.casa import calibration, log
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.names import MODEL_ERROR
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.imaging.comparison import Sampler
 from casa_dobclean.imaging.posing import dictionary_of
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.report.content import Gains, ReportContent, Sky, Spectrum
+from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sky, Spectrum
+
+COMPACT = 0.4  # of the beam: a smaller source is too few pixels to be seen without a ring
+FOR_AN_INDEX = 10  # times the noise: in fainter emission the spectral index is mostly noise
 
 
 def write(result: Result) -> None:
@@ -42,7 +46,10 @@ def write(result: Result) -> None:
             facts=_facts(result, samples.u.size),
             gains=Gains(*calibration.read_gains(Path(job.prefix + ".selfcal"))) if result.selfcal else None,
             rounds=[_round_row(entry) for entry in result.selfcal.get("rounds", [])],
-            spectrum=_spectrum(images, grid, fluxes) if len(fluxes) > 1 else None,
+            spectrum=_spectrum(result, images, fluxes) if len(fluxes) > 1 else None,
+            polarisation=_polarisation(result, images, index[1]),
+            errors=_errors(result, images, index),
+            spectral_index=_spectral_index(result, images, index),
         )
     write_report(content, Path(job.prefix + ".report.html"), Path(job.prefix + ".report"))
     log.info(f"The report is {p.outputs.imagename}.report.html")
@@ -69,22 +76,60 @@ def _sky(images: Images, grid: Grid, index: Index) -> Sky:
 
 
 def _facts(result: Result, shown: int) -> dict[str, str]:
-    centre, count = result.job.grid.centre, result.job.profile.count
-    longitude, latitude = math.degrees(centre.longitude) % 360, math.degrees(centre.latitude)
+    count = result.job.profile.count
     return {
-        "Centre": f"{longitude:.9f}°, {latitude:+.9f}° ({centre.frame})",
+        "Centre": str(result.job.grid.centre),
         "Visibilities": f"{count:,}" + (f"; the fit is judged on {shown:,} of them" if shown < count else ""),
         "Stopped": f"after {result.major_cycles} major cycles: {result.ending.description}",
         "Made by": f"casa_dobclean {__version__}",
     }
 
 
-def _spectrum(images: Images, grid: Grid, fluxes: Array) -> Spectrum:
-    suffix = ".image" if images.exists(".image") else ".residual"
-    rest = grid.record["spectral2"]["restfreq"] or grid.frequencies.mean()
+def _spectrum(result: Result, images: Images, fluxes: Array) -> Spectrum:
+    """One channel in memory at a time."""
+    from casa_dobclean.report import maps  # Matplotlib takes long to import
+
+    grid, suffix = result.job.grid, ".image" if images.exists(".image") else ".residual"
+    rest, beams = grid.record["spectral2"]["restfreq"] or grid.frequencies.mean(), images.beams()
+    velocities = LIGHT_SPEED / 1e3 * (1 - grid.frequencies / rest)
+    total, greatest, weight, weighted = np.zeros((4, *grid.shape))
+    for index in (index for index in result.live if index[0] == 0):
+        total += _read(images, suffix, index)
+        model = images.read(".model", index)
+        np.maximum(greatest, abs(model), out=greatest)
+        seen = abs(maps.under_beam(model, beams[index].area(grid.cell)))
+        seen *= seen > result.planes[index].rms
+        weight += seen
+        weighted += seen * velocities[index[1]]
+    is_detected = weight > maps.SIGNIFICANT * np.median([result.planes[index].rms for index in result.live] or [0])
+    velocity = np.divide(weighted, weight, out=np.full(grid.shape, np.nan), where=is_detected)
     step = LIGHT_SPEED / 1e3 * grid.channel_width / rest
-    total = sum((_read(images, suffix, (0, channel)) for channel in range(len(fluxes))), np.zeros(grid.shape))
-    return Spectrum(grid.frequencies, fluxes, step * total)
+    return Spectrum(grid.frequencies, fluxes, step * total, greatest, velocity, f"{rest / 1e9:.9g} GHz")
+
+
+def _polarisation(result: Result, images: Images, channel: int) -> Polarisation | None:
+    stokes = result.job.grid.stokes
+    if not {"Q", "U"} <= set(stokes):
+        return None
+    q, u = ((stokes.index(name), channel) for name in "QU")
+    model = images.read(".model", q) + 1j * images.read(".model", u)
+    return Polarisation(model, max(result.planes[q].rms, result.planes[u].rms), stokes[0] == "I")
+
+
+def _errors(result: Result, images: Images, index: Index) -> Errors | None:
+    if not result.job.parameters.outputs.uncertainty:
+        return None
+    small = COMPACT**2 * np.trace(images.beams()[index].covariance(result.job.grid.cell))
+    sources = result.planes[index].sources
+    points = [each.values[1:3] for each in sources if not each.is_resolved or each.values[[3, 5]].sum() < small]
+    return Errors(images.read(MODEL_ERROR, index), np.reshape(points, (-1, 2)))
+
+
+def _spectral_index(result: Result, images: Images, index: Index) -> Array | None:
+    if result.job.terms == 1 or not images.exists(".alpha"):
+        return None
+    is_bright = _read(images, ".image", index) > FOR_AN_INDEX * result.planes[index].rms
+    return np.where(is_bright & images.unmasked(".alpha", index), images.read(".alpha", index), np.nan)
 
 
 def _round_row(entry: dict[str, Any]) -> dict[str, str]:

@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.colors import AsinhNorm, Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
+from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import Beam
@@ -17,8 +18,13 @@ from .content import Sky
 from .scaling import ANGLES, suitable
 
 MOST_PIXELS = 768  # along a side; a figure shows no more
-CONTOURS = 0.005 * 2.0 ** np.arange(8)  # of the peak
-STRETCH = 2e-3  # of the peak: where the colour scale turns from linear to logarithmic
+STRETCH = 2e-3  # of the peak: where the colour scale turns from linear to logarithmic, if the noise is unknown
+WIDEST_STRETCH = 1e-6, 0.3
+SIGNIFICANT = 3.0  # times the noise, or the error
+MOST_CONTOURS = 9
+BOTH_SIGNS = 0.3  # of the peak: an image that is more negative than this needs a scale for both signs
+_RINGS = 1e-4  # of a peak: a neighbour of the other sign is ringing
+_MAD_TO_SIGMA = 1.4826
 
 Cutout = tuple[slice, slice]
 
@@ -27,18 +33,38 @@ def whole(image: Array) -> Cutout:
     return slice(0, image.shape[0]), slice(0, image.shape[1])
 
 
-def around_emission(sky: Sky) -> Cutout:
-    """A square that holds the model with a margin, as far as the image allows."""
-    flux = abs(sky.model)
-    if not flux.any():
-        return whole(flux)
-    spans = [np.searchsorted(flux.sum(axis=1 - axis).cumsum() / flux.sum(), [0.002, 0.998]) for axis in (0, 1)]
-    beam = sky.beam.major / min(sky.cell) if sky.beam else 4
-    half = math.ceil(0.65 * max(np.ptp(span) for span in spans) + 3 * beam)
+def noise_of(residual: Array) -> float:
+    pixels = residual[np.isfinite(residual) & (residual != 0)]
+    return _MAD_TO_SIGMA * float(np.median(abs(pixels))) if pixels.size else 0.0
+
+
+def beam_area(sky: Sky) -> float:
+    """In pixels."""
+    return sky.beam.area(sky.cell) if sky.beam else 20.0
+
+
+def under_beam(model: Array, area: float) -> Array:
+    """Jy/beam, under a round beam of `area` pixels."""
+    return np.asarray(area * ndimage.gaussian_filter(model, math.sqrt(area / math.tau), mode="constant"))
+
+
+def _with_data(residual: Array) -> Cutout:
+    return next(iter(ndimage.find_objects((np.nan_to_num(residual) != 0).astype(np.int8))), whole(residual))
+
+
+def around_emission(sky: Sky, model: Array | None = None) -> Cutout:
+    """A square that holds the model with a margin, as far as the image allows. Faint and bright count nearly alike."""
+    blurred = abs(under_beam(sky.model if model is None else model, beam_area(sky)))
+    floor = max(noise_of(sky.residual), WIDEST_STRETCH[0] * blurred.max())
+    if not blurred.max() > floor:
+        return whole(blurred)
+    weight = np.log(np.maximum(blurred / floor, 1))
+    spans = [np.searchsorted(weight.sum(axis=1 - axis).cumsum() / weight.sum(), [0.002, 0.998]) for axis in (0, 1)]
+    half = math.ceil(0.55 * max(np.ptp(span) for span in spans) + 1.5 * math.sqrt(beam_area(sky)))
     starts = [
-        max(0, min(int(span.mean()) - half, side - 2 * half)) for span, side in zip(spans, flux.shape, strict=True)
+        max(0, min(int(span.mean()) - half, side - 2 * half)) for span, side in zip(spans, weight.shape, strict=True)
     ]
-    x, y = (slice(start, min(start + 2 * half, side)) for start, side in zip(starts, flux.shape, strict=True))
+    x, y = (slice(start, min(start + 2 * half, side)) for start, side in zip(starts, weight.shape, strict=True))
     return x, y
 
 
@@ -46,7 +72,7 @@ def shrink(image: Array) -> Array:
     """Keep the most extreme pixel of each block, so that point sources stay visible."""
     for axis in (0, 1):
         starts = np.arange(0, image.shape[axis], math.ceil(image.shape[axis] / MOST_PIXELS))
-        high, low = np.maximum.reduceat(image, starts, axis), np.minimum.reduceat(image, starts, axis)
+        high, low = np.fmax.reduceat(image, starts, axis), np.fmin.reduceat(image, starts, axis)
         image = np.where(high >= -low, high, low)
     return image
 
@@ -60,39 +86,106 @@ def offsets(image: Array, cell: tuple[float, float], cutout: Cutout) -> tuple[fl
     return -left, -right, bottom, top
 
 
-def colours(image: Array, signed: bool) -> tuple[str, Normalize]:
+def colours(image: Array, signed: bool, knee: float = 0.0) -> tuple[str, Normalize]:
+    """Linear if `signed`; otherwise linear up to about `knee`, and logarithmic above it."""
     peak = float(abs(image).max()) or 1.0
     if signed:
         return "RdBu_r", Normalize(-peak, peak)
-    return "inferno", AsinhNorm(STRETCH * peak, vmin=min(0.0, float(image.min())), vmax=peak)
+    knee = float(np.clip(knee / peak or STRETCH, *WIDEST_STRETCH)) * peak
+    if image.min() < -BOTH_SIGNS * peak:
+        return "RdBu_r", AsinhNorm(knee, vmin=-peak, vmax=peak)
+    return "inferno", AsinhNorm(knee, vmin=0, vmax=peak)
 
 
-def sky_map(image: Array, sky: Sky, cutout: Cutout, unit: str, signed: bool = False, floor: float = 0.0) -> Figure:
-    """`image` with its beam, and contours that double from 0.5% of the peak but stay above `floor`."""
-    figure = Figure(figsize=(6.4, 5.2), layout="compressed")
-    axes = figure.add_subplot()
-    shown = shrink(np.nan_to_num(image[cutout])).T
-    edges = offsets(image, sky.cell, cutout)
-    name, size = suitable(ANGLES, abs(edges[3] - edges[2]) / 2)
-    extent = (edges[0] / size, edges[1] / size, edges[2] / size, edges[3] / size)
-    colour_map, norm = colours(shown, signed)
-    picture = axes.imshow(shown, origin="lower", extent=extent, cmap=colour_map, norm=norm)
-    bar = figure.colorbar(picture, label=unit, format="%.2g")
-    if not signed:  # ticks in the linear part of the scale would print over one another
-        least = STRETCH * abs(shown).max()
-        bar.set_ticks(
-            [tick for tick in bar.get_ticks() if norm.vmin <= tick <= norm.vmax and not 0 < abs(tick) < least]
+class Chart:
+    """Axes for a `cutout` of the sky, with the beam in a corner."""
+
+    def __init__(self, sky: Sky, cutout: Cutout) -> None:
+        self.figure = Figure(figsize=(6.4, 5.2), layout="compressed")
+        self.axes, self._sky, self._cutout = self.figure.add_subplot(), sky, cutout
+        edges = offsets(sky.model, sky.cell, cutout)
+        name, self._unit = suitable(ANGLES, abs(edges[3] - edges[2]) / 2)
+        left, right, bottom, top = (edge / self._unit for edge in edges)
+        self._extent = left, right, bottom, top
+        self.axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+        self.axes.set(xlabel=f"Relative right ascension ({name})", ylabel=f"Relative declination ({name})")
+        if sky.beam:
+            draw_beam(self.axes, sky.beam, self._unit)
+
+    def shown(self, image: Array) -> Array:
+        return shrink(image[self._cutout]).T
+
+    def place(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Where pixels lie on the axes."""
+        (nx, ny), cell = self._sky.model.shape, self._sky.cell
+        return (nx // 2 - x) * cell[0] / self._unit, (y - ny // 2) * cell[1] / self._unit
+
+    def paint(self, image: Array, colour_map: str | Colormap, norm: Normalize, unit: str = "") -> None:
+        """With a colour bar if `unit` is given. NaN is transparent."""
+        picture = self.axes.imshow(
+            self.shown(image), colour_map, norm, origin="lower", extent=self._extent, interpolation="nearest"
         )
-    levels = CONTOURS * abs(shown).max()
-    levels = np.array([floor]) if signed else levels[levels > floor]
-    levels = np.array([level for level in np.r_[-levels[::-1], levels] if level and shown.min() < level < shown.max()])
-    if levels.size and min(shown.shape) > 1:
-        colour = "black" if signed else "white"
-        axes.contour(shown, levels, origin="lower", extent=extent, colors=colour, linewidths=0.5, alpha=0.6)
-    if sky.beam:
-        draw_beam(axes, sky.beam, size)
-    axes.set(xlabel=f"Relative right ascension ({name})", ylabel=f"Relative declination ({name})")
-    return figure
+        if unit:
+            bar = self.figure.colorbar(picture, label=unit, format="%.6g")
+            if isinstance(norm, AsinhNorm):
+                bar.set_ticks(_ticks(norm))
+                bar.minorticks_off()
+
+    def outline(self, image: Array, levels: Array, colour: str) -> None:
+        shown = self.shown(image)
+        levels = np.array([each for each in np.r_[-levels[::-1], levels] if each and shown.min() < each < shown.max()])
+        if levels.size and min(shown.shape) > 1:
+            self.axes.contour(
+                shown, levels, origin="lower", extent=self._extent, colors=colour, linewidths=0.5, alpha=0.5
+            )
+
+
+def _ticks(norm: AsinhNorm) -> list[float]:
+    """Round numbers that do not print over one another."""
+    low, high = float(norm.vmin or 0), float(norm.vmax or 1)
+    decades = 10.0 ** np.arange(math.floor(math.log10(high)), math.floor(math.log10(norm.linear_width)) - 1, -1)
+    ticks = [0.0]
+    for tick in np.concatenate([decades, 3 * decades]).tolist():
+        if tick <= high and min(abs(norm(tick) - norm(other)) for other in ticks) > 0.09:
+            ticks.append(tick)
+    return sorted({*ticks, *(-tick for tick in ticks if -tick >= low)})
+
+
+def contour_levels(peak: float, noise: float) -> Array:
+    """From three times the noise, by factors of two, or of four if those would be too many."""
+    first = max(SIGNIFICANT * noise, WIDEST_STRETCH[0] * peak)
+    return np.asarray(first * (2.0 if peak < first * 2**MOST_CONTOURS else 4.0) ** np.arange(MOST_CONTOURS + 1))
+
+
+def sky_map(image: Array, sky: Sky, cutout: Cutout, unit: str, knee: float = 0.0, noise: float = 0.0) -> Figure:
+    """`image` on a scale that turns logarithmic at `knee`, with contours if its `noise` is given."""
+    chart, image = Chart(sky, cutout), np.nan_to_num(image)
+    chart.paint(image, *colours(image[cutout], False, knee), unit)
+    if noise:
+        chart.outline(image, contour_levels(float(abs(image).max()), noise), "white")
+    return chart.figure
+
+
+def residual_map(sky: Sky) -> Figure:
+    chart, residual = Chart(sky, _with_data(sky.residual)), np.nan_to_num(sky.residual)
+    chart.paint(residual, *colours(residual, True), "Jy/beam")
+    chart.outline(residual, np.array([SIGNIFICANT * noise_of(residual)]), "black")
+    return chart.figure
+
+
+def without_ringing(model: Array) -> Array:
+    """Smoothed around each point that rings because it lies between pixels: a logarithmic scale would show it all."""
+    highest, lowest = ndimage.maximum_filter(model, 3), ndimage.minimum_filter(model, 3)
+    is_peak = (abs(model) == np.maximum(highest, -lowest)) & (np.minimum(highest, -lowest) > _RINGS * abs(model))
+    near = ndimage.gaussian_filter(ndimage.maximum_filter(is_peak, 13).astype(float), 1)
+    return np.asarray(model + near * (ndimage.gaussian_filter(model, 0.85) - model))
+
+
+def model_knee(sky: Sky) -> float:
+    """Jy/pixel: the typical brightness of what is detected, which a bright point does not raise."""
+    faintest = SIGNIFICANT * noise_of(sky.residual) / beam_area(sky)
+    detected = abs(sky.model[abs(sky.model) > faintest])
+    return float(np.median(detected)) if detected.size > 4 * beam_area(sky) else faintest
 
 
 def draw_beam(axes: Axes, beam: Beam, unit: float) -> None:
@@ -102,6 +195,6 @@ def draw_beam(axes: Axes, beam: Beam, unit: float) -> None:
     ellipse = Ellipse(
         (left - inset, bottom + inset), beam.minor / unit, beam.major / unit, angle=-math.degrees(beam.angle)
     )
-    ellipse.set(facecolor="0.75", edgecolor="black", linewidth=0.6)
+    ellipse.set(facecolor="0.75", edgecolor="black", linewidth=0.6, zorder=5)
     axes.add_patch(ellipse)
     axes.set(xlim=(left, right), ylim=(bottom, top))

@@ -7,7 +7,7 @@ import html
 import io
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import matplotlib.style
@@ -16,11 +16,12 @@ from matplotlib.figure import Figure
 
 from casa_dobclean.core.goodness import Goodness, assess
 
-from . import maps, plots
-from .content import ReportContent, Sky
+from . import maps, overlays, plots
+from .content import ReportContent, Sky, Spectrum
 from .scaling import angle_text
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+LETTERING = {"font.size": 13}  # legible in a third of the page, and on a slide
 STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1b1f24; background: white; max-width: 82rem; margin: auto;
        padding: 0 1.2rem 2rem; }
@@ -51,7 +52,7 @@ def write_report(result: ReportContent, page: Path, folder: Path) -> None:
     parts = [f"<h1>{html.escape(result.name)}</h1>"]
     parts += [f'<p class="warning" role="alert">{html.escape(text)}</p>' for text in result.warnings]
     parts.append(summary_table(facts(result, goodness)))
-    with matplotlib.style.context("default"):  # a user's text.usetex would hand station names to LaTeX
+    with matplotlib.style.context(["default", LETTERING]):  # a user's text.usetex would hand names to LaTeX
         parts.append(section("Images", image_panels(result), folder))
         parts.append(section("Fit to the visibilities", fit_panels(result, goodness), folder))
         parts.append(section("Course of the run", run_panels(result), folder))
@@ -71,11 +72,6 @@ def document(title: str, parts: Iterable[str]) -> str:
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
 
 
-def residual_noise(sky: Sky) -> float:
-    pixels = sky.residual[np.isfinite(sky.residual) & (sky.residual != 0)]
-    return 1.4826 * float(np.median(abs(pixels))) if pixels.size else 0.0
-
-
 def facts(result: ReportContent, goodness: Goodness) -> dict[str, str]:
     sky = result.sky
     rows = {"Plane shown": sky.label} if sky.label else {}
@@ -85,7 +81,7 @@ def facts(result: ReportContent, goodness: Goodness) -> dict[str, str]:
         beam = sky.beam
         rows["Beam"] = f"{angle_text(beam.major)} by {angle_text(beam.minor)} at {math.degrees(beam.angle):.0f}°"
     rows["Model flux"] = f"{sky.model.sum():.4g} Jy"
-    rows["Residual"] = f"peak {np.nanmax(abs(sky.residual)):.3g}, noise {residual_noise(sky):.3g} Jy/beam"
+    rows["Residual"] = f"peak {np.nanmax(abs(sky.residual)):.3g}, noise {maps.noise_of(sky.residual):.3g} Jy/beam"
     if result.samples.has_model:
         rows["Reduced χ²"] = f"{goodness.chi2:.3g} by the weights, {goodness.excess:.3g} by the measured noise"
     count = goodness.closure_data.size
@@ -113,7 +109,7 @@ def section(title: str, panels: Iterable[Panel], folder: Path) -> str:
 def save(panel: Panel, folder: Path) -> str:
     """Write the PNG and return the element that embeds it."""
     png = io.BytesIO()
-    panel.figure.savefig(png, format="png", dpi=110)
+    panel.figure.savefig(png, format="png", dpi=130)
     (folder / f"{panel.name}.png").write_bytes(png.getvalue())
     source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
     caption = html.escape(panel.caption)
@@ -121,19 +117,40 @@ def save(panel: Panel, folder: Path) -> str:
 
 
 def image_panels(result: ReportContent) -> Iterator[Panel]:
-    sky = result.sky
-    cutout, field, floor = maps.around_emission(sky), maps.whole(sky.model), 3 * residual_noise(sky)
-    caption = "The model: the DoB-CLEAN image. Contours double from 0.5% of the peak; the beam is for comparison."
-    yield Panel("model", caption, maps.sky_map(sky.model, sky, cutout, "Jy/pixel"))
+    sky = replace(result.sky, model=maps.without_ringing(result.sky.model))
+    cutout, noise = maps.around_emission(sky), maps.noise_of(sky.residual)
+    caption = "The model: the DoB-CLEAN image, on a scale that turns logarithmic. Points are drawn a little wide."
+    yield Panel("model", caption, maps.sky_map(sky.model, sky, cutout, "Jy/pixel", maps.model_knee(sky)))
     if sky.restored is not None:
-        caption = "The restored image, with the same contours down to three times the noise."
-        yield Panel("image", caption, maps.sky_map(sky.restored, sky, cutout, "Jy/beam", floor=floor))
+        caption = "The restored image, with contours from three times the noise."
+        yield Panel("image", caption, maps.sky_map(sky.restored, sky, cutout, "Jy/beam", 5 * noise, noise))
     caption = "The residual over the whole field, with contours at three times the noise."
-    yield Panel("residual", caption, maps.sky_map(sky.residual, sky, field, "Jy/beam", signed=True, floor=floor))
+    yield Panel("residual", caption, maps.residual_map(sky))
+    if result.errors:
+        caption = "The model, grey where a pixel is under twice its error. Rings mark compact sources that are real."
+        yield Panel("significance", caption, overlays.significance(sky, result.errors, cutout))
+    if result.polarisation:
+        caption = "The model's polarised intensity. Ticks show the electric vector where it is detected"
+        caption += "; contours, total intensity." if result.polarisation.has_intensity else "."
+        around = (
+            cutout if result.polarisation.has_intensity else maps.around_emission(sky, abs(result.polarisation.model))
+        )
+        yield Panel("polarisation", caption, overlays.polarisation(sky, result.polarisation, around))
+    if result.spectral_index is not None and np.isfinite(result.spectral_index).any():
+        figure = overlays.measured_map(result.spectral_index, sky, cutout, "Spectral index", "Spectral")
+        yield Panel("alpha", "The restored image's spectral index, where it is above ten times the noise.", figure)
     if result.spectrum:
-        yield Panel("spectrum", "The model's flux in each channel.", plots.spectrum(result.spectrum))
-        moment = maps.sky_map(result.spectrum.moment, sky, field, "Jy/beam km/s")
-        yield Panel("moment0", "Moment 0: the cube summed over velocity.", moment)
+        yield from cube_panels(sky, result.spectrum)
+
+
+def cube_panels(sky: Sky, line: Spectrum) -> Iterator[Panel]:
+    cutout = maps.around_emission(sky, line.model)
+    yield Panel("spectrum", "The model's flux in each channel.", plots.spectrum(line))
+    figure = maps.sky_map(line.moment, sky, cutout, "Jy/beam km/s", 10 * maps.noise_of(line.moment))
+    yield Panel("moment0", "Moment 0: the cube summed over velocity.", figure)
+    if np.isfinite(line.velocity).any():
+        caption = f"Moment 1: the model's mean radio velocity under the beam, from {line.reference}."
+        yield Panel("velocity", caption, overlays.measured_map(line.velocity, sky, cutout, "km/s", "RdYlBu_r"))
 
 
 def fit_panels(result: ReportContent, goodness: Goodness) -> Iterator[Panel]:

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
@@ -21,6 +21,7 @@ from .content import Cycle, Gains, Sky, Spectrum
 from .scaling import BASELINES, suitable
 
 MOST_POINTS = 20_000
+MOST_OVER_A_MAP = 5000  # more would hide it
 MOST_GAIN_PANELS = 64
 DATA, MODEL = "#1f6fb4", "#e8590c"
 
@@ -43,10 +44,12 @@ def longest_baseline(samples: Samples) -> float:
     return float(samples.distance.max(initial=1))
 
 
-def draw_coverage(axes: Axes, samples: Samples, reach: float, colour: str, size: float) -> float:
+def draw_coverage(
+    axes: Axes, samples: Samples, reach: float, colour: str, size: float, most: int = MOST_POINTS
+) -> float:
     """Plot the uv points and their conjugates; return the axes' unit in wavelengths."""
     name, unit = suitable(BASELINES, reach)
-    rows = some(samples.u.size)
+    rows = some(samples.u.size)[:most]
     u, v = samples.u[rows] / unit, samples.v[rows] / unit
     dots(axes, np.r_[u, -u], np.r_[v, -v], colour, size=size)
     limit = reach / unit
@@ -72,14 +75,17 @@ def fourier_amplitudes(sky: Sky) -> Array:
 def fourier_plane(sky: Sky, samples: Samples) -> Figure:
     figure, (axes,) = blank(layout="compressed")
     reach = 1.3 * longest_baseline(samples)
-    unit = draw_coverage(axes, samples, reach, "#ff4d4d", 1.0)
+    unit = draw_coverage(axes, samples, reach, "#ffffffb0", 1.0, MOST_OVER_A_MAP)
     amplitudes = fourier_amplitudes(sky)
     u, v = (np.fft.fftshift(np.fft.fftfreq(n, step)) for n, step in zip(amplitudes.shape, sky.cell, strict=True))
     near = [np.flatnonzero(abs(axis) <= max(reach, 2 * (axis[1] - axis[0]))) for axis in (u, v)]
     along_u, along_v = (indices[:: math.ceil(indices.size / 512)] for indices in near)
-    peak = float(amplitudes.max()) or 1.0
-    shown = np.maximum(amplitudes[np.ix_(along_u, along_v)].T, 1e-3 * peak)
-    mesh = axes.pcolormesh(-u[along_u] / unit, v[along_v] / unit, shown, norm=LogNorm(1e-3 * peak, peak), zorder=0)
+    shown = amplitudes[np.ix_(along_u, along_v)].T
+    peak = float(shown.max()) or 1.0
+    low = float(np.clip(np.percentile(shown, 3), 1e-4 * peak, 0.99 * peak))
+    # A bright point gives every baseline nearly the same amplitude, so the scale spans only what there is.
+    norm = LogNorm(low, peak) if low < 0.1 * peak else Normalize(low, peak)
+    mesh = axes.pcolormesh(-u[along_u] / unit, v[along_v] / unit, shown.clip(1e-4 * peak), norm=norm, zorder=0)
     figure.colorbar(mesh, label="Amplitude (Jy)")
     return figure
 
@@ -104,7 +110,7 @@ def against_distance(samples: Samples, goodness: Goodness) -> Figure:
     dots(phase, distance, np.angle(model, deg=True), MODEL)
     dots(misfit, distance, abs(data - model) * np.sqrt(samples.weight[rows] / goodness.scatter), "0.3")
     phase.set(ylabel="Phase (°)")
-    misfit.set(xlabel=amplitude.get_xlabel(), ylabel="|data - model| / noise")
+    misfit.set(xlabel=amplitude.get_xlabel(), ylabel="Misfit / noise")
     amplitude.set(xlabel="")
     return figure
 

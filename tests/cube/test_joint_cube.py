@@ -11,6 +11,7 @@ from simulation import ALMA, VLBA, Source, read_image, simulate
 from casa_dobclean import tdobclean
 from casa_dobclean.cube import division
 from casa_dobclean.imaging import channel_runs
+from casa_dobclean.report import page
 
 CHANNELS = np.arange(16)
 SPECTRUM = np.exp(-0.5 * ((CHANNELS - 7.5) / 3) ** 2)
@@ -49,6 +50,15 @@ def test_a_line_gains_across_the_edge_of_a_block_and_the_blocks_change_nothing(m
     before = read_image("whole.model")
     tdobclean(imagename="whole", **options)
     assert_close(read_image("whole.model"), before, 1e-6)
+
+
+def test_the_report_maps_the_velocity(monkeypatch):
+    sky = [Source(0.5, east=4, spectrum=(1, 0, 0)), Source(0.5, east=-4, spectrum=(0, 1, 1))]
+    vis, shown = simulate("a.ms", sky, replace(ALMA, channels=(3,), integration=1800.0)), []
+    monkeypatch.setattr(page, "write_report", lambda content, *_: shown.append(content.spectrum.velocity))
+    tdobclean(vis=vis, imagename="a", imsize=32, cell=ALMA.cell, specmode="cubedata", restfreq="100GHz", report=True)
+    assert shown[0][[8, 24], 16] == pytest.approx([0, -1.5 * 2.998], abs=0.05)
+    assert np.isnan(shown[0][16, 2])
 
 
 def test_faint_polarisation_takes_its_shape_from_total_intensity():

@@ -13,8 +13,8 @@ from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.endings import Cycle
 from casa_dobclean.core.goodness import assess, triangles
 from casa_dobclean.core.samples import Samples
-from casa_dobclean.report import maps, plots
-from casa_dobclean.report.content import Gains, ReportContent, Sky, Spectrum
+from casa_dobclean.report import maps, overlays, plots
+from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sky, Spectrum
 from casa_dobclean.report.page import write_report
 
 SHAPE, CELL, STATIONS, TIMES = (64, 48), 1e-9, 7, 60
@@ -103,6 +103,43 @@ def test_fourier_plane_has_the_orientation_of_the_uv_points():
     np.testing.assert_allclose(mesh.get_array(), abs(1 + np.exp(2j * np.pi * CELL * (5 * u + 3 * v))), atol=3e-3)
 
 
+def test_a_bright_point_hides_neither_faint_emission_nor_the_fourier_plane():
+    model = gaussian(SHAPE, 0.2, 10, 10, 3)
+    model[50, 36] = 30
+    sky = replace(made_up().sky, model=model)
+    cutout = maps.around_emission(sky)
+    (picture,) = maps.sky_map(model, sky, cutout, "Jy", maps.model_knee(sky)).axes[0].images
+    assert model[cutout].sum() == pytest.approx(30.2, abs=0.005)
+    assert picture.norm(model[10, 10]) > 0.15
+    (mesh,) = plots.fourier_plane(sky, made_up_samples()).axes[0].collections
+    assert np.ptp(mesh.norm(mesh.get_array())) > 0.9
+
+
+def test_only_a_point_that_rings_is_smoothed():
+    model, taps = gaussian(SHAPE, 0.2, 10, 10, 1), np.array([3, -25, 150, 150, -25, 3]) / 256
+    model[45:51, 30:36] += np.outer(taps, taps)
+    shown = maps.without_ringing(model)
+    assert shown.min() > 0.1 * model.min()
+    assert shown.sum() == pytest.approx(1.2, rel=1e-4)
+    assert shown[:20] == pytest.approx(model[:20])
+
+
+def test_ticks_lie_along_the_electric_vector_where_it_is_detected():
+    sky = made_up().sky
+    linear = Polarisation(0.1 * sky.model * np.exp(2j * np.radians(30)), 1e-3, True)
+    ticks = np.array(overlays.polarisation(sky, linear, maps.whole(sky.model)).axes[0].collections[-1].get_segments())
+    east, north = (ticks[:, 1] - ticks[:, 0]).T
+    assert np.degrees(np.arctan2(east, north)) == pytest.approx(30)
+    assert np.hypot(*(np.radians(ticks.mean(axis=1) / 3.6e6) / CELL - [-8, 6]).T).max() < 8
+
+
+def test_only_significant_pixels_are_in_colour():
+    sky = made_up().sky
+    errors = Errors(np.full(SHAPE, 0.005), np.zeros((0, 2)))
+    _, coloured = overlays.significance(sky, errors, maps.whole(sky.model)).axes[0].images
+    assert np.array_equal(~coloured.get_array().mask.T, sky.model > 0.01)
+
+
 def test_page_is_self_contained_and_names_stay_text():
     gains = np.ones((TIMES, STATIONS))
     gains[:, 0] = 0.8
@@ -116,7 +153,10 @@ def test_page_is_self_contained_and_names_stay_text():
         facts={"Field": MARKUP},
         gains=Gains([MARKUP, "A"], np.array([0.0, 60.0]), np.array([1, 1j])),
         rounds=[{"Step": MARKUP}],
-        spectrum=Spectrum(np.array([1e9, 1.1e9]), np.array([1.0, 2.0]), made_up().sky.model),
+        spectrum=Spectrum(np.array([1e9, 1.1e9]), np.array([1.0, 2.0]), *[made_up().sky.model] * 3, "1 GHz"),
+        polarisation=Polarisation(0.1j * made_up().sky.model, 1e-3, True),
+        errors=Errors(np.full(SHAPE, 1e-3), np.zeros((0, 2))),
+        spectral_index=np.full(SHAPE, -0.7),
     )
     write_report(result, Path("page.html"), Path("figures"))
     page = Page("page.html")
@@ -125,6 +165,7 @@ def test_page_is_self_contained_and_names_stay_text():
     links = [value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")]
     assert all(link.startswith("data:image/png;base64,") for link in links)
     names = "model image residual spectrum moment0 coverage fourier visibilities stations closure convergence gains"
+    names += " velocity polarisation significance alpha"
     assert {path.stem for path in Path("figures").glob("*.png")} == set(names.split())
     assert len(links) == len(names.split())
 

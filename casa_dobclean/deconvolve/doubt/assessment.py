@@ -62,6 +62,8 @@ class _Assessor:
             plane.model - drawn(self._rows[chosen], instrument, settings.positive, state.drawn_to or math.inf)
             for chosen in (is_live, self._is_point)
         )
+        # Pixels can hold a point between them only by ringing, which is not in the sky.
+        self._ringing = plane.model - self._beyond_live - drawn(self._rows[is_live], instrument, True, math.inf)
         self._binned: dict[int, Coverage] = {}
 
     def run(self) -> Assessment:
@@ -72,7 +74,7 @@ class _Assessor:
         regions = ndimage.label(lit, np.ones((3, 3)))[0]
         labels = separate(height, lit, _LEAST_PEAK * self._faintest)
         # Blank sky could hide emission at the level of the noise.
-        variance = self._faintest**2 / (1 + (height / self._faintest) ** 2)
+        variance = self._faintest**2 / (1 + (height / self._faintest) ** 2) + self._ringing**2
         rough = field_variance(self._beyond_points, self._coverage, self._spectrum)
         rough = np.minimum(rough, (_MOST_SCATTER * smoothed(np.abs(self._beyond_points), self._beam / 2)) ** 2)
         sources = []

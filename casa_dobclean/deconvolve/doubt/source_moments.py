@@ -16,6 +16,15 @@ class MeasuredSource:
     values: Array  # (6,) as COMPONENT_COLUMNS: the Gaussian with the source's flux, centroid and second moments
     covariance: Array  # (6, 6)
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the variance along its major axis is over three times its error."""
+        xx, xy, yy = self.values[MOMENTS]
+        variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
+        x, y = axes[:, 1]
+        slopes = np.array([x * x, 2 * x * y, y * y])
+        return bool(variances[1] > 3 * np.sqrt(abs(slopes @ self.covariance[MOMENTS, MOMENTS] @ slopes)))
+
 
 def merged(rows: Array) -> Array:
     """The one Gaussian with the moments of all `rows`, whose fluxes must not add up to zero."""
