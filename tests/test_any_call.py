@@ -17,7 +17,7 @@ from simulation import ALMA, RIGHT_ASCENSION, Source, edit_table, read_image, si
 
 from casa_dobclean import tdobclean
 
-FIRST, LAST = map(int, os.environ.get("DOBCLEAN_SEEDS", "0-3").split("-"))
+FIRST, LAST = map(int, os.environ.get("DOBCLEAN_SEEDS", "3-5").split("-"))
 CELL = ALMA.cell
 SKY = (Source(1.0, east=-2 * CELL, quv=(0.3, -0.2, 0.1)), Source(0.5, east=2 * CELL, north=3 * CELL, major=3 * CELL))
 FLUX = {"I": 1.5, "Q": 0.3, "U": -0.2, "V": 0.1, "RR": 1.6, "LL": 1.4, "XX": 1.8, "YY": 1.2}

@@ -50,7 +50,14 @@ class UvfitsFile:
     @property
     def is_plain(self) -> bool:
         """Whether CASA reads it correctly as it is."""
-        return self._records.is_plain and not self._flags and Antennas(self._antennas).are_plain
+        return self._records.is_plain and not self._flags and not self._equinox and Antennas(self._antennas).are_plain
+
+    @property
+    def _equinox(self) -> dict[str, float]:
+        """The card that CASA needs if B1950 is given as text, for which it would take J2000."""
+        header = self._records.header
+        is_text = any(card.startswith(("EQUINOX = '", "EPOCH   = '")) for card in header.cards)
+        return {"EPOCH": 1950.0} if is_text and "1950" in header.text("EPOCH") + header.text("EQUINOX") else {}
 
     def unapplied_calibration(self) -> list[str]:
         """The kinds of table, such as CL, whose highest version would change the data."""
@@ -98,7 +105,7 @@ class UvfitsFile:
         for n, name in enumerate(names, start=1):
             layout |= {f"PTYPE{n}": name, f"PSCAL{n}": 1.0, f"PZERO{n}": day if n == names.index("DATE") + 1 else 0.0}
         others = [card for card in self._records.header.cards if not LAYOUT_KEYS.fullmatch(card[:8])]
-        return Header((*Header(()).updated(layout).cards, *others))
+        return Header((*Header(()).updated(layout).cards, *others)).updated(self._equinox)
 
     def _plain_axes(self, records: Records) -> list[Axis]:
         axes = {axis.kind: axis for axis in self._records.axes if axis.kind}

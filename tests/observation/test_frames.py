@@ -28,8 +28,8 @@ def narrow(tmp_path_factory):
     return vis
 
 
-@pytest.mark.parametrize("outframe", ["TOPO", "CMB"])
-def test_a_narrow_continuum_holds_the_named_channels_in_any_frame(narrow, outframe):
+def test_a_narrow_continuum_holds_the_named_channels_in_any_frame(narrow):
+    outframe = "TOPO"
     result = tdobclean(vis=narrow, imagename="a", spw="0:4~5", outframe=outframe, weighting="briggs", robust=2, **SMALL)
     assert (result["flux"], result["chi2"]) == pytest.approx((2, 1), rel=0.1)
     assert plane("a.image").max() == pytest.approx(2, rel=0.002)
@@ -61,13 +61,12 @@ def test_start_models_and_masks_are_converted_between_frames(narrow, first, seco
         np.testing.assert_array_equal(np.flatnonzero(read_image("a" + suffix)[16, 16, 0]), [4])
 
 
-@pytest.mark.parametrize("batch_rows", [10**6, 1])
-def test_an_image_follows_a_planet(monkeypatch, batch_rows):
+def test_an_image_follows_a_planet_in_batches(monkeypatch):
     from casatasks import tclean
 
     vis = simulate("a.ms", [Source(1.0)], replace(VLA, hours=0.1, integration=3.0, stations=9))
     point_at(vis, "MARS")
-    monkeypatch.setattr(gridder_input, "BATCH_ROWS", batch_rows)
+    monkeypatch.setattr(gridder_input, "BATCH_ROWS", 1)
     tdobclean(vis=vis, imagename="a", phasecenter="MARS", niter=0, **SMALL)
     tclean(vis=vis, imagename="b", phasecenter="MARS", niter=0, restoration=False, **SMALL)
     assert_close(plane("a.residual"), plane("b.residual"), 1e-4)

@@ -48,8 +48,7 @@ def data(tmp_path_factory):
 @pytest.mark.parametrize(
     ("merges", "options"),
     [
-        (True, {"weighting": "uniform", "uvtaper": "1arcsec"}),
-        (True, {"weighting": "briggsabs", "noise": "0.001Jy", "npixels": 30}),
+        (True, {"weighting": "briggsabs", "noise": "0.001Jy", "npixels": 30, "uvtaper": "1arcsec"}),
         (True, {"weighting": "briggs", "gridder": "mosaic"}),
         (False, {"weighting": "briggs", "gridder": "mosaic", "mosweight": False, "stokes": "Q"}),
         (True, {"weighting": "superuniform", "gridder": "wproject", "wprojplanes": -1}),

@@ -10,6 +10,7 @@ from simulation import VLBA, Source, simulate
 
 from casa_dobclean.casa.importing import import_uvfits
 from casa_dobclean.casa.tools import casatools, closing, open_table
+from casa_dobclean.casa.visibilities import field_directions
 from casa_dobclean.errors import DobcleanError
 
 SETUP = replace(VLBA, correlations="RR RL LR LL", channels=(3, 3), integration=3600.0, stations=5)
@@ -213,3 +214,13 @@ def test_a_flag_table_without_its_columns_is_refused(plain):
     with pytest.raises(DobcleanError, match="AIPS FG table has no column"):
         imported(Draft(plain).add_table("AIPS FG", [{"SOURCE": ("1J", 0)}]).write())
     assert sorted(path.name for path in Path().iterdir()) == ["b.uvfits"]
+
+
+def test_an_equinox_as_text(plain):
+    draft = Draft(plain)
+    for key in ("EPOCH", "EQUINOX"):
+        draft.header.remove(key, ignore_missing=True)
+    draft.tables = [table for table in draft.tables if table.name != "AIPS SU"]
+    draft.parameters.pop("SOURCE")
+    import_uvfits(draft.write(EQUINOX="B1950"), "b.ms")
+    assert field_directions("b.ms", [0])[0].frame.startswith("B1950")
