@@ -16,18 +16,20 @@ FEWEST_SAMPLES = 100
 CLEAR_PEAK = 7.0  # times a map's rms: noise reaches 5 in so many pixels
 MOST_SOURCES = 8
 FAINTEST = 0.1  # of the first source: below this are the errors of taking that for a point
+AGREED = 10.0  # σ, by the scatter between baselines: gain errors make peaks that only some baselines see
 NEWTON_STEPS = 4
 
 Mapper = Callable[[Array, Array, Array, int], Array]  # u and v in cycles per pixel, weighted visibilities, side
 
 
 def search_widely(
-    uvw: Array, vis: Array, weight: Array, reach: float, boxes: Array, dirty_image: Mapper
+    uvw: Array, vis: Array, weight: Array, baseline: Array, reach: float, boxes: Array, dirty_image: Mapper
 ) -> list[tuple[float, float, float]]:
     """Flux, l and m of points that lie within `reach` radians of the centre and in none of `boxes`.
 
     V = Σ flux exp(2πi (u l + v m + w (n - 1))), with `uvw` (3, n) in wavelengths. Rows of `boxes` are l, m and the half
     sides. A point counts only if it outshines all within the boxes, or it could be a sidelobe of what is there.
+    `baseline` numbers the pair of stations of each sample.
     """
     found: list[tuple[float, float, float]] = []
     for _ in range(MOST_SOURCES):
@@ -37,6 +39,8 @@ def search_widely(
         points = [_refined(uvw, vis, weight, *peak) for peak in peaks if peak]
         points = [point for point in points if not _is_inside(point[1], point[2], boxes)]
         if not points or (best := max(points))[0] < FAINTEST * (found[0][0] if found else 0):
+            break
+        if _significance((vis * _fringe(uvw, np.array(best[1:])).conj()).real, weight, baseline) < AGREED:
             break
         found.append(best)
         vis = vis - best[0] * _fringe(uvw, np.array(best[1:]))
@@ -80,6 +84,13 @@ def _refined(uvw: Array, vis: Array, weight: Array, place: Array, longest: float
         if held.all():
             return best
         longest *= 2
+
+
+def _significance(fluxes: Array, weight: Array, baseline: Array) -> float:
+    """The weighted mean over its error, if each baseline's samples err together."""
+    mean = np.average(fluxes, weights=weight)
+    departures = np.bincount(baseline, weight * (fluxes - mean))
+    return float(mean * weight.sum() / (np.linalg.norm(departures) or 1e-300))
 
 
 def _fringe(uvw: Array, place: Array) -> Array:

@@ -39,8 +39,9 @@ def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
     beam = LIGHT_SPEED / job.profile.sample.frequency.min() / job.profile.dish if job.profile.dish else math.inf
     reach = min(max(BEAM_REACH * beam, width), FIELD_REACH * width, WIDEST)
     boxes = np.array([_box(job, field) for field in (job, *job.outliers)])
+    baseline = samples.first * len(samples.stations) + samples.second
     found = search_widely(
-        samples.uvw, samples.data - samples.model, samples.weight, reach, boxes, transform.dirty_image
+        samples.uvw, samples.data - samples.model, samples.weight, baseline, reach, boxes, transform.dirty_image
     )
     # Errors of the model or the gains also make peaks, but none that accounts for much of the misfit.
     power = np.average(abs(samples.data - samples.model) ** 2, weights=samples.weight)

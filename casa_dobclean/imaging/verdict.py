@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -121,5 +122,5 @@ def _check_field_size(result: Result) -> None:
     grid = result.job.grid
     with result.job.images() as images:
         beam = images.beams()[result.live[0]]
-    if FEWEST_BEAMS * beam.major > min(np.multiply(grid.shape, grid.cell)):
+    if FEWEST_BEAMS * math.sqrt(beam.major * beam.minor) > min(np.multiply(grid.shape, grid.cell)):
         log.warn(f"The field is too small: it is less than {FEWEST_BEAMS} beams across. {WIDEN}")

@@ -101,7 +101,10 @@ def test_the_search_finds_points_with_their_w_terms_and_none_in_noise():
     sources, box = [(1.0, 8e-3, -5e-3), (0.4, -1e-3, 2e-3)], np.array([[0, 0, 5e-4, 5e-4]])
     noise = random.normal(0, 0.3, (4000, 2)) @ [1, 1j]
     vis = sum(f * np.exp(2j * np.pi * ([x, y, math.sqrt(1 - x**2 - y**2) - 1] @ uvw)) for f, x, y in sources)
-    found = np.array(search_widely(uvw, vis + noise, np.ones(4000), 0.02, box, transform.dirty_image))
+    baseline = np.arange(4000) // 40
+    found = np.array(search_widely(uvw, vis + noise, np.ones(4000), baseline, 0.02, box, transform.dirty_image))
     assert found[:, 0] == pytest.approx([1.0, 0.4], abs=0.03)
     assert found[:, 1:] == pytest.approx(np.array(sources)[:, 1:], abs=3e-6)
-    assert search_widely(uvw, noise, np.ones(4000), 0.02, box, transform.dirty_image) == []
+    assert search_widely(uvw, noise, np.ones(4000), baseline, 0.02, box, transform.dirty_image) == []
+    seen_by_few = np.where(baseline < 20, 3 * vis, 0)
+    assert search_widely(uvw, seen_by_few + noise, np.ones(4000), baseline, 0.02, box, transform.dirty_image) == []

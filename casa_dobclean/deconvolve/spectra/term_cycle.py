@@ -19,6 +19,7 @@ from .power_law import PowerLawSky
 
 MOST_TURNS = 10
 TURN_DEPTH = 0.1  # of the peak: about what an index that is wrong by 1 leaves in the sidelobes
+SIDELOBES = 0.2  # of the peak: the response errs by `psf_error` of these
 UNNOTICED = 3.0  # σ: a change of the spectra that moves no pixel of the residual by more needs no further turn
 CLEAR_PEAK = 7.0  # σ
 
@@ -29,7 +30,7 @@ def fit_terms(planes: Sequence[Plane], settings: Settings, states: Sequence[Stat
     sky = PowerLawSky(list(planes), response)
     if state.model_flux is not None and math.isclose(state.model_flux, total_flux(first.model), rel_tol=1e-2):
         state = replace(state, model_flux=total_flux(sky.flux))
-    floor, steps = settings.psf_error * abs(first.residual[first.mask]).max(initial=0), list[Step]()
+    floor, steps = SIDELOBES * settings.psf_error * abs(first.residual[first.mask]).max(initial=0), list[Step]()
     for _ in range(MOST_TURNS):
         turn = replace(
             settings,
