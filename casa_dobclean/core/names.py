@@ -24,7 +24,7 @@ def of_term(suffix: str, term: int | None) -> str:
 
 def is_image(suffix: str) -> bool:
     """Whether tclean or this task writes an image of that name."""
-    return re.sub(r"\.tt\d+", "", suffix) in IMAGES + SPECTRAL
+    return re.sub(r"\.tt\d+", "", suffix) in (*IMAGES, *SPECTRAL, MODEL_ERROR)
 
 
 def with_terms(suffixes: Iterable[str], terms: int) -> list[str]:

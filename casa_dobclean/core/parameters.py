@@ -12,9 +12,7 @@ from typing import Any, Literal, TypeVar
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
 # What an outlier field leaves to the main one.
-MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "uncertainty", "scalecube", "interactive"), False) | {
-    "selfcal": []
-}
+MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interactive"), False) | {"selfcal": []}
 
 _Grouped = TypeVar("_Grouped", bound="Setup")
 

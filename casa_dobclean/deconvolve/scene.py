@@ -1,17 +1,21 @@
 """The seam between the imaging loop and the minor cycle.
 
 A scene is a list of planes that see one sky, each through its own response. The loop asks for a step in all of them at
-once, and keeps or undoes them together, by their summed misfit.
+once, and keeps or undoes them together, by their summed misfit. `fit_scene` is a minor cycle. `fit_together` is the
+last step of a scene of channels and Stokes planes, once each has converged by itself.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
+from .joint.together import fit_together
 from .minor import minor_cycle
 from .problem import Plane, Settings, State, Step
 from .responses import Response
 from .spectra.term_cycle import fit_terms
+
+__all__ = ["fit_scene", "fit_together"]
 
 
 def fit_scene(

@@ -57,7 +57,7 @@ def joint_steps(layer: Layer) -> Iterator[dict[View, tuple[Problem, Step]]]:
 
 def _is_joint(job: Job) -> bool:
     solver = job.parameters.solver
-    return solver.joint and solver.refit and solver.niter != 0
+    return solver.joint and solver.refit and solver.niter != 0 and job.terms == 1
 
 
 def _is_as_inherited(layer: Layer) -> bool:

@@ -79,10 +79,10 @@ class Loop:
 
     def fit_jointly(self) -> None:
         """Let the planes that have converged learn from each other, for one more major cycle."""
-        if self._limit_reached() or self.was_stopped_by_user or self.job.terms > 1:
+        if self._limit_reached() or self.was_stopped_by_user:
             return
         stops = {view: view.progress.stop for view in self._live}
-        for steps in filter(None, channel_runs.joint_steps(self._main)):
+        for steps in filter(None, (run for first, *_ in self._fields for run in channel_runs.joint_steps(first))):
             self._trials.append(Trial([tuple(steps)]))
             for view, (problem, step) in steps.items():
                 self._trials[-1].take(view, problem, step)
@@ -119,9 +119,9 @@ class Loop:
         return result
 
     def finish_with_errors(self) -> Result:
-        sources, result = uncertainty.write_errors(self._main), self.finish()
-        planes = {index: replace(plane, sources=sources.get(index, ())) for index, plane in result.planes.items()}
-        return replace(result, planes=planes)
+        sources, result = [uncertainty.write_errors(first) for first, *_ in self._fields], self.finish()
+        main, *others = map(uncertainty.with_sources, (result, *result.outliers), sources)
+        return replace(main, outliers=tuple(others))
 
     def interruption(self) -> KeyboardInterrupt:
         """After Ctrl-C: undo what no major cycle has confirmed, and make the residual the model's."""

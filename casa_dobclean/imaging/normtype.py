@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.names import MODEL_ERROR
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.result import Result
@@ -24,10 +25,13 @@ def to_flat_noise(job: Job, suffix: str) -> None:
 
 
 def from_flat_noise(result: Result) -> Result:
-    """Convert .model, .residual and .image. The sky in .image.pbcor is the same in all."""
+    """Convert .model with its error, .residual and .image. The sky in .image.pbcor is the same in all."""
     job, power = result.job, POWERS[result.job.parameters.gridding.normtype]
     for suffix in (".model", ".residual"):
         _scale_image(job, suffix, power)
+    with job.images() as images:
+        for index in job.grid.indices if images.exists(MODEL_ERROR) else ():
+            images.write(MODEL_ERROR, index, _scaled(job, index, images.read(MODEL_ERROR, index), power))
     if job.parameters.outputs.restoration:
         restoring.restore_planes(
             dataclasses.replace(job, parameters=job.parameters.replace(pbcor=False)), job.grid.indices

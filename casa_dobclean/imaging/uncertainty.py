@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.names import MODEL_ERROR
 from casa_dobclean.deconvolve import MeasuredSource, assess
 from casa_dobclean.imaging.layer import Layer, View
+from casa_dobclean.imaging.result import Result
 
 
 def write_errors(layer: Layer) -> dict[Index, tuple[MeasuredSource, ...]]:
@@ -18,3 +21,8 @@ def write_errors(layer: Layer) -> dict[Index, tuple[MeasuredSource, ...]]:
         layer.images.write(MODEL_ERROR, index, assessment.error)
         sources[index] = assessment.sources
     return sources
+
+
+def with_sources(result: Result, sources: dict[Index, tuple[MeasuredSource, ...]]) -> Result:
+    planes = {index: replace(plane, sources=sources.get(index, ())) for index, plane in result.planes.items()}
+    return replace(result, planes=planes)

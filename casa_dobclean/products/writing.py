@@ -24,12 +24,8 @@ def write_products(result: Result) -> Result:
             _write_model_plus_residual(result, images)
         if job.parameters.outputs.scalecube:
             result = dataclasses.replace(result, scales=write_scales(result, images))
-        for suffix in filter(images.exists, (".modelplusresidual", ".scales", MODEL_ERROR)):
+        for suffix in filter(images.exists, (".modelplusresidual", ".scales")):
             _sign(result, images, suffix)
-        if job.parameters.outputs.uncertainty:
-            write_sources(result, images)
-            if job.parameters.outputs.fits:
-                export.write_fits(images, MODEL_ERROR, job.grid)
     return result
 
 
@@ -43,6 +39,8 @@ def write_usual_products(result: Result) -> None:
             for suffix in filter(images.exists, (".image", ".image.pbcor")):
                 images.set_beams(suffix, restoring.restoring_beam(outputs, images) or images.beams())
         components.write_table(result, images)
+        if images.exists(MODEL_ERROR):
+            write_sources(result, images)
         if outputs.complist:
             components.write_list(result, images)
     if job.terms > 1:

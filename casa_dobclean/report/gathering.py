@@ -77,8 +77,10 @@ def _sky(images: Images, grid: Grid, index: Index) -> Sky:
 
 def _facts(result: Result, shown: int) -> dict[str, str]:
     count = result.job.profile.count
+    outliers = "; ".join(f"{field.flux:.4g} Jy at {field.job.grid.centre}" for field in result.outliers)
     return {
         "Centre": str(result.job.grid.centre),
+        **({"Outlier fields": outliers} if outliers else {}),
         "Visibilities": f"{count:,}" + (f"; the fit is judged on {shown:,} of them" if shown < count else ""),
         "Stopped": f"after {result.major_cycles} major cycles: {result.ending.description}",
         "Made by": f"casa_dobclean {__version__}",

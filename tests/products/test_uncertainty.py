@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.table import Table
 from simulation import RIGHT_ASCENSION, VLA, Source, read_image, simulate
 
@@ -48,3 +49,13 @@ def test_errors_can_be_added_to_a_finished_image_and_go_when_it_changes():
     tdobclean(**options)
     assert not Path("a.model.error").exists()
     assert not Path("a.sources.ecsv").exists()
+
+
+def test_an_outlier_field_has_its_own_errors():
+    vis = simulate("a.ms", [Source(0.5), Source(0.2, north=160)], VLA)
+    Path("far.txt").write_text(f"imagename=far\nphasecenter=J2000 {RIGHT_ASCENSION}deg 40d02m40s\n")
+    tdobclean(vis=vis, imagename="a", imsize=32, cell=VLA.cell, outlierfile="far.txt", uncertainty=True, report=True)
+    for name, flux in (("a", 0.5), ("far", 0.2)):
+        assert Table.read(f"{name}.sources.ecsv")["flux"][0] == pytest.approx(flux, abs=0.005)
+        assert read_image(f"{name}.model.error").min() > 0
+    assert "Outlier fields" in Path("a.report.html").read_text()

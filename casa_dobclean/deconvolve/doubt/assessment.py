@@ -64,6 +64,7 @@ class _Assessor:
         )
         # Pixels can hold a point between them only by ringing, which is not in the sky.
         self._ringing = plane.model - self._beyond_live - drawn(self._rows[is_live], instrument, True, math.inf)
+        self._is_touched_up = state.touched_up and not state.has_pixels
         self._binned: dict[int, Coverage] = {}
 
     def run(self) -> Assessment:
@@ -108,7 +109,7 @@ class _Assessor:
         bare = [label for label in measured if label not in owners]
         added = [measured[label] for label in bare] + [measured[label] * _HALO for label in diffuse]
         rows, owners = np.vstack([rows, *added]), np.append(owners, bare + diffuse)
-        drawn_here = np.append(is_point | are_exact, np.zeros(len(added), bool))
+        drawn_here = np.append(is_point | are_exact | self._is_touched_up, np.zeros(len(added), bool))
         variance, covariances = np.zeros(model.shape), {label: np.zeros((6, 6)) for label in measured}
         for group in _groups(rows, np.arange(len(rows))):
             changes = deviations(rows[group], self._coverage_for(rows[group]), self._spectrum, self._beam)
@@ -116,7 +117,7 @@ class _Assessor:
             for label in measured.keys() & set(owners[group].tolist()):
                 is_own = owners[group] == label
                 covariances[label] += merged_covariance(rows[group][is_own], changes[is_own], measured[label])
-        if are_exact:
+        if are_exact or self._is_touched_up:
             rough = np.minimum(_UNSEEN * rough, hidden_scatter(rows[drawn_here], self._longest, model.shape) ** 2)
         found = [
             MeasuredSource(values + corner, covariances[label])
