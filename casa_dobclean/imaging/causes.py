@@ -6,8 +6,6 @@ import numpy as np
 
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.goodness import Goodness
-from casa_dobclean.core.samples import Samples
 from casa_dobclean.imaging.evidence import POOR_CHI2, Evidence
 
 WIDE_BAND = 0.02  # rms fractional frequency, at which an index of 1 leaves errors like good calibration's
@@ -24,6 +22,11 @@ CURES = {
 
 def likely_cause(evidence: Evidence, index: Index) -> str:
     """Of the misfit in this plane."""
+    return cause_in_the_call(evidence, index) or _cause_in_the_data(evidence)
+
+
+def cause_in_the_call(evidence: Evidence, index: Index) -> str:
+    """Empty unless other parameters would fit these data better."""
     job, plane = evidence.job, evidence.result.planes[index]
     p, left = job.parameters, plane.leftover
     if plane.ending in CURES:
@@ -37,6 +40,13 @@ def likely_cause(evidence: Evidence, index: Index) -> str:
         return cause
     if p.solver.positive is True and evidence.has_peak(index):
         return "A model without negative pixels may be unable to fit it: try positive='auto'"
+    if not p.solver.refit and evidence.unexplained < INCOHERENT:
+        return "The method as published leaves some of the emission unfitted: try refit=True"
+    return ""
+
+
+def _cause_in_the_data(evidence: Evidence) -> str:
+    p = evidence.job.parameters
     calibrate = "flag bad data" if p.solver.selfcal else "try selfcal='auto'"
     if evidence.unexplained > INCOHERENT:
         return f"The phases look uncalibrated: calibrate the data, or {calibrate}"
@@ -71,7 +81,10 @@ def spectral_cause(evidence: Evidence) -> str:
     return f"The sky changes across the band more than {terms} Taylor term{'s' * (terms > 1)} can follow: use {cure}"
 
 
-def bad_station(samples: Samples, goodness: Goodness) -> str:
+def bad_station(evidence: Evidence) -> str:
+    samples, goodness = evidence.samples, evidence.goodness
+    if samples is None or goodness is None:
+        return ""
     # Measured against the noise as well as the rest, so that an overfitted rest accuses nobody.
     ratio = np.nan_to_num(goodness.with_station / np.maximum(goodness.without_station, 1))
     if ratio.max(initial=0) <= BAD_STATION:

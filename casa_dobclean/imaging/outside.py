@@ -19,6 +19,7 @@ from casa_dobclean.observation import transform
 
 BEAM_REACH = 2.5  # wavelengths per dish diameter from the centre: past the first sidelobe of the primary beam
 FIELD_REACH = 16  # image widths; no further, since the search would lose its resolution
+ALIAS_REACH = 3.3  # image widths: CASA's w-projection predicts faint copies of the model four widths away
 WIDEST = 0.15  # radians
 LEAST_SHARE = 0.1  # of the misfit above the noise, for the brightest of several sources
 NOISE_MARGIN = 1.1  # the measured variance may be this much too low
@@ -38,6 +39,8 @@ def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
     width = max(np.multiply(job.grid.shape, job.grid.cell))
     beam = LIGHT_SPEED / job.profile.sample.frequency.min() / job.profile.dish if job.profile.dish else math.inf
     reach = min(max(BEAM_REACH * beam, width), FIELD_REACH * width, WIDEST)
+    if job.parameters.gridding.gridder == "wproject":
+        reach = min(reach, ALIAS_REACH * width)
     boxes = np.array([_box(job, field) for field in (job, *job.outliers)])
     baseline = samples.first * len(samples.stations) + samples.second
     found = search_widely(

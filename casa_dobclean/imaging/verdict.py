@@ -70,12 +70,7 @@ def _judge_fit(evidence: Evidence) -> dict[Index, Ending]:
     elif result.ending in (Ending.STALLED, Ending.MISFIT):
         cure = "Repeat the call to go on. If it stops again, check the calibration, or try weighting='natural'"
         log.warn(f"The run did not converge: {result.ending.description}. {cure}")
-    if (
-        faulty
-        and evidence.samples
-        and evidence.goodness
-        and (text := causes.bad_station(evidence.samples, evidence.goodness))
-    ):
+    if faulty and not causes.cause_in_the_call(evidence, faulty[0]) and (text := causes.bad_station(evidence)):
         log.warn(text)
     return dict.fromkeys(limited, Ending.DYNAMIC_RANGE) | dict.fromkeys(faulty, Ending.UNEXPLAINED)
 
