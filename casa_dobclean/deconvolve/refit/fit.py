@@ -36,6 +36,7 @@ _SHORTLIST = 40, 1.5
 _IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
 _STUCK = 20.0  # chi-squared saved by each halving
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
+_KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
 _TRUSTED = 0.5  # the drift over the noise
 
 
@@ -95,6 +96,7 @@ class Fit:
         self._refused = 0.0  # chi-squared that cutouts promised in this pass, and the whole image did not bear out
         self._model = instrument.draw(rows)
         self._damping = FIRST_DAMPING
+        self._is_misled = False  # by the PSF, in this batch
         self._may_prune, self._doubtful, self._seeks_troughs = True, False, False
         self.is_rich = False  # whether the passes ended because Gaussians had stopped paying
         self._noise: Noise | None = None
@@ -209,7 +211,9 @@ class Fit:
         return (self.saved - saved) / self.noise_level**2 > _STUCK * (2 + len(self.rows) - count)
 
     def trusted(self) -> bool:
-        return self._drift.rms(self.residual) < _TRUSTED * self.noise_level
+        # A response's errors may be all that holds the noise up, so only a major cycle can tell.
+        noise = self.least_noise if self._plane.response and self._plane.thermal_noise else self.noise_level
+        return self._drift.rms(self.residual) < _TRUSTED * noise
 
     def _measured(self) -> tuple[list[Band], Noise]:
         finder, bands = self._finder, self._finder.bands(self.residual)
@@ -281,8 +285,9 @@ class Fit:
                 outcomes[i] = work(groups[i], room)
             changed = [(i, outcome) for i, outcome in outcomes.items() if outcome.rows is not parts[i]]
             while changed and not self._commit(parts, dict(changed)):
-                changed = changed[: len(changed) // 2]
-            waiting = [i for i in waiting if i not in outcomes]
+                changed = [] if self._is_misled else changed[: len(changed) // 2]
+            waiting = [i for i in waiting if self._is_misled or i not in outcomes]
+            self._is_misled = False
         self.rows = np.vstack([no_components(), *parts])
 
     def _commit(self, parts: list[Array], outcomes: dict[int, Outcome]) -> bool:
@@ -293,6 +298,11 @@ class Fit:
         residual = self.residual - dirty_change
         fall = misfit_fall(self.residual, residual, change, self.noise_level)
         traded = sum(min(outcome.gained, 0) for outcome in outcomes.values())  # for fewer or smoother components
+        promised = sum(outcome.gained for outcome in outcomes.values())
+        if fall < _KEPT_PROMISE * promised - TO_JOIN and self._instrument.distrust_psf():
+            self._is_misled = True
+        if self._is_misled:
+            return False
         if not fall > 2 * traded - TO_JOIN:
             if len(outcomes) == 1 and any(outcome.added for outcome in outcomes.values()):
                 self._refused += sum(outcome.gained for outcome in outcomes.values())

@@ -42,6 +42,7 @@ class Instrument:
         self.beam_area = 2 * np.pi * coverage.beam_variance  # pixels
         self.canvas = Canvas((slice(0, self.shape[0]), slice(0, self.shape[1])), self.longest)
         self._is_convolution = plane.response is None
+        self.cutouts_are_exact = False  # whether they go through the whole response, which is slower than the PSF
         self._whole = plane.response or Convolver(plane.psf, self.shape)
         self._convolvers: dict[tuple[int, ...], LocalConvolver] = {}
         self._binned: dict[tuple[int, ...], Coverage] = {}
@@ -53,6 +54,12 @@ class Instrument:
 
     def dirty(self, model: Array) -> Array:
         return within(self.valid, np.asarray(self._whole(model), np.float32))
+
+    def distrust_psf(self) -> bool:
+        """Make cutouts use the true response from now on, and say whether that changes anything."""
+        is_new = not (self._is_convolution or self.cutouts_are_exact)
+        self.cutouts_are_exact = not self._is_convolution
+        return is_new
 
     def dirty_in(self, box: Box) -> Callable[[Array], Array]:
         """`dirty`, exactly, from a model that lies in `box` to the same box."""
@@ -189,7 +196,9 @@ class Cutout:
         self._valid = None if instrument.valid is None else instrument.valid[self.canvas.box]
 
     @cached_property
-    def _convolver(self) -> LocalConvolver:
+    def _convolver(self) -> Callable[[Array], Array]:
+        if self._instrument.cutouts_are_exact:
+            return self._instrument.dirty_in(self.canvas.box)
         return self._instrument.convolver(self._rows, self.canvas.shape)
 
     def dirty(self, model: Array) -> Array:

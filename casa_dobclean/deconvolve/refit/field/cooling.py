@@ -20,6 +20,9 @@ _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the fi
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
 _THERMAL = 1.5  # errors within this factor of the thermal noise are taken to be that
+_DEAR = (
+    2.0  # chi-squared for each noise's worth of added flux, otherwise: flux that the array hardly sees fits any error
+)
 _SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
 _LIT = 0.3  # times the noise, in a beam: the brightness that a box must hold
 _FLOOR = 0.1  # and the brightness from which emission can grow
@@ -56,8 +59,8 @@ def fit_field(
     wanted = noise_of(residual)
     lit = np.abs(sky) > _LIT * wanted / instrument.beam_area
     # Calibration errors look like faint, wide emission. While there may be any, only the bands find new sources.
-    may_spread = not anchored and wanted < _THERMAL * least_noise
-    support = lit | instrument.mask if may_spread else lit
+    is_thermal = wanted < _THERMAL * least_noise
+    support = lit | instrument.mask if is_thermal and not anchored else lit
     regions = [
         Region(
             box,
@@ -83,7 +86,7 @@ def fit_field(
             if is_resumed and not count:
                 region.recall(noise, floor)
             region.aim(residual[region.box], noise, floor)
-        residual, saved = _step(regions, sky, residual, instrument, noise)
+        residual, saved = _step(regions, sky, residual, instrument, noise, 0.0 if is_thermal else _DEAR)
         freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
         is_settled = max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1
         if is_settled or is_deep_enough(residual):
@@ -93,7 +96,7 @@ def fit_field(
 
 
 def _step(
-    regions: list[Region], sky: Array, residual: Array, instrument: Instrument, noise: float
+    regions: list[Region], sky: Array, residual: Array, instrument: Instrument, noise: float, price: float
 ) -> tuple[Array, float]:
     """One step in every region, added to `sky`. Returns the residual, and the fall in chi-squared."""
     for share in _SHARES:
@@ -102,7 +105,8 @@ def _step(
             change[region.box] = (brightness - region.sky) * region.support
         after = residual - instrument.dirty(change)
         saved = misfit_fall(residual, after, change, noise)
-        if saved > sum(cost for _, cost in trials):
+        added = max(float(change.sum(dtype=np.float64)), 0) / noise
+        if saved > sum(cost for _, cost in trials) + price * added:
             for region, (brightness, _) in zip(regions, trials, strict=True):
                 region.sky = brightness
                 np.copyto(sky[region.box], brightness, where=region.support)

@@ -19,6 +19,7 @@ from .levels import Levels, smooth_weights
 from .smoothness import Smoothness
 
 _GROWTH = 0.8  # variations grow as this power of the brightness; at 1, a log-normal, faint emission stays unfitted
+_ANCHORED_GROWTH = 0.6  # less, so that the field can empty what its anchor wrongly holds
 _FIRST_STRENGTH = 0.25  # variations over the typical brightness, until the data have said
 _STEPS = 6  # of conjugate gradients; the next linearisation is worth more than further ones
 _LEAST_KEPT = 0.3  # of a pixel's brightness in one step, beyond which the linearisation is no guide
@@ -66,7 +67,7 @@ class Region:
         )
         smooth = np.abs(self.smoothness.blurred(sky, 0.5)).astype(float)
         self._typical = float((smooth**2).sum() / smooth.sum())
-        self._fringe = fringe
+        self._fringe, self._growth = fringe, _GROWTH if anchor is None else _ANCHORED_GROWTH
         self._doubt = _DOUBT / (4 * np.pi * (_LOCAL * fringe) ** 2)
         self._strength = np.full(sky.shape, _FIRST_STRENGTH, np.float32)
         self._measured = np.zeros_like(self._strength)
@@ -82,7 +83,7 @@ class Region:
         height = self.sky / self._typical
         if not self._positive:
             height = ndimage.gaussian_filter(np.abs(height), _SIGNED_BLUR * self._fringe)
-        slope = self._typical * (height + self._floor / self._typical) ** _GROWTH
+        slope = self._typical * (height + self._floor / self._typical) ** self._growth
         latent = self._latent(self.sky, slope)
         mean = self.smoothness.blurred(latent, _MEAN) if self._anchor is None else self._latent(self._anchor, slope)
         return Linearisation(latent, slope, mean)
@@ -90,7 +91,7 @@ class Region:
     def _latent(self, sky: Array, slope: Array) -> Array:
         if not self._positive:
             return np.asarray(sky / slope)
-        return np.asarray(((sky + self._floor) / self._typical) ** (1 - _GROWTH) / (1 - _GROWTH))
+        return np.asarray(((sky + self._floor) / self._typical) ** (1 - self._growth) / (1 - self._growth))
 
     def recall(self, noise: float, floor: float) -> None:
         """Find the strength again, for a sky that the field itself made."""
