@@ -1,4 +1,4 @@
-"""Planes made by direct Fourier sums, for the tests of the published method and of post-processing."""
+"""Planes made by direct Fourier sums, for the tests of the minor cycle."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_dobclean.deconvolve import Plane
+from casa_dobclean.deconvolve import Plane, Settings, State, minor_cycle
 
 
 def gaussian(shape, flux, x, y, sigma):
@@ -57,3 +57,18 @@ class Observation:
         valid = np.ones(model.shape, bool)
         thermal = self.noise / np.sqrt(len(self.vis))
         return Plane(residual, model, self.psf, valid if mask is None else mask, valid, self.uv, 0.0, thermal)
+
+
+def deconvolve(observation, model=None, mask=None, change=lambda plane: plane, **settings):
+    """Minor and major cycles to the end, with the state stored in between."""
+    model, state = np.zeros(observation.sky.shape) if model is None else model, State()
+    for _ in range(10):
+        step = minor_cycle(change(observation.plane(model, mask)), Settings(**settings), state)
+        model, state = step.model, State.from_dict(step.state.to_dict())
+        if step.stop:
+            return step
+    raise AssertionError("the minor cycles never stopped")
+
+
+def error(model, truth):
+    return np.linalg.norm(model - truth) / np.linalg.norm(truth)

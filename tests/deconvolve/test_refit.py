@@ -5,28 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
-from toy import Observation, annuli, gaussian
+from toy import Observation, annuli, deconvolve, error, gaussian
 
-from casa_dobclean.deconvolve import Settings, State, Stop, minor_cycle
+from casa_dobclean.deconvolve import Settings, Stop, minor_cycle
 
 SHAPE = (81, 72)
 UV = annuli((0.005, 0.1), (0.1, 0.22))
 EMPTY = np.zeros(SHAPE)
 PAIR = gaussian(SHAPE, 1, 30.3, 40.6, 1.2) + gaussian(SHAPE, 0.5, 52, 24, 4)
-
-
-def deconvolve(observation, model=EMPTY, mask=None, change=lambda plane: plane, **settings):
-    state = State()
-    for _ in range(10):
-        step = minor_cycle(change(observation.plane(model, mask)), Settings(**settings), state)
-        model, state = step.model, State.from_dict(step.state.to_dict())
-        if step.stop:
-            return step
-    raise AssertionError("the minor cycles never stopped")
-
-
-def error(model, truth):
-    return np.linalg.norm(model - truth) / np.linalg.norm(truth)
 
 
 def test_two_gaussians_come_back_as_two_components():

@@ -12,10 +12,10 @@ import numpy as np
 
 from casa_dobclean.core.arrays import Array
 
-MOST_ATOMS = 50
+MOST_ATOMS = 50  # each costs a transform in every pass
 NYQUIST = 0.5
 _WIDEST_RING = 2.0  # outer radius over inner radius
-_THINNEST_RING = 1.15
+_THINNEST_RING = 1.15  # a thinner ring's wavelet rings across the whole image
 _EDGE_MARGIN = 1.001  # keeps the samples that border a gap on the covered side of the cut
 
 

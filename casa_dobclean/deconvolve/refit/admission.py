@@ -16,6 +16,7 @@ from .patch import Patch, solve
 from .shapes import FLUX, company
 
 _WEAKEST = 0.02  # of the best saving in a round; weaker ones may be errors of the linearisation
+# The range of it: above single precision's rounding, and too low to hide what others can absorb.
 _DAMPING = (1e-5, 1e-3)
 
 

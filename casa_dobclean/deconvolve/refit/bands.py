@@ -17,12 +17,12 @@ from .coverage import Coverage
 from .gaussian_visibilities import GaussianVisibilities
 from .shapes import FLUX
 
-_SAMPLES_PER_FRINGE = 3
-_SMALLEST_GRID = 32
-_NOISE_SAMPLES = 48  # along each axis
+_SAMPLES_PER_FRINGE = 3  # finds a peak to a sixth of a fringe; the fit does the rest
+_SMALLEST_GRID = 32  # cells, which give a band's scatter enough samples
+_NOISE_SAMPLES = 48  # along each axis: the scatter is then good to a few percent
 _MOST_CELLS = 1024  # along each axis of the uv plane, for the bands' statistics
-_LEAKING = 0.03  # across one uv cell
-_BRIGHTEST = 100  # components that stand for the model's signal
+_LEAKING = 0.03  # the share of the weight that the image's edge scatters across one uv cell
+_BRIGHTEST = 100  # components, which hold nearly all of the model's signal
 
 
 @dataclass(frozen=True)

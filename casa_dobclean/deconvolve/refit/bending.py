@@ -8,8 +8,8 @@ from casa_dobclean.core.arrays import Array
 
 from .shapes import CENTRE, FLUX, MOMENTS, company, inside, principal_axes, varied
 
-_BENT_ABOVE = 1.5  # axis ratio
-_HALF_OFFSET = 0.55  # standard deviations
+_BENT_ABOVE = 1.5  # axis ratio; a rounder Gaussian has no length to bend
+_HALF_OFFSET = 0.55  # standard deviations: the halves' sum still has one smooth peak
 _TOUCHING = 1.05  # the brightness around a Gaussian, itself included, over its own
 
 

@@ -15,9 +15,9 @@ from casa_dobclean.core.arrays import Array
 from ..dictionary.widths import NYQUIST
 from .shapes import nearest_four
 
-_GRID = 512
-_SMOOTHING = 1.2  # uv cells, for a PSF as large as the grid
-_FINER_WITHIN = 4  # cells of the origin
+_GRID = 512  # uv cells along each axis; imaging weights vary more slowly than that
+_SMOOTHING = 1.2  # uv cells, for a PSF as large as the grid: enough to hide where its edge is cut
+_FINER_WITHIN = 4  # cells of the origin, where a wide Gaussian's visibility changes fastest
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from .noise import trust_in
 
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
 _PSF_OFFSET = 5e-5  # the mean error of a PSF over a wide area
-_MUCH_FLUX = 0.02  # of the model's
+_MUCH_FLUX = 0.02  # of the model's; less cannot run away before the next major cycle
 
 
 def total_flux(model: Array) -> float:

@@ -14,9 +14,9 @@ from . import prior
 from .fit import Solution
 from .shapes import FLUX
 
-FEW_CELLS = 120
-_FITS = 4
-_PER_COMPONENT = 10.0  # chi-squared
+FEW_CELLS = 120  # independent uv cells: about as many numbers as twenty Gaussians have
+_FITS = 4  # their mean halves the error that chance choices leave
+_PER_COMPONENT = 10.0  # chi-squared: about what six free numbers take from the noise, and a margin
 
 
 def turned(dictionary: Dictionary, first_angle: float) -> list[Dictionary]:

@@ -28,16 +28,16 @@ from .richness import is_rich
 from .thresholds import TO_JOIN
 
 _MOST_PASSES = 25  # before a major cycle checks the work
-_STEPS = 4  # of Levenberg-Marquardt in a pass
-_LAST_STEPS = 5
-_GROWTH = 0.9  # newcomers over members, in a group and a pass
-_PROPOSALS = 80, 2  # at least, and more for each component
-_SHORTLIST = 40, 1.5
-_IDLE = 10.0, 0.5  # chi-squared, and more for each component: a pass that saves less has found nothing
-_STUCK = 20.0  # chi-squared saved by each halving
+_STEPS = 4  # of Levenberg-Marquardt in a pass; the next pass's newcomers undo what more would gain
+_LAST_STEPS = 5  # one more, since no pass follows
+_GROWTH = 0.9  # newcomers over members, in a group and a pass; with more, the linearisation fails
+_PROPOSALS = 80, 2  # at least two for each band, and more for each component, since a rich sky has many peaks
+_SHORTLIST = 40, 1.5  # the same for those that are judged jointly, which costs their square
+_IDLE = 10.0, 0.5, 0.05  # chi-squared: worth a pass, and more for each component and degree of freedom
+_STUCK = 20.0  # chi-squared saved by each halving; it only smooths, so more means that the passes were stuck
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
-_TRUSTED = 0.5  # the drift over the noise
+_TRUSTED = 0.5  # the drift over the noise, which then grows by only a tenth
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,12 @@ class Solution:
 
     @property
     def significant(self) -> bool:
-        return is_significant(self.saved / self.noise_level**2, len(self.rows) + self.freedom / 10)
+        return is_significant(self.saved / self.noise_level**2, len(self.rows), self.freedom)
 
 
-def is_significant(chi_squared: float, components: float) -> bool:
-    return chi_squared > _IDLE[0] + _IDLE[1] * components
+def is_significant(chi_squared: float, components: int = 0, freedom: float = 0.0) -> bool:
+    """Whether that is more than merely refitting so many `components` and degrees of the field's `freedom` saves."""
+    return chi_squared > _IDLE[0] + _IDLE[1] * components + _IDLE[2] * freedom
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from .shapes import CENTRE, FLUX, MOMENTS, principal_axes
 
 _CHUNK = 512  # points at a time, to stay in cache
 _LOWEST_EXPONENT = -18.0  # products of two such values stay clear of subnormal numbers, which are slow
-_NEGLIGIBLE_EXPONENT = 10.0
+_NEGLIGIBLE_EXPONENT = 10.0  # a visibility of 5e-5 adds nothing to the curvature
 
 
 class GaussianVisibilities:

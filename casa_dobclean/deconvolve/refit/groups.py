@@ -13,15 +13,15 @@ from .instrument import Instrument
 from .shapes import CENTRE, MOMENTS, bounds, likeness, principal_axes
 from .stamps import Box
 
-_MOST_MEMBERS = 150
-_CHEAP = 6.0  # by `_cost`
+_MOST_MEMBERS = 150  # beyond this, factoring the curvature outweighs all else
+_CHEAP = 6.0  # by `_cost`: dividing such a group only adds overhead
 _WORTH_DIVIDING = 1.6  # apart, groups that see each other need more steps
 _WIDE = 150  # fringes; a smaller field is cheap enough to fit together
 _APART = 0.05  # compact sources hardly see each other through far sidelobes as low as this
 _PART_OF = 0.1  # the correlation with a larger Gaussian above which the two must be fitted together
 _WORTH_IF_ALONE = 0.6  # such sources need no more steps apart, and each group then admits and prunes among fewer
 _SURELY_REAL = 0.7  # of another peak: even the EHT's sidelobes are lower
-_NEIGHBOURHOOD = 3.0  # standard deviations
+_NEIGHBOURHOOD = 3.0  # standard deviations, where a Gaussian has 1% of its peak
 
 
 @dataclass(frozen=True)

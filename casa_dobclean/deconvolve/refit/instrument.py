@@ -19,15 +19,14 @@ from .gaussian_visibilities import GaussianVisibilities
 from .shapes import CENTRE, MOMENTS, bounds, principal_axes
 from .stamps import Box, Canvas
 
-_DRAWN = 4.2  # standard deviations that a new window holds
-_HELD = 3.3  # and that it must still hold for the fit to go on in it
+_DRAWN = 4.2  # standard deviations that a new window holds, which leaves a Gaussian room to grow
+_HELD = 3.3  # and that it must still hold, with 99.9% of the flux, for the fit to go on in it
 _COUPLED = 2.8  # beyond this, the far wings of two Gaussians need not see each other through the PSF
-_CELLS_PER_FRINGE = 1.5  # uv cells across the fringe of a group's two ends
+_CELLS_PER_FRINGE = 1.5  # uv cells across the fringe of a group's two ends; the curvature need only be rough
 _CACHED_PIXELS = 16_000_000  # of PSF spectra: at most 32 MB
 _CACHED_POINTS = 1_000_000  # of binned coverages: 32 MB
-_CUT_POWER = 1.0
 _FAR = 30  # fringes, within which sources share a group, whose fit tells a source from a sidelobe
-_CLEARANCE_STEP = 4  # pixels
+_CLEARANCE_STEP = 4  # pixels: a finer map of the distance to the edge would cost more than it saves
 _COARSE_SPREAD = 32  # pixels: a coverage binned for this is enough for one Gaussian by itself
 
 
@@ -103,7 +102,7 @@ class Instrument:
             sigmas = np.sqrt(-2 * np.log(lost))
             coverage = self.coarse_coverage
             falloff = np.outer(minor[near] / (1 + sigmas**2), 4 * np.pi**2 * (coverage.uv**2).sum(axis=0))
-            power[near] = _CUT_POWER * (lost * (1 + sigmas**2)) ** 2 * ((1 + falloff) ** -1.5 @ coverage.weight)
+            power[near] = (lost * (1 + sigmas**2)) ** 2 * ((1 + falloff) ** -1.5 @ coverage.weight)
         return power
 
     @cached_property

@@ -8,10 +8,10 @@ from casa_dobclean.core.arrays import Array
 
 from .shapes import CENTRE, FLUX, MOMENTS, inside, moments_from_axes, principal_axes
 
-_LEAST_FLUX_KEPT = 0.1
-_MOST_STRETCH = 4.0  # of the variance along any direction, in one step
-_NARROWEST = 1e-3  # pixels²
-_WIDEST = 0.25  # of the image
+_LEAST_FLUX_KEPT = 0.1  # in one step: a Gaussian leaves by pruning, never by changing its sign
+_MOST_STRETCH = 4.0  # of the variance along any direction in one step, beyond which the step is no guide
+_NARROWEST = 1e-3  # pixels²: a point, to any baseline that the grid holds
+_WIDEST = 0.25  # of the image; the wings of a wider Gaussian lie outside it
 
 
 def moved(rows: Array, change: Array, mask: Array, by_moments: bool = False) -> Array:

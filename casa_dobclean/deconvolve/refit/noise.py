@@ -18,8 +18,8 @@ from .shapes import MOMENTS
 
 _HEAVY_TAILS = 1.25  # calibration errors crowd near the source, so their variance over the field understates them
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
-_UNEVEN = 2.5
-_CHANCE = 1.2  # a band's scatter over its thermal noise
+_UNEVEN = 2.5  # how much larger a share of the signal errors may be in one band than in the typical one
+_CHANCE = 1.2  # a band's scatter over its thermal noise, which its few samples can reach by chance
 _ENOUGH_CELLS = 600  # with fewer independent uv cells, the scatter tells errors from emission only in part
 _ENOUGH_FOR_ISLANDS = 250  # a false island does more harm than a false detail
 _HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them

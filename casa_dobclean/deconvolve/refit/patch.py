@@ -17,10 +17,10 @@ from .moves import moved
 from .shapes import CENTRE, FLUX, inside
 from .stamps import gradient
 
-FIRST_DAMPING = 1e-3  # of the curvature's diagonal
+FIRST_DAMPING = 1e-3  # of the curvature's diagonal: Marquardt's usual start
 _LEAST_DAMPING = 2e-6  # the rounding of a single-precision Gram matrix
-_MOST_DAMPING = 1e2
-_CORRECTIONS = 2
+_MOST_DAMPING = 1e2  # steps are then too short to matter
+_CORRECTIONS = 2  # of a step's curve; each costs a prediction, and a third seldom helps
 _ENOUGH = 2.0  # a step that saves less chi-squared ends a refinement
 _DIMINISHING = 0.02  # and so does one that adds this little to what the patch has saved
 

@@ -17,13 +17,13 @@ from casa_dobclean.core.arrays import Array
 
 from .stamps import Box
 
-_RINGING = 0.02
-_TILE = 16  # pixels solved together, along each axis
-_SURROUNDINGS = 8  # pixels
+_RINGING = 0.02  # of a larger difference nearby: the height of its far ringing
+_TILE = 16  # pixels solved together along each axis; the cost grows as their sixth power
+_SURROUNDINGS = 8  # pixels around a tile whose errors it can still make up for
 _FREEDOM = 0.3  # a pixel may change by about this share of its value
 _ZERO_SPACING = 3.0  # the weight on a tile's flux, over that of all the data
-_RIDGE = 1e-4
-_MOST_EXCHANGES = 40
+_RIDGE = 1e-4  # keeps the solve above the PSF's own errors
+_MOST_EXCHANGES = 40  # block pivoting needs a handful, but can cycle
 
 
 def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array:

@@ -13,8 +13,8 @@ from casa_dobclean.core.arrays import Array
 from .shapes import FLUX, MOMENTS, XX, XY, YY, X, Y, company
 
 WIDE = 1.5, 4.0  # for a Gaussian by itself, whose flux would swell with its size, and for one among others
-_AMONG_OTHERS = 0.3  # their brightness over its own
-ROUND = 4.0
+_AMONG_OTHERS = 0.3  # their brightness over its own, from which they take up its surplus flux
+ROUND = 4.0  # an axis ratio of 3 then costs about what a new detail must save
 FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
 FLUX_STIFFNESS = 1.0  # the chi-squared that a step pays for removing a component's whole flux
 

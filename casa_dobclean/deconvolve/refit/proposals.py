@@ -15,14 +15,14 @@ from .richness import are_points
 from .shapes import CENTRE, FLUX, MOMENTS, inside, varied
 
 _LOWEST_PEAK = 2.5  # times the noise. Each band holds only part of a source, so the real test comes later.
-_CLEAR_PEAK = 3.7  # times the band's own errors
+_CLEAR_PEAK = 3.7  # times the band's own errors, which noise reaches in one beam in ten thousand
 _OF_BAND_PEAK = 0.1, 0.3  # lower peaks may be sidelobes of the band's highest, and wait: for a good PSF and a poor one
 _FRINGES_TO_A_PROPOSAL = 400  # squared
 _BAND_SIDELOBES = 4.0  # over the PSF's: a band holds fewer baselines
-_MODEL_AROUND = 0.3
+_MODEL_AROUND = 0.3  # of a peak's own brightness: the model there is then about as believable
 _BANDS_SHARING = 10  # no band may take more than one part in this many of the proposals
-_AT_ONE_PLACE = 5
-_POINT = 1 / 6  # of the finest ring's variance
+_AT_ONE_PLACE = 5  # shapes, about one for each direction of a ring
+_POINT = 1 / 6  # of the finest ring's variance: narrow enough to shrink to a point in one step
 
 # A core, four flanks, a halo and two tails: offsets in standard deviations, then factors on the two variances.
 _VARIATIONS = (

@@ -12,7 +12,7 @@ from .noise import Noise
 from .patch import Patch
 from .shapes import FLUX, company
 
-_DAMPING = 1e-5
+_DAMPING = 1e-5  # of the curvature's diagonal: just above single precision's rounding
 
 
 def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:

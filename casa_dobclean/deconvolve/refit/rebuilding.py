@@ -20,17 +20,17 @@ from .pruning import prune
 from .shapes import CENTRE, FLUX, MOMENTS, inside, principal_axes
 from .thresholds import to_join
 
-_MOST_COMPONENTS = 16
-_CONFUSING = 0.2  # the PSF's highest sidelobe
-_REFITS, _STEPS = 3, 4
-_REACH = 2.5  # fringes around each component
-_MOST_PIXELS = 40_000
-_MOST_ROUNDS = 100
+_MOST_COMPONENTS = 16  # with more, the pixels' fit is slow and its clumps run together
+_CONFUSING = 0.2  # the PSF's highest sidelobe, below which aliases fit too badly to trap the passes
+_REFITS, _STEPS = 3, 4  # what three passes would do
+_REACH = 2.5  # fringes around each component: the two nearest aliases on each side
+_MOST_PIXELS = 40_000  # keeps each round to a few milliseconds
+_MOST_ROUNDS = 100  # each adds one pixel, and a point needs about four
 _RIDGE = 1e-6  # the rounding of a single-precision PSF
 _LOWEST_PEAK = 0.01  # times the noise: aliases leave very little in the residual
-_CLUMP = 0.35  # fringes
-_LEAST_WIDTH = 0.02  # fringes
-_FAINTEST = 5.0  # times the noise
+_CLUMP = 0.35  # fringes: pixels as close as this are one source to the array
+_LEAST_WIDTH = 0.02  # fringes, so that a lone pixel has a shape to refit
+_FAINTEST = 5.0  # times the noise, as for any source that stands alone
 
 
 def proposal(rows: Array, residual: Array, instrument: Instrument, noise: Noise) -> Array | None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -27,89 +27,115 @@ from .shapes import FLUX
 from .thresholds import TO_JOIN
 from .turns import Turns
 
-_MOST_CYCLES = 30
+_MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
+_SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from outside
 
 
 def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dictionary) -> Step:
-    def unchanged(stop: Stop) -> Step:
-        return Step(plane.model, state, False, stop, 0, image_noise(plane.residual, plane.valid), dictionary.widths)
-
     coverage = Coverage.of(plane.psf, plane.uv, plane.uv_weight)
     if not coverage.weight.size or not (finder := Finder(dictionary, coverage, plane.valid)):
-        return unchanged(Stop.CONVERGED)
-    instrument = Instrument(plane, coverage)
-    is_ours = _describes(state, plane.model)
-    earlier = state if is_ours else State(has_pixels=True)
-    live, sketch = np.split(earlier.components, [len(earlier.components) - earlier.sketched])
-    rows, reach = np.vstack([live, earlier.left_out]), Reach(plane, settings, instrument, earlier)
-    pixels = _beyond(live, plane.model, earlier, instrument, settings) if earlier.has_pixels else None
-    peak = max(earlier.dirty_peak, float(np.abs(plane.residual).max()))
+        return _unchanged(plane, state, Stop.CONVERGED, dictionary)
+    cycle = _Cycle(plane, settings, state, Instrument(plane, coverage))
+    fit = cycle.solve(finder, dictionary)
+    if not cycle.is_worth_writing(fit):
+        return _unchanged(plane, state, fit.stop or Stop.STALLED, dictionary)
+    return cycle.step(fit, dictionary)
 
-    residual, untold = plane.residual.astype(np.float32), 0.0
-    if plane.model.any() or len(rows):
-        change = instrument.draw(rows) + (0 if pixels is None else pixels) - plane.model
-        residual = residual - instrument.dirty(change)
-        untold = misfit_fall(plane.residual, residual, change, peak) * peak**2 if earlier.touched_up else 0.0
-    fit_with = partial(Fit, plane, settings, instrument, rows, residual, peak, reach)
-    turns = Turns(fit_with(finder), instrument, reach, settings, pixels, sketch)
-    rewritten = not np.array_equal(reach.kept(rows), np.arange(len(rows)) < len(live))
-    fit = turns.run(earlier.finished)
-    if pixels is not None and not is_ours:
-        rewritten = settings.positive and bool((plane.model < 0).any())
-        # Components make up badly for what a start model has too much of, so try without that too.
-        trimmed = Turns(fit_with(finder), instrument, reach, settings, pixels, sketch)
-        if trimmed.trim() and _is_better(other := trimmed.run(finished=False), fit):
-            turns, fit, rewritten = trimmed, other, True
-    is_new = fit.stop is Stop.CONVERGED and not earlier.finished
-    is_sparse = fit.stop is Stop.CONVERGED and finder.cells < ensemble.FEW_CELLS
-    if is_sparse and (outlined := turns.from_outline(fit)):
-        fit = outlined
-    else:
-        if is_sparse and is_new and turns.pixels is pixels:
-            finders = (Finder(each, coverage, plane.valid) for each in ensemble.turned(dictionary, plane.beam_angle))
-            fit = ensemble.combined([fit, *(fit_with(each).afresh().run(finished=False) for each in finders if each)])
-        fit = turns.touched_up(fit)
-    correction = fit.correction
-    if not (rewritten or (is_new and len(fit.rows)) or replace(fit, saved=fit.saved + untold).significant):
-        return unchanged(fit.stop or Stop.STALLED)
 
-    kept = reach.kept(fit.rows)
-    drawn_to = None if settings.strict else fit.noise_level
-    model = drawn(fit.rows[kept], instrument, settings.positive, drawn_to or math.inf)
-    exact = instrument.draw(fit.rows[kept])
-    if settings.positive and settings.strict and turns.pixels is None and correction is None:
-        model = matched_image(model, exact, instrument.psf, fit.noise_level)
-    pixel_misfit = _misfit_of(model - exact, fit, instrument)
-    left_out_misfit = 0.0
-    if not kept.all():
-        left_out_misfit = max(_misfit_of(model - instrument.draw(fit.rows), fit, instrument) - pixel_misfit, 0)
-    for layer in (turns.pixels, correction):
-        model += 0 if layer is None else layer
-    if settings.positive and settings.strict:
-        model = np.maximum(model, 0)  # rounding
-    cycles = 1 + (0 if earlier.finished else earlier.cycles)
-    state = State(
-        components=np.vstack([fit.rows[kept], turns.sketch]),
-        model_flux=total_flux(model),
-        dirty_peak=peak,
-        has_pixels=turns.pixels is not None,
-        finished=fit.stop is Stop.CONVERGED,
-        cycles=cycles,
-        left_out=fit.rows[~kept],
-        drawn_to=drawn_to,
-        sketched=len(turns.sketch),
-        touched_up=correction is not None,
-    )
-    stop = fit.stop or (Stop.STALLED if cycles >= _MOST_CYCLES else None)
-    noise = image_noise(fit.residual, plane.valid)
-    return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit, left_out_misfit)
+def _unchanged(plane: Plane, state: State, stop: Stop, dictionary: Dictionary) -> Step:
+    return Step(plane.model, state, False, stop, 0, image_noise(plane.residual, plane.valid), dictionary.widths)
+
+
+class _Cycle:
+    """The model on disk, taken apart into Gaussians and pixels, and put together again."""
+
+    def __init__(self, plane: Plane, settings: Settings, state: State, instrument: Instrument) -> None:
+        self._plane, self._settings, self._instrument = plane, settings, instrument
+        self._is_ours = _describes(state, plane.model)
+        self._earlier = earlier = state if self._is_ours else State(has_pixels=True)
+        live, self._sketch = np.split(earlier.components, [len(earlier.components) - earlier.sketched])
+        self._rows, self._reach = np.vstack([live, earlier.left_out]), Reach(plane, settings, instrument, earlier)
+        self._pixels = _beyond(live, plane.model, earlier, instrument, settings) if earlier.has_pixels else None
+        self._peak = peak = max(earlier.dirty_peak, float(np.abs(plane.residual).max()))
+        self._must_write = not np.array_equal(self._reach.kept(self._rows), np.arange(len(self._rows)) < len(live))
+        self._residual, self._given_up = plane.residual.astype(np.float32), 0.0
+        if plane.model.any() or len(self._rows):
+            change = instrument.draw(self._rows) + (0 if self._pixels is None else self._pixels) - plane.model
+            self._residual = self._residual - instrument.dirty(change)
+            if earlier.touched_up:  # the correction is made anew, and must first win back what it had saved
+                self._given_up = -misfit_fall(plane.residual, self._residual, change, peak) * peak**2
+
+    def solve(self, finder: Finder, dictionary: Dictionary) -> Solution:
+        turns = self._turns(finder)
+        fit = turns.run(self._earlier.finished)
+        if self._pixels is not None and not self._is_ours:
+            self._must_write = self._settings.positive and bool((self._plane.model < 0).any())
+            # Components make up badly for what a start model has too much of, so try without that too.
+            trimmed = self._turns(finder)
+            if trimmed.trim() and _is_better(other := trimmed.run(finished=False), fit):
+                turns, fit, self._must_write = trimmed, other, True
+        is_all_gaussians = turns.pixels is self._pixels
+        self._pixels, self._sketch = turns.pixels, turns.sketch
+        if fit.stop is Stop.CONVERGED and finder.cells < ensemble.FEW_CELLS:
+            if outlined := turns.from_outline(fit):
+                return outlined
+            if is_all_gaussians and not self._earlier.finished:
+                fit = ensemble.combined([fit, *self._other_fits(dictionary)])
+        return turns.touched_up(fit)
+
+    def _fit(self, finder: Finder) -> Fit:
+        plane, settings, instrument = self._plane, self._settings, self._instrument
+        return Fit(plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder)
+
+    def _turns(self, finder: Finder) -> Turns:
+        return Turns(self._fit(finder), self._instrument, self._reach, self._settings, self._pixels, self._sketch)
+
+    def _other_fits(self, dictionary: Dictionary) -> Iterator[Solution]:
+        for turned in ensemble.turned(dictionary, self._plane.beam_angle):
+            if finder := Finder(turned, self._instrument.coverage, self._plane.valid):
+                yield self._fit(finder).afresh().run(finished=False)
+
+    def is_worth_writing(self, fit: Solution) -> bool:
+        has_just_finished = fit.stop is Stop.CONVERGED and not self._earlier.finished and len(fit.rows) > 0
+        return self._must_write or has_just_finished or replace(fit, saved=fit.saved - self._given_up).significant
+
+    def step(self, fit: Solution, dictionary: Dictionary) -> Step:
+        settings, instrument, kept = self._settings, self._instrument, self._reach.kept(fit.rows)
+        layers = [layer for layer in (self._pixels, fit.correction) if layer is not None]
+        drawn_to = None if settings.strict else fit.noise_level
+        model = drawn(fit.rows[kept], instrument, settings.positive, drawn_to or math.inf)
+        exact = instrument.draw(fit.rows[kept])
+        if settings.positive and settings.strict and not layers:  # the next cycle must be able to tell layers apart
+            model = matched_image(model, exact, instrument.psf, fit.noise_level)
+        pixel_misfit, left_out_misfit = _misfit_of(model - exact, fit, instrument), 0.0
+        if not kept.all():
+            left_out_misfit = max(_misfit_of(model - instrument.draw(fit.rows), fit, instrument) - pixel_misfit, 0)
+        for layer in layers:
+            model += layer
+        if settings.positive and settings.strict:
+            model = np.maximum(model, 0)  # rounding
+        state = State(
+            components=np.vstack([fit.rows[kept], self._sketch]),
+            model_flux=total_flux(model),
+            dirty_peak=self._peak,
+            has_pixels=self._pixels is not None,
+            finished=fit.stop is Stop.CONVERGED,
+            cycles=1 + (0 if self._earlier.finished else self._earlier.cycles),
+            left_out=fit.rows[~kept],
+            drawn_to=drawn_to,
+            sketched=len(self._sketch),
+            touched_up=fit.correction is not None,
+        )
+        stop = fit.stop or (Stop.STALLED if state.cycles >= _MOST_CYCLES else None)
+        noise = image_noise(fit.residual, self._plane.valid)
+        return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit, left_out_misfit)
 
 
 def _describes(state: State, model: Array) -> bool:
     """Whether `model` is still the one that came with `state`."""
     if state.model_flux is None:
         return False
-    return math.isclose(state.model_flux, total_flux(model), rel_tol=1e-2)
+    return math.isclose(state.model_flux, total_flux(model), rel_tol=_SAME_FLUX)
 
 
 def _beyond(rows: Array, model: Array, earlier: State, instrument: Instrument, settings: Settings) -> Array | None:

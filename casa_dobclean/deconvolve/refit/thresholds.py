@@ -12,7 +12,7 @@ from casa_dobclean.core.arrays import Array
 
 from .noise import Noise
 
-TO_JOIN, TO_STAY = 7.0, 4.0
+TO_JOIN, TO_STAY = 7.0, 4.0  # noise gives one proposal in a hundred 7; less to stay, so as to settle
 _TO_JOIN_ALONE, _TO_STAY_ALONE = 25.0, 20.0  # less to stay, so that a marginal island does not come and go
 _LENIENCE = 0.65  # the power of the errors beyond white noise that a Gaussian among others must overcome
 EMBEDDED = 0.35  # the others' brightness over the Gaussian's own, above which it is among them

@@ -23,11 +23,10 @@ from .shapes import FLUX
 _ROUNDS = 3  # of the field between two passes: it grows slowly into empty sky, where the bands find emission at once
 _PASSES = 1, 2  # of the Gaussians, while the field cools and once it has settled
 _MOST_TURNS = 12  # before a major cycle checks the work
-_ANCHORED_ROUNDS = 20
+_ANCHORED_ROUNDS = 20  # at most; it takes about ten to cool from an outline to the noise
 _AS_GOOD = 3.0  # chi-squared for each Gaussian, whose six numbers take about twice that from the noise
-_NOT_EMISSION = 0.5  # the share of that scatter that counts as errors; a correction adds no source, so it can be bold
+_NOT_EMISSION = 0.5  # the share of the scatter that counts as errors; a correction adds no source, so it can be bold
 _UNEXPLAINED = 1.2  # the residual's scatter over its thermal noise, beyond what chance gives
-_WORTH_ITS_FREEDOM = 1.0  # chi-squared that each number that a field decides would save of mere noise
 
 
 class Turns:
@@ -57,7 +56,7 @@ class Turns:
             solution = fit.run(finished=False, passes=_PASSES[field.is_settled])
             if solution.stop in (Stop.NITER, Stop.THRESHOLD, Stop.NSIGMA):
                 break
-            is_idle = not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows) + field.freedom / 10)
+            is_idle = not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows), field.freedom)
             if field.is_settled and is_idle:
                 is_stuck = solution.stop is Stop.STALLED and fit.excess(fit.residual) > _UNEXPLAINED
                 solution = replace(solution, stop=Stop.STALLED if is_stuck else Stop.CONVERGED)
@@ -86,7 +85,7 @@ class Turns:
         rich = self._can_dissolve(rows) & in_intricate_islands(rows, instrument.beam_variance)
         if not (self._settings.positive and rich.any()) or self.pixels is not None:
             return None
-        sky = self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, instrument.beam_variance)])
+        sky = self._resolved(rows)
         plain = outline(sky, 1 / instrument.longest) * instrument.mask
         field = self._solved(plain, solution.residual - instrument.dirty(plain - sky), None, _ANCHORED_ROUNDS, True)
         fall = misfit_fall(solution.residual, field.residual, field.sky - sky, solution.noise_level)
@@ -100,8 +99,7 @@ class Turns:
             or self._fit.excess(solution.residual) < _UNEXPLAINED
         ):
             return solution
-        rows = solution.rows
-        sky = self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, self._instrument.beam_variance)])
+        sky = self._resolved(solution.rows)
         field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True, doubt=_NOT_EMISSION)
         return _corrected(solution, field, sky) if self._pays(field, sky, solution.residual) else solution
 
@@ -122,6 +120,9 @@ class Turns:
     def _can_dissolve(self, rows: Array) -> Array:
         has_the_sign = (rows[:, FLUX] > 0) | (not self._settings.positive)
         return np.asarray(has_the_sign & self._reach.kept(rows))
+
+    def _resolved(self, rows: Array) -> Array:
+        return self._with_pixels(rows[self._can_dissolve(rows) & ~are_points(rows, self._instrument.beam_variance)])
 
     def _with_pixels(self, rows: Array) -> Array:
         sky = drawn(rows, self._instrument, self._settings.positive, math.inf)
@@ -154,7 +155,7 @@ class Turns:
     @staticmethod
     def _pays(field: Smoothed, sky: Array, residual: Array) -> bool:
         fall = misfit_fall(residual, field.residual, field.sky - sky, field.noise)
-        return is_significant(fall - _WORTH_ITS_FREEDOM * field.freedom, 0)
+        return is_significant(fall - field.freedom)  # each number that it decides would save 1 of mere noise
 
 
 def _corrected(solution: Solution, field: Smoothed, sky: Array) -> Solution:

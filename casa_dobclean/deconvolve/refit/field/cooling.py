@@ -20,9 +20,8 @@ _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the fi
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
 _THERMAL = 1.5  # errors within this factor of the thermal noise are taken to be that
-_DEAR = (
-    2.0  # chi-squared for each noise's worth of added flux, otherwise: flux that the array hardly sees fits any error
-)
+# Chi-squared that a correction pays for each noise's worth of flux that it adds: unseen flux can fit any error.
+_DEAR = 2.0
 _SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
 _LIT = 0.3  # times the noise, in a beam: the brightness that a box must hold
 _FLOOR = 0.1  # and the brightness from which emission can grow
@@ -55,6 +54,7 @@ def fit_field(
     """The likeliest field around the emission of `sky`, which left `residual`.
 
     `noise_of` gives the errors of a residual, never under `least_noise`; `is_deep_enough` ends the fit early.
+    An `anchored` field only corrects `sky`. One that `is_resumed` made `sky` itself, most recently as `last`.
     """
     wanted = noise_of(residual)
     lit = np.abs(sky) > _LIT * wanted / instrument.beam_area
@@ -86,9 +86,11 @@ def fit_field(
             if is_resumed and not count:
                 region.recall(noise, floor)
             region.aim(residual[region.box], noise, floor)
-        residual, saved = _step(regions, sky, residual, instrument, noise, 0.0 if is_thermal else _DEAR)
+        residual, saved = _step(
+            regions, sky, residual, instrument, noise, _DEAR if anchored and not is_thermal else 0.0
+        )
         freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
-        is_settled = max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1
+        is_settled = bool(max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1)
         if is_settled or is_deep_enough(residual):
             break
     slope = max(regions, key=lambda region: region.freedom).smoothness.slope

@@ -17,7 +17,7 @@ _WHITE = 1e-8  # of the greatest power: the least that single precision can hold
 
 
 class Smoothness:
-    """P(k) ∝ (1 + (2 fringe k)²)⁻³, scaled so that a field with this spectrum has unit variance in each pixel.
+    """P(k) ∝ (1 + (2 fringe k)²)^−slope, scaled so that a field with this spectrum has unit variance in each pixel.
 
     Images are [x, y] of `shape`; `fringe` is one over the longest baseline, in pixels.
     """
