@@ -14,7 +14,7 @@ from pathlib import Path
 
 from .bench import Bench
 from .cases import KNOWN_SKIES, NATURAL, TUNING
-from .suites import everyday, figures, known_skies, large, paper, real, uncalibrated, uncertainty
+from .suites import everyday, figures, known_skies, large, paper, real, summary, uncalibrated, uncertainty
 from .tables import Table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -36,6 +36,7 @@ SUITES = {
     "everyday": Suite(everyday.measure, everyday.JOBS, quick=["bright-point", "outside-source"]),
     "uncalibrated": Suite(uncalibrated.measure, uncalibrated.CASES, quick=["double"]),
     "uncertainty": Suite(uncertainty.measure, [*NATURAL, "points"], KNOWN_SKIES.keys() - NATURAL, quick=["points"]),
+    "summary": Suite(summary.measure, summary.ROWS),
     "large": Suite(large.measure, large.CASES, is_usual=False),
     "paper": Suite(paper.measure, paper.EXPERIMENTS, is_usual=False),
     "figures": Suite(figures.draw, figures.FIGURES, is_usual=False),
@@ -99,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _publish(table: Table, update_docs: bool) -> None:
     print(f"\n## {table.name}\n\n{table}\n", flush=True)
-    for page in DOCS.glob("*.md") if update_docs else ():
+    for page in (DOCS.parent / "README.md", *DOCS.glob("*.md")) if update_docs else ():
         if table.paste_into(page):
             print(f"Updated {table.name} in {page}", file=sys.stderr)
 

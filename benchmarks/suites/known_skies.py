@@ -14,10 +14,11 @@ from ..simulator import MAS
 from ..tables import Table
 
 IMAGERS: dict[str, imagers.Imager] = {OURS: imagers.tdobclean, **INFORMED_PEERS}
+TIMED_PEERS = ("tclean-multiscale-briggs", "wsclean-briggs")
 
 
 def measure(suite: str, bench: Bench, names: Sequence[str]) -> Iterator[Table]:
-    outcomes = dict(bench.each(names, partial(_race, bench)))
+    outcomes = dict(bench.each(names, partial(race, bench)))
     rows = [
         [name, *beside_best_peer(outcome, "error"), *beside_best_peer(outcome, "faint")]
         + [outcome.median(key) for key in ("chi2", "flux", "stray", "negative")]
@@ -25,7 +26,7 @@ def measure(suite: str, bench: Bench, names: Sequence[str]) -> Iterator[Table]:
     ]
     header = ["Case", "error", "best peer", "ratio", "faint", "best peer", "ratio", "χ²", "flux", "stray", "negative"]
     yield Table(suite, header, rows, absentees(outcomes, INFORMED_PEERS)).with_geometric_means(3, 6)
-    yield times(f"{suite}-seconds", outcomes, "tclean-multiscale-briggs", "wsclean-briggs")
+    yield times(f"{suite}-seconds", outcomes)
 
 
 def beside_best_peer(outcome: Outcome, key: str) -> tuple[float, float, float]:
@@ -38,20 +39,16 @@ def absentees(outcomes: Mapping[str, Outcome], peers: Iterable[str]) -> str:
     return f"Not measured on every case: {', '.join(absent)}." if absent else ""
 
 
-def times(name: str, outcomes: Mapping[str, Outcome], tclean: str, wsclean: str) -> Table:
+def times(name: str, outcomes: Mapping[str, Outcome]) -> Table:
     rows = [
         [case, outcome.median("seconds")]
-        + [
-            figure
-            for peer in (tclean, wsclean)
-            for figure in (outcome.median("seconds", peer), outcome.time_ratio(peer))
-        ]
+        + [figure for peer in TIMED_PEERS for figure in (outcome.median("seconds", peer), outcome.time_ratio(peer))]
         for case, outcome in outcomes.items()
     ]
     return Table(name, ["Case", OURS, "tclean", "ratio", "WSClean", "ratio"], rows).with_geometric_means(3, 5)
 
 
-def _race(bench: Bench, name: str) -> Outcome:
+def race(bench: Bench, name: str) -> Outcome:
     case = KNOWN_SKIES[name]
     truth, vis = case.truth, bench.observed(name, case)
 

@@ -55,7 +55,7 @@ WSCLEAN = "-weight briggs 0.5 -niter 20000 -mgain 0.7 -multiscale-max-scales 3 -
 
 
 def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
-    outcomes = dict(bench.each(names, partial(_race, bench)))
+    outcomes = dict(bench.each(names, partial(race, bench)))
     rows = [
         [name, *beside_best_peer(outcome, "unseen"), outcome.median("seen"), outcome.median("flux")]
         for name, outcome in outcomes.items()
@@ -63,7 +63,7 @@ def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
     yield Table(
         "real", ["Data", "unseen", "best peer", "ratio", "seen", "Jy"], rows, absentees(outcomes, IMAGERS)
     ).with_geometric_means(3)
-    yield times("real-seconds", outcomes, "tclean-multiscale-briggs", "wsclean-briggs")
+    yield times("real-seconds", outcomes)
 
 
 def unpack(file: str, vis: Path) -> None:
@@ -97,7 +97,7 @@ def _image(imager: str, observation: Observation, vis: Path, name: Path) -> np.n
     return read_plane(f"{name}.model")
 
 
-def _race(bench: Bench, name: str) -> Outcome:
+def race(bench: Bench, name: str) -> Outcome:
     observation = (OBSERVATIONS | SYNTHETIC)[name]
     folder = bench.kept(name, partial(_split_in_time, observation))
 
