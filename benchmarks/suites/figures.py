@@ -14,7 +14,7 @@ from ..bench import Bench
 from ..cases import TUNING
 from ..drawing import panels, save, show
 from ..imagers import OURS
-from ..scores import best_blur, image_error
+from ..scores import best_blur
 from ..simulator import read_plane
 from ..tables import Table
 from .real import OBSERVATIONS
@@ -36,15 +36,13 @@ def headline(bench: Bench) -> None:
     ours = imagers.tdobclean(case, vis, bench.scratch / "headline")
     images = {
         "The true sky": truth,
-        "tclean, at its best": best_blur(theirs, truth),
-        "tdobclean, with no settings": ours,
+        "Multiscale tclean's model": best_blur(theirs, truth),
+        "tdobclean's model": ours,
     }
     figure, grid = panels(1, 3, 3.5, 3.2)
     for axes, (title, image) in zip(grid[0], images.items(), strict=True):
         show(axes, image, truth, 1e-3)
         axes.set_title(title)
-        if image is not truth:
-            axes.text(0.04, 0.94, f"error {image_error(image, truth):.0%}", color="white", transform=axes.transAxes)
     save(figure, bench.figures / "headline.png", 100)
 
 
