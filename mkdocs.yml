@@ -22,11 +22,12 @@ nav:
   - Guides:
       - wideband.md
       - mosaics.md
-      - modes.md
+      - cubes.md
       - outliers.md
       - selfcal.md
       - m87.md
       - verdict.md
+      - errors.md
       - masks.md
       - interactive.md
       - continuing.md
@@ -37,6 +38,7 @@ nav:
       - parameters.md
       - products.md
       - data.md
+      - modes.md
       - report.md
       - command.md
       - casashell.md
