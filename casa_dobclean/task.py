@@ -9,7 +9,7 @@ from typing import Any
 from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.cube import blocks, cluster
-from casa_dobclean.imaging import verdict
+from casa_dobclean.imaging import outlier_search, verdict
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
@@ -55,7 +55,7 @@ def _image_in(workspace: Workspace, parameters: Parameters, held: contextlib.Exi
 
     result = None
     try:
-        evidence = fields.model_all(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
+        evidence = outlier_search.model_all(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
         result = evidence.result
         result = writing.write_products(dataclasses.replace(verdict.judge(evidence), selfcal=calibration))
         if parameters.outputs.report:

@@ -87,15 +87,17 @@ class Copy:
     def apply(self, tables: Sequence[str]) -> None:
         """Write CORRECTED_DATA and its weights, and flag what has no solution. With no tables, undo all of it."""
         self._restore_flags()
-        with closing(casatools.calibrater()) as calibrater, tempfile.TemporaryDirectory() as folder:
-            calibrater.open(self.path, compress=False, addcorr=True, addmodel=False)
-            ones = [f"{folder}/ones"] * (self._is_calibrated and not tables)
+        with tempfile.TemporaryDirectory() as folder:
+            ones = [f"{folder}/ones"] * (self._is_calibrated and not tables)  # they put the weights back too
             for table in ones:
-                calibrater.createcaltable(table, "Complex", "G Jones", True)
-            for table in (*tables, *ones):
-                calibrater.setapply(table=table, interp="nearest", calwt=True)
-            if tables or ones:
-                calibrater.correct("calflag")
+                zero, cube = np.zeros(1, int), np.zeros((1, 2, 1))
+                self.write_table(table, StationGains(zero, zero * 1.0, cube, cube, cube[:, 0] > 0), cube + 1)
+            with closing(casatools.calibrater()) as calibrater:
+                calibrater.open(self.path, compress=False, addcorr=True, addmodel=False)
+                for table in (*tables, *ones):
+                    calibrater.setapply(table=table, interp="nearest", calwt=True)
+                if tables or ones:
+                    calibrater.correct("calflag")
         self._is_calibrated = self._has_new_flags = bool(tables)
 
     def finish(self) -> None:

@@ -40,6 +40,7 @@ class Round:
     parameters: float = 0.0  # of the gains
     unexplained: float = 0.0  # the share of the signal's power
     snr: float = 0.0  # of a typical station in a scan
+    beyond: tuple[str, ...] = ()  # the directions of sources that were found beyond the image
     intervals: tuple[str, str] = ("", "")  # those that were asked for, of phases and amplitudes
 
     @property
@@ -64,8 +65,10 @@ class Ledger:
         self.is_replaying = bool(stored)
         if stored:
             values = stored["round"]
-            changes = values and {"origin": Origin(**values["origin"]), "intervals": tuple(values["intervals"])}
-            return Round(**values | changes) if values else None
+            if not values:
+                return None
+            lists = {name: tuple(values[name]) for name in ("beyond", "intervals")}
+            return Round(**values | lists | {"origin": Origin(**values["origin"])})
         remove(folder)
         folder.mkdir(parents=True)
         made = make(self._made)

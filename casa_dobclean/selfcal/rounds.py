@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +23,10 @@ from casa_dobclean.deconvolve.gains.solving import GainSolution, solve_gains
 from casa_dobclean.imaging.comparison import Sampler
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.loop import Loop
+from casa_dobclean.imaging.outlier_search import model_all, with_field
 from casa_dobclean.imaging.posing import Problem
-from casa_dobclean.imaging.prediction import save_model
+from casa_dobclean.imaging.prediction import predict
+from casa_dobclean.imaging.result import Result
 from casa_dobclean.observation import gridder_input
 from casa_dobclean.observation.profile import DataProfile, profile_data
 from casa_dobclean.selfcal.joint_start import joint_fit
@@ -47,7 +50,7 @@ class Calibrator:
         stokes = parameters.geometry.stokes if self._by_hand else "I"
         self._imaging = self._on_copies.replace(stokes=stokes, calcpsf=True, calcres=True, interactive=False)
         # A station with one hand is calibrated, and helps to calibrate, even where the image leaves it out.
-        self._solving = self._imaging.replace(stokes="pseudoI" if stokes == "I" else stokes, savemodel="modelcolumn")
+        self._solving = self._imaging.replace(stokes="pseudoI" if stokes == "I" else stokes)
         self._scratch, self._ledger = scratch, ledger
         self._grid = plan_grid(self._imaging, str(scratch))
         self.profile = profile_data(self._imaging.selection, stokes)
@@ -91,7 +94,7 @@ class Calibrator:
         self._ledger.save_gains(number, APPLIED, gains)
         self._apply(gains)
         outcome = Round(number, start.step, start.origin, flux=start.flux, parameters=parameters, snr=snr)
-        job = self._job(self.on_copies(start.origin, self._imaging), self._ledger.folder(start.number))
+        job = self._stored(start)
         if not job.profile.count:
             return outcome
         samples = Sampler(job).samples()
@@ -108,7 +111,9 @@ class Calibrator:
         shown = [chosen if asked == AUTO and chosen else asked for asked, chosen in zip(intervals, found, strict=True)]
         step = f"ap:{shown[1]}" if intervals[1] else f"p:{shown[0]}"
         parameters, snr = sum(each.parameters for each in solutions), max(each.snr for each in solutions)
-        outcome = Round(number, step, last.origin, parameters=parameters, snr=snr, intervals=intervals)
+        outcome = Round(
+            number, step, last.origin, beyond=last.beyond, parameters=parameters, snr=snr, intervals=intervals
+        )
         if not parameters:
             return dataclasses.replace(outcome, chi2=last.chi2, flux=last.flux, count=last.count)
         gains = [each.gains for each in solutions]
@@ -144,8 +149,7 @@ class Calibrator:
     def _solve(self, last: Round, intervals: tuple[str, str]) -> list[GainSolution]:
         for copy in self.copies:
             copy.clear_model()
-        job = self._job(self._imaging, self._ledger.folder(last.number), self.profile)
-        save_model(job, self._solving)
+        predict(self._stored(last, self.profile), self._solving, "modelcolumn")
         sums = (copy.sums(last.origin.site_limit, last.origin.site_flux) for copy in self.copies)
         return [solve_gains(each, self.variance, *intervals, self._by_hand) for each in sums]
 
@@ -173,6 +177,10 @@ class Calibrator:
         profile = profile or profile_data(parameters.selection, parameters.geometry.stokes)
         return Job(parameters, profile, self._grid, str(folder / "image"), None, Inheritance(), GridderInput())
 
+    def _stored(self, made: Round, profile: DataProfile | None = None) -> Job:
+        parameters = self.on_copies(made.origin, self._imaging)
+        return _with_outliers(self._job(parameters, self._ledger.folder(made.number), profile), made)
+
     def _draw(self, number: int, model: Array) -> None:
         """Store images whose model is this one, the same at every frequency."""
         self._apply([])
@@ -185,24 +193,44 @@ class Calibrator:
         limits = [limit for limit in (niter, self._imaging.solver.niter or -1) if limit >= 0]
         p = self.on_copies(outcome.origin, self._imaging)
         p = p.replace(niter=min(limits, default=-1), startmodel=p.continuing.startmodel * start)
+        p = p.replace(findoutliers=p.solver.findoutliers and niter < 0)  # what a short run leaves is no outlier
         job = self._job(p, self._fresh_scratch())
         if not job.profile.count:
             return outcome
         job = dataclasses.replace(job, gridder_input=gridder_input.prepare(p, job.profile, self._grid, job.prefix))
         with log.collecting_warnings(quietly=True):
-            with Loop(job) as loop:
-                loop.start()
-                loop.deconvolve()
-                if p.solver.niter:
-                    loop.alter(_with_clear_peaks)
-                result = loop.finish()
-            samples = Sampler(job).samples()
+            job = _with_outliers(job, outcome)
+            result = model_all(job, _model).result
+            samples = Sampler(result.job).samples()
         for path in self._scratch.iterdir():
             if path.suffix != ".ms":
                 path.rename(self._ledger.folder(outcome.number) / path.name)
-        chi2, count = _chi2(samples), job.profile.count
-        flux = sum(plane.flux for plane in result.planes.values())
-        return dataclasses.replace(outcome, chi2=chi2, flux=flux, count=count, unexplained=_unexplained(samples))
+        found = (str(field.parameters.geometry.phasecenter) for field in result.job.outliers[len(job.outliers) :])
+        return dataclasses.replace(
+            outcome,
+            chi2=_chi2(samples),
+            flux=sum(plane.flux for plane in result.planes.values()),
+            count=job.profile.count,
+            unexplained=_unexplained(samples),
+            beyond=(*outcome.beyond, *found),
+        )
+
+
+def _with_outliers(job: Job, made: Round) -> Job:
+    """Gains that are solved without a bright source beyond the image would bend to take it up."""
+    for listed in job.parameters.outliers:
+        sizes = {name: value for name, value in listed.named("imsize", "cell").items() if value}
+        job = with_field(job, str(listed.geometry.phasecenter), **job.parameters.named("imsize") | sizes)
+    return functools.reduce(with_field, made.beyond, job)
+
+
+def _model(job: Job) -> Result:
+    with Loop(job) as loop:
+        loop.start()
+        loop.deconvolve()
+        if job.parameters.solver.niter:
+            loop.alter(_with_clear_peaks)
+        return loop.finish()
 
 
 def _with_clear_peaks(problem: Problem) -> tuple[Array, State]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from simulation import ALMA, VLA, Source, edit_table, read_image, simulate
+from simulation import ALMA, VLA, Source, edit_table, frequencies, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.selfcal.rounds import Calibrator
@@ -108,3 +108,29 @@ def test_faint_source_is_left_as_it_is():
     assert result["selfcal"]["tables"] == []
     assert np.array_equal(column("a.selfcal.ms", "CORRECTED_DATA"), column(vis, "DATA"))
     assert any("too faint" in warning for warning in result["warnings"])
+
+
+def test_taylor_terms_keep_the_spectral_index():
+    setup = replace(SETUP, frequency=4e9, channels=(4,), channel_width=6e8, integration=1800.0, noise=0.03)
+    sky = [
+        replace(each, spectrum=(frequencies(setup) / 5e9) ** index) for each, index in zip(SKY, (-0.8, 1), strict=True)
+    ]
+    vis = scramble(simulate("in.ms", sky, setup), 15)
+    result = tdobclean(vis=vis, imagename="a", deconvolver="mtmfs", nterms=3, reffreq="5GHz", selfcal="auto", **GRID)
+    assert result["selfcal"]["rounds"][0]["chi2"] > 20 and result["chi2"] < 1.3
+    assert read_image("a.alpha")[[24, 15], [24, 18], 0, 0] == pytest.approx([-0.8, 1], abs=0.1)
+
+
+def test_brighter_source_beyond_the_image_is_part_of_the_model():
+    vis = scramble(simulate("in.ms", [Source(0.3), Source(1.0, east=60 * VLA.cell)], replace(SETUP, noise=0.03)), 10)
+    result = tdobclean(vis=vis, imagename="a", selfcal="auto", **GRID)
+    assert result["selfcal"]["chi2"] < 1.2
+    assert read_image("a.model").sum() == pytest.approx(0.3, rel=0.03)
+
+
+def test_undone_calibration_leaves_the_data_and_weights_as_they_were(monkeypatch):
+    vis = scramble(simulate("in.ms", SKY, replace(SETUP, gain_error=(0.1, 0))), 10)
+    monkeypatch.setattr("casa_dobclean.selfcal.sequence.MOST_NEW_FLAGS", -1)  # so that every round is undone
+    assert tdobclean(vis=vis, imagename="a", selfcal="ap:int", niter=2, **GRID)["selfcal"]["tables"] == []
+    assert np.array_equal(column("a.selfcal.ms", "CORRECTED_DATA"), column(vis, "DATA"))
+    assert np.allclose(column("a.selfcal.ms", "WEIGHT"), column(vis, "WEIGHT"))

@@ -86,7 +86,7 @@ class _Moments:
             step, count = intervals.usual_step(self.time), 0
             longest = np.bincount(self.stretch[np.unique(self.time, return_index=True)[1]]).max()
             spans = step * LADDER ** np.arange(math.ceil(math.log(longest, LADDER)) - 1, 0, -1)
-            options = [("inf", self.stretch, np.inf), *((f"{span:.3g}s", self.stretch, span) for span in spans)]
+            options = [("inf", self.stretch, np.inf), *((f"{round(span, 1):g}s", self.stretch, span) for span in spans)]
             options = [("1800s", whole, 1800.0)] * (not is_phase) + [*options, ("int", self.stretch, 0.0)]
             for name, runs, seconds in options:
                 number = divided(self.time, runs, seconds)
