@@ -40,6 +40,7 @@ class Round:
     parameters: float = 0.0  # of the gains
     unexplained: float = 0.0  # the share of the signal's power
     snr: float = 0.0  # of a typical station in a scan
+    is_deep: bool = False  # whether its model, and so every later one, goes down to the noise
     beyond: tuple[str, ...] = ()  # the directions of sources that were found beyond the image
     intervals: tuple[str, str] = ("", "")  # those that were asked for, of phases and amplitudes
 

@@ -33,6 +33,9 @@ from casa_dobclean.selfcal.joint_start import joint_fit
 from casa_dobclean.selfcal.ledger import Ledger, Origin, Round
 
 CLEAR_PEAK = 4.5  # times the residual's rms
+SHALLOW = 5.0  # times the residual's own scatter, which the gains' errors raise
+ROUGH = 3.0  # times the measured variance: below it the gains are good enough for a deep model
+MOST_MAJOR = 6  # cycles in a round; later ones change too little to move the gains
 MOST_PEAKS = 100
 SOLVED, APPLIED = "solved", "applied"  # a round's gains, and the same carried on ahead
 JOINT = "joint fit"
@@ -102,27 +105,26 @@ class Calibrator:
         weighted = samples.weight * samples.model
         scale = np.vdot(weighted, samples.data).real / max(np.vdot(weighted, samples.model).real, 1e-30)
         chi2 = _chi2(dataclasses.replace(samples, model=scale * samples.model))
-        return dataclasses.replace(outcome, chi2=chi2, flux=float(scale * start.flux), count=job.profile.count)
+        flux, is_deep = float(scale * start.flux), chi2 < ROUGH * self.variance
+        return dataclasses.replace(outcome, chi2=chi2, flux=flux, count=job.profile.count, is_deep=is_deep)
 
     def advance(self, number: int, last: Round, intervals: tuple[str, str], niter: int, lead: float) -> Round:
         """Solve against the model of `last`, carry the gains on by `lead` times their change, and image."""
         solutions = self._solve(last, intervals)
         found = [max(each.intervals[mode] for each in solutions) for mode in (0, 1)]
         shown = [chosen if asked == AUTO and chosen else asked for asked, chosen in zip(intervals, found, strict=True)]
-        step = f"ap:{shown[1]}" if intervals[1] else f"p:{shown[0]}"
+        step = f"ap:{shown[1]}" if shown[1] not in ("", AUTO) else f"p:{shown[0]}"
         parameters, snr = sum(each.parameters for each in solutions), max(each.snr for each in solutions)
-        outcome = Round(
-            number, step, last.origin, beyond=last.beyond, parameters=parameters, snr=snr, intervals=intervals
-        )
-        if not parameters:
-            return dataclasses.replace(outcome, chi2=last.chi2, flux=last.flux, count=last.count)
-        gains = [each.gains for each in solutions]
+        outcome = dataclasses.replace(last, number=number, step=step, snr=snr, intervals=intervals)
+        if not (parameters or last.parameters):
+            return outcome
+        gains = [each.gains for each in solutions if parameters]
         self._ledger.save_gains(number, SOLVED, gains)
-        if lead and (earlier := self._ledger.gains(last.number, SOLVED)):
+        if gains and lead and (earlier := self._ledger.gains(last.number, SOLVED)):
             gains = [now.ahead(before, lead) for now, before in zip(gains, earlier, strict=True)]
         self._ledger.save_gains(number, APPLIED, gains)
         self._apply(gains)
-        return self._image(outcome, niter)
+        return self._image(dataclasses.replace(outcome, parameters=parameters), niter)
 
     def finish(self, best: Round, folder: Path) -> list[str]:
         """Leave the calibration of `best` in the copies, and its tables in `folder`. Returns the tables' names."""
@@ -190,13 +192,22 @@ class Calibrator:
                 images.write(".model", (0, channel), model)
 
     def _image(self, outcome: Round, niter: int, start: bool = False) -> Round:
+        """Shallow while the gains are poor: a deep model would take long to fit their errors, and then keep them."""
+        outcome = self._image_once(outcome, niter, start)
+        if niter < 0 and not outcome.is_deep and outcome.chi2 < ROUGH * self.variance:
+            return self._image_once(dataclasses.replace(outcome, is_deep=True), niter, start)
+        return outcome
+
+    def _image_once(self, outcome: Round, niter: int, start: bool) -> Round:
         limits = [limit for limit in (niter, self._imaging.solver.niter or -1) if limit >= 0]
         p = self.on_copies(outcome.origin, self._imaging)
         p = p.replace(niter=min(limits, default=-1), startmodel=p.continuing.startmodel * start)
         p = p.replace(findoutliers=p.solver.findoutliers and niter < 0)  # what a short run leaves is no outlier
+        p = p.replace(nsigma=max(p.solver.nsigma, SHALLOW * (not outcome.is_deep)))
+        p = p.replace(nmajor=MOST_MAJOR if p.solver.nmajor < 0 else p.solver.nmajor)
         job = self._job(p, self._fresh_scratch())
         if not job.profile.count:
-            return outcome
+            return dataclasses.replace(outcome, chi2=np.inf, count=0)
         job = dataclasses.replace(job, gridder_input=gridder_input.prepare(p, job.profile, self._grid, job.prefix))
         with log.collecting_warnings(quietly=True):
             job = _with_outliers(job, outcome)
@@ -204,7 +215,8 @@ class Calibrator:
             samples = Sampler(result.job).samples()
         for path in self._scratch.iterdir():
             if path.suffix != ".ms":
-                path.rename(self._ledger.folder(outcome.number) / path.name)
+                remove(stored := self._ledger.folder(outcome.number) / path.name)
+                path.rename(stored)
         found = (str(field.parameters.geometry.phasecenter) for field in result.job.outliers[len(job.outliers) :])
         return dataclasses.replace(
             outcome,

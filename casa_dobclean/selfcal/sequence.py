@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -107,6 +108,9 @@ class RoundSequence:
             self._repeat((AUTO, ""))
         if self._snr >= FAINTEST:
             self._repeat((AUTO, AUTO))
+            if self.best.parameters and not self.best.is_deep:
+                self.best = dataclasses.replace(self.best, is_deep=True)
+                self._repeat((AUTO, AUTO))
 
     def _repeat(self, intervals: tuple[str, str]) -> None:
         """Until it stops paying."""
@@ -123,7 +127,7 @@ class RoundSequence:
         best = self.best
         trial = self._make(lambda number: self._calibrator.advance(number, best, intervals, niter, lead))
         is_lossy = best.origin.has_position and best.count - trial.count > MOST_NEW_FLAGS * best.count
-        kept = bool(trial.parameters) and trial.score < best.score and not is_lossy
+        kept = trial.score < best.score and not is_lossy
         if not kept:
             log.info("Self-calibration: that was no better, so it is undone")
         self._keep(trial if kept else best)

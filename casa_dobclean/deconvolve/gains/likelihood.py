@@ -1,6 +1,6 @@
 """One likelihood for the sky and the gains, and its maximum.
 
-cost = Σ w |V - g conj(g) M(sky)|² + Σ ((ln|g| - level) / spread)² + Σ (level / LEVEL)² + the sky's prior
+cost = Σ w |V - g conj(g) M(sky)|² + Σ ((ln|g| - level) / spread)² + Σ (level / bias)² + the sky's prior
 
 For any sky the best gains are solved outright, and the curvature is that which is left once they have followed. So a
 step may change the sky in a way that the gains then make up for, which alternating between the two never does.
@@ -22,7 +22,6 @@ from casa_dobclean.deconvolve.gains.sketch import Sketch
 from casa_dobclean.deconvolve.gains.stations import Layout
 from casa_dobclean.deconvolve.gains.tracks import Tracks
 
-LEVEL = 0.1  # the rms of the error that a station's amplitude keeps throughout: its aperture efficiency, say
 FLUX_SHARE = 0.1  # near a null, errors are a share of the whole flux and not of the visibility
 
 
@@ -30,6 +29,7 @@ FLUX_SHARE = 0.1  # near a null, errors are a share of the whole flux and not of
 class Likelihood:
     tracks: Tracks
     spread: Array | float  # the rms of ln|g|, for all stations or for each
+    bias: float = 0.1  # the rms of the level that a station keeps throughout, as from its aperture efficiency
     floor: float = 0.0  # errors that neither sky nor gains explain, as a share of the signal
     phase_seconds: float = 0.0
     amplitude_seconds: float = np.inf
@@ -65,10 +65,10 @@ class Likelihood:
         """The sky with its best gains. `near` is a similar fit, whose levels are kept unless others are given."""
         tracks, weight = self.tracks, self.weight
         if levels is None:
-            levels = near.levels if near else np.zeros(tracks.stations)
+            levels = near.levels * near.likelihood.bias / self.bias if near else np.zeros(tracks.stations)
         logs = near.logs if near and near.logs.shape == self.amplitudes.shape else np.zeros(self.amplitudes.shape)
         model = np.where(self.on_site, self.site_flux, sky.visibilities(tracks.u, tracks.v))
-        model = model * np.exp(LEVEL * (levels[tracks.first] + levels[tracks.second]))
+        model = model * np.exp(self.bias * (levels[tracks.first] + levels[tracks.second]))
         cross, power = weight * tracks.vis * model.conj(), self.amplitudes.matrices(weight * abs(model) ** 2)
         scale = self.amplitudes.on_points(np.exp(logs))
         for _ in range(2 if logs.any() else 3):
@@ -82,7 +82,7 @@ class Likelihood:
 class Estimate:
     likelihood: Likelihood
     sky: Sketch
-    levels: Array  # [station] in units of LEVEL
+    levels: Array  # [station] in units of the likelihood's bias
     model: Array  # [point] the sky's visibilities, at the stations' levels
     gains: Array  # [point] the rest of g conj(g)
     logs: Array  # [interval, station] ln|g| - level
@@ -138,11 +138,11 @@ class Estimate:
 
     @functools.cached_property
     def jacobian(self) -> tuple[Array, Array]:
-        tracks, numbers = self.likelihood.tracks, np.arange(len(self.levels))
-        level = np.exp(LEVEL * (self.levels[tracks.first] + self.levels[tracks.second])) * ~self.likelihood.on_site
+        tracks, bias, numbers = self.likelihood.tracks, self.likelihood.bias, np.arange(len(self.levels))
+        level = np.exp(bias * (self.levels[tracks.first] + self.levels[tracks.second])) * ~self.likelihood.on_site
         by_sky = self.sky.derivatives(tracks.u, tracks.v) * level[:, None].astype(np.float32)
         meets = (tracks.first[:, None] == numbers) | (tracks.second[:, None] == numbers)
-        return self.whitened(np.concatenate([by_sky, LEVEL * meets * self.model[:, None]], axis=1, dtype=np.complex64))
+        return self.whitened(np.concatenate([by_sky, bias * meets * self.model[:, None]], axis=1, dtype=np.complex64))
 
     @property
     def downhill(self) -> Array:

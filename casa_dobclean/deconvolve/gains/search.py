@@ -25,6 +25,7 @@ DETECTED = 2.0  # the rms signal-to-noise ratio of the averaged points, below wh
 SEEN = 0.05  # of the brightest amplitude: fainter baselines do not set the resolution
 FIRST_SPREAD = 0.2  # of the gains' amplitudes, until the data tell
 LEAST_SPREAD = 0.1  # as usual for VLBI: real errors drift, so their scatter about a free sky understates them
+BIASES = (0.02, 0.1)  # of the stations' amplitudes: as good as none, and as usual
 FLOORS = (0.3, 0.1, 0.04, 0.02)  # a high floor smooths the cost, so a start finds the outline before the detail
 LOWEST_FLOOR = 0.005
 # Each start's envelope and reach. They run from a barely resolved source, through one that fills the pixels, to a jet.
@@ -235,7 +236,10 @@ def _with_gain_prior(fit: Estimate) -> Estimate:
         trial = fit.likelihood.but(**changes).at(fit.sky, fit)
         if _doubt(trial) < _doubt(fit) - 1:
             fit = trial
-    for _ in range(3):
+    # The levels trade against the sky, so both must move before their prior is judged.
+    others = [descend(fit.likelihood.but(bias=bias).at(fit.sky, fit), 5, enough=1) for bias in BIASES]
+    fit = min(others, key=_doubt)
+    for _ in range(2):
         likelihood = fit.likelihood
         power = likelihood.amplitudes.matrices(fit.power)
         spread = stations.likely_spread(fit.logs, power, likelihood.spread, LEAST_SPREAD)

@@ -26,6 +26,7 @@ SIGNIFICANT = 10.0  # the fall in -2 ln(evidence) that admits a term: odds of 15
 AT_THE_NOISE = 1.2  # a misfit above this is counted as noise, or the gains would take up what the model lacks
 LADDER = 3.0  # from one interval that is tried to the next
 OFFSET_TURNS = 4  # enough to line up windows whose offsets are random
+OUTLYING = 0.15  # the share of the gains at each end that has no say in the flux scale: one bad station in seven
 SCALES = (0.05, 20.0)  # the most that a window's flux may differ from the model's, in the solve
 
 Solver = Callable[[Array, Array], GainTerm]
@@ -162,7 +163,7 @@ class _Solving:
         self._cross, self._power = self._cross * scale, self._power * scale**2
 
     def _hold_flux_scale(self) -> None:
-        """The median amplitude of each window, and of each hand that has its own, becomes 1."""
+        """The typical amplitude of each window, and of each hand that has its own, becomes 1."""
         sums, present = self._sums, np.zeros(self._logs.shape, bool)
         for station in (sums.first, sums.second):
             present[self._moments.of_entry, sums.hand, station] = True
@@ -170,7 +171,9 @@ class _Solving:
         for number in np.unique(feed):
             own = feed == number
             if present[own].any():
-                self._logs[own] -= np.median(self._logs.real[own][present[own]])
+                logs = np.sort(self._logs.real[own][present[own]])
+                cut = int(OUTLYING * len(logs))
+                self._logs[own] -= logs[cut : len(logs) - cut].mean()
 
     def _add_to_each(self, solver: Solver, groupings: list[tuple[str, Array]]) -> str:
         return max(self._add(solver, groupings, window, entries) for window, entries in self._windows)
