@@ -29,9 +29,9 @@ _LIT = 0.02  # times the noise, in a beam: the edge of a source
 _LEAST_PEAK = 3.0  # times the noise, in a beam, for a source that touches a brighter one
 _DETECTED = 4.0  # flux over its error, for a source that has no Gaussian to vouch for it
 _AS_GAUSSIANS = 0.02  # of a region's flux: if no more than this lies in other pixels, its Gaussians describe it
-_MOST_SCATTER = 0.6  # of the local brightness: emission of one sign cannot hide more
-_UNSEEN = 0.4  # of the variance that a rough field would hide, for Gaussians that fit the data without one
-_HALO = np.array([0.05, 1, 1, 4, 4, 4])  # twice as wide as its source, with a twentieth of the flux
+_MOST_SCATTER = 0.75  # of the local brightness: emission of one sign cannot hide more
+_UNSEEN = 0.3  # of the variance that a rough field would hide, for Gaussians that fit the data without one
+_HALO = np.array([0.07, 1, 1, 4, 4, 4])  # twice as wide as its source, and open by 2.5% of its flux
 _MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
 _MOST_POINTS = 4000  # in the uv plane
 

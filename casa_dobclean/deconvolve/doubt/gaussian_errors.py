@@ -16,13 +16,13 @@ from ..refit.shapes import MOMENTS, principal_axes
 from .noise_spectrum import NoiseSpectrum
 
 _DRAWS = 64  # for a group with more parameters than this; the errors are then good to 9%
-_OPEN = 0.5  # how far the data's silence leaves a Gaussian open: this share of its flux, its width and its variance
+_OPEN = 0.35  # how far the data's silence leaves a Gaussian open: this share of its flux, its width and its variance
 _SMALLEST = 0.3  # beam σ: a point is as open as a Gaussian of this width
 _PIXEL = 0.2  # pixels² added to the variance of a Gaussian that is drawn
 _REACH = 4.0  # σ
 # These shares of the brightness make the errors true on simulated jets, and on a simulated black hole's flow.
-_MISSHAPEN, _MOTTLED = 0.025, 0.6
-_MANY, _OVERLAPPING = (4, 12), (2, 5)  # Gaussians in the group and at one pixel, over which those shares set in
+_MISSHAPEN, _MOTTLED = 0.02, 0.7
+_MANY, _OVERLAPPING = (4, 12), (1.2, 2.2)  # Gaussians in the group and at one pixel, over which those shares set in
 
 
 def deviations(rows: Array, coverage: Coverage, noise: NoiseSpectrum, beam: float) -> Array:
