@@ -31,6 +31,7 @@ _EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
 _FRACTIONS = (0.08, 3.0), (0.15, 2.5), (0.25, 2.0)
 _REGION = 4.0  # beam σ over which the typical polarised fraction is measured
 _CHANCE = 25.0  # chi-squared: 5σ
+_PEAK, _RISE = 5.0, 1.08  # the residual's peak in σ, and its rms over what it was, that a joint model may leave
 _BESIDE = (1, 1, 1, 1, 0, 0, 0, 0, 0)  # the channels on one side
 _TO_FILL = 6.0  # chi-squared that an empty channel must save to take on its neighbours' emission
 
@@ -74,7 +75,18 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
             rise.sum() < _CHANCE + stack.fitted_noise.sum() / 2 and not unexplained(stack, sky).any()
         ):
             break
-    return np.where(_accepted(stack, rise)[..., None, None], sky, stack.model)
+    return np.where((_accepted(stack, rise) & _looks_like_noise(stack, sky))[..., None, None], sky, stack.model)
+
+
+def _looks_like_noise(stack: Stack, sky: Array) -> Array:
+    """Which planes' residuals `sky` leaves about as flat as before. Chi-squared alone can hide a few bad baselines."""
+    before, after = (np.abs(each) * stack.allowed for each in (stack.residual, stack.judge(sky)[0]))
+    noise = np.maximum(stack.weight[..., 0, 0], 1e-12) ** -0.5
+    old, new = (
+        np.sqrt((each**2).sum(axis=(2, 3)) / stack.allowed.sum(axis=(2, 3)).clip(1)) for each in (before, after)
+    )
+    is_low = after.max(axis=(2, 3)) <= np.maximum(before.max(axis=(2, 3)) + noise, _PEAK * noise)
+    return np.asarray(is_low & (new <= _RISE * np.maximum(old, noise)))
 
 
 def _accepted(stack: Stack, rise: Array) -> Array:
