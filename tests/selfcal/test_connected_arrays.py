@@ -134,3 +134,10 @@ def test_undone_calibration_leaves_the_data_and_weights_as_they_were(monkeypatch
     assert tdobclean(vis=vis, imagename="a", selfcal="ap:int", niter=2, **GRID)["selfcal"]["tables"] == []
     assert np.array_equal(column("a.selfcal.ms", "CORRECTED_DATA"), column(vis, "DATA"))
     assert np.allclose(column("a.selfcal.ms", "WEIGHT"), column(vis, "WEIGHT"))
+
+
+def test_file_that_is_all_flagged_does_not_hold_up_the_other():
+    vis = [scramble(simulate(name, SKY, SETUP), 10) for name in ("one.ms", "two.ms")]
+    with edit_table(vis[1]) as table:
+        table.putcol("FLAG", table.getcol("FLAG") | True)
+    assert tdobclean(vis=vis, imagename="a", selfcal="p:int", niter=2, **GRID)["selfcal"]["tables"] == ["phase.gcal"]

@@ -48,6 +48,9 @@ def solve_gains(sums: GainSums, variance: float, phase: str, amplitude: str, by_
 
     `variance` is that of a part of weight 1. Unless `by_hand`, both hands share every gain.
     """
+    if not len(sums.time):
+        nothing = StationGains(sums.window, sums.time, np.zeros((0, 2, 0)), np.zeros((0, 2, 0)), np.zeros((0, 0), bool))
+        return GainSolution(nothing, 0.0, 0, 0.0, 0.0, ("", ""))
     moments = _Moments(sums, variance)
     solution = _Solving(sums, moments, variance, by_hand).solved(phase, amplitude)
     misfit = solution.chi2 / max(solution.count - solution.parameters, 1)
