@@ -10,7 +10,7 @@ from .shapes import CENTRE, FLUX, MOMENTS, inside, moments_from_axes, principal_
 
 _LEAST_FLUX_KEPT = 0.1  # in one step: a Gaussian leaves by pruning, never by changing its sign
 _MOST_STRETCH = 4.0  # of the variance along any direction in one step, beyond which the step is no guide
-_NARROWEST = 1e-3  # pixels²: a point, to any baseline that the grid holds
+_NARROWEST = 1e-5  # pixels²: a point to within the noise, at any dynamic range that the fit reaches
 _WIDEST = 0.25  # of the image; the wings of a wider Gaussian lie outside it
 
 
