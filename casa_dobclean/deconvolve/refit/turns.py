@@ -22,7 +22,7 @@ from .shapes import FLUX
 
 _ROUNDS = 3  # of the field between two passes: it grows slowly into empty sky, where the bands find emission at once
 _PASSES = 1, 2  # of the Gaussians, while the field cools and once it has settled
-_MOST_TURNS = 12  # before a major cycle checks the work
+_MOST_TURNS = 16  # the deepest skies settle in half as many
 _ANCHORED_ROUNDS = 20  # at most; it takes about ten to cool from an outline to the noise
 _AS_GOOD = 3.0  # chi-squared for each Gaussian, whose six numbers take about twice that from the noise
 _NOT_EMISSION = 0.5  # the share of the scatter that counts as errors; a correction adds no source, so it can be bold
@@ -47,7 +47,7 @@ class Turns:
         solution = fit.solution(None) if len(self.sketch) else fit.run(finished)
         if not (fit.is_rich or len(self.sketch)):
             return solution
-        field = None
+        field, best = None, -math.inf
         for _ in range(_MOST_TURNS):
             field = self._hand_over(field)
             saved = fit.saved
@@ -56,12 +56,19 @@ class Turns:
             solution = fit.run(finished=False, passes=_PASSES[field.is_settled])
             if solution.stop in (Stop.NITER, Stop.THRESHOLD, Stop.NSIGMA):
                 break
-            is_idle = not is_significant((fit.saved - saved) / fit.noise_level**2, len(fit.rows), field.freedom)
-            if field.is_settled and is_idle:
+            by_gaussians, by_both = (
+                is_significant((fit.saved - since) / field.noise**2, len(fit.rows), field.freedom)
+                for since in (saved, best)  # the field may undo what the Gaussians did, turn after turn
+            )
+            best = max(best, fit.saved)
+            if not by_both or (field.is_settled and not by_gaussians):
+                if not fit.trusted():
+                    return replace(fit.solution(None), freedom=field.freedom)
                 is_stuck = solution.stop is Stop.STALLED and fit.excess(fit.residual) > _UNEXPLAINED
                 solution = replace(solution, stop=Stop.STALLED if is_stuck else Stop.CONVERGED)
                 break
-            solution = replace(solution, stop=None)
+        else:
+            solution = replace(solution, stop=Stop.STALLED if fit.trusted() else None)
         return replace(solution, freedom=field.freedom if field else 0.0)
 
     def trim(self) -> bool:

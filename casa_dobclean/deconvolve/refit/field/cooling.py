@@ -19,6 +19,9 @@ from .smoothness import FIRST_SLOPE
 _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
+# Variations over the typical brightness, with calibration errors and without. Real skies have 0.2 to 0.5, and a field
+# that needs more is fitting errors, which then feed its strength.
+_STRONGEST = 0.45, 0.6
 _THERMAL = 1.5  # errors within this factor of the thermal noise are taken to be that
 # Chi-squared that a correction pays for each noise's worth of flux that it adds: unseen flux can fit any error.
 _DEAR = 2.0
@@ -59,7 +62,7 @@ def fit_field(
     wanted = noise_of(residual)
     lit = np.abs(sky) > _LIT * wanted / instrument.beam_area
     # Calibration errors look like faint, wide emission. While there may be any, only the bands find new sources.
-    is_thermal = wanted < _THERMAL * least_noise
+    is_thermal = bool(wanted < _THERMAL * least_noise)
     support = lit | instrument.mask if is_thermal and not anchored else lit
     regions = [
         Region(
@@ -71,6 +74,7 @@ def fit_field(
             psf=instrument.psf,
             fringe=1 / instrument.longest,
             spectral_slope=last.spectral_slope if last else FIRST_SLOPE,
+            strongest=math.inf if anchored else _STRONGEST[is_thermal],
             positive=positive,
         )
         for box in boxes_around(lit, 1 / instrument.longest)

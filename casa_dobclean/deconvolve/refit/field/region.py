@@ -6,6 +6,7 @@ The prior's cost is |P^(−1/2) (φ − mean) / a|². Its strength a(x) is learn
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,8 @@ class Linearisation:
 class Region:
     """`sky` [x, y] is the box's brightness in Jy/pixel; only its part on `support` is seen, through `dirty`.
 
-    With an `anchor`, the prior's mean is that image, and the field only corrects it.
+    With an `anchor`, the prior's mean is that image, and the field only corrects it. The box's strength as a
+    whole stays under `strongest`.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Region:
         psf: Array,
         fringe: float,
         spectral_slope: float,
+        strongest: float,
         positive: bool,
     ) -> None:
         self.box, self.sky, self.support = box, sky, support
@@ -68,6 +71,7 @@ class Region:
         smooth = np.abs(self.smoothness.blurred(sky, 0.5)).astype(float)
         self._typical = float((smooth**2).sum() / smooth.sum())
         self._fringe, self._growth = fringe, _GROWTH if anchor is None else _ANCHORED_GROWTH
+        self._strongest = strongest
         self._doubt = _DOUBT / (4 * np.pi * (_LOCAL * fringe) ** 2)
         self._strength = np.full(sky.shape, _FIRST_STRENGTH, np.float32)
         self._measured = np.zeros_like(self._strength)
@@ -141,5 +145,6 @@ class Region:
         overall = float(power.sum()) / max(self.freedom, 1e-6)
         power, measured = (np.maximum(self.smoothness.blurred(each, _LOCAL), 0) for each in (power, self._measured))
         learnt = np.sqrt((power + self._doubt * overall) / (measured + self._doubt))
+        learnt *= min(1, self._strongest / math.sqrt(overall + 1e-30))
         self._strength = np.clip(learnt, self._strength / 2, self._strength * 2)
         self.smoothness.learn(white / self._strength, self._modes)
