@@ -69,12 +69,20 @@ def assert_equals_tclean(name, **options):
             assert_close(pixels, expected, 1e-5, peak if suffix == ".residual" else None, suffix)
         elif not any(side % 2 for side in pixels.shape[:2]):  # tclean restores one pixel off along an odd side
             # To reach another beam, tclean smooths the residual with a kernel that is too coarsely sampled.
-            assert_close(pixels, expected, 3e-3 if "restoringbeam" in options else 1e-5, peak)
+            clear = _clear_of_wrapping(name)
+            assert_close(pixels[clear], expected[clear], 3e-3 if "restoringbeam" in options else 1e-5, peak)
         ours, theirs = describe(name + suffix), describe("tclean" + suffix)
         np.testing.assert_allclose(ours["corners"], theirs["corners"], rtol=1e-12)
         np.testing.assert_array_equal(ours["unmasked"], theirs["unmasked"])
         np.testing.assert_allclose(ours["beams"], theirs["beams"], rtol=1e-4)
         assert ours["frames"] == theirs["frames"]
+
+
+def _clear_of_wrapping(name, rim=10):
+    """tclean restores by an unpadded FFT, so that a model's flux near one edge comes in at the other."""
+    model = abs(read_image(f"{name}.model"))
+    model[rim:-rim, rim:-rim] = 0
+    return np.s_[rim:-rim, rim:-rim] if model.any() else np.s_[:, :]
 
 
 def contents(path):
