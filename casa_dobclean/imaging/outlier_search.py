@@ -43,8 +43,9 @@ def model_all(job: Job, make_model: Callable[[Job], Result]) -> Evidence:
 def with_field(job: Job, centre: str, **sizes: Any) -> Job:
     """The job with one more field, which has its cell and a few beams a side unless `imsize` or `cell` is given."""
     p, tag = job.parameters, f".outlier{1 + sum(bool(field.tag) for field in job.outliers)}"
+    imsize = [min(FOUND_SIDE, side) for side in job.grid.shape]  # or CASA would weigh the data on its grid
     own = dataclasses.replace(p, outliers=()).replace(
-        imagename=p.outputs.imagename + tag, phasecenter=centre, imsize=[FOUND_SIDE] * 2,
+        imagename=p.outputs.imagename + tag, phasecenter=centre, imsize=imsize,
         pblimit=-abs(p.gridding.pblimit), mask=[], usemask="user", pbmask=0.0, startmodel=[],
         pbcor=False, facets=1, **MAIN_FIELD_ONLY,
     ).replace(**sizes)  # fmt: skip

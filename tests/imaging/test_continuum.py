@@ -12,6 +12,7 @@ from simulation import RIGHT_ASCENSION, VLA, VLBA, Source, read_image, simulate
 
 import casa_dobclean
 from casa_dobclean import tdobclean
+from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.tools import open_image
 from casa_dobclean.core.direction import Direction
 
@@ -65,7 +66,7 @@ def test_source_keeps_its_sky_position_under_another_phase_centre(jet, frame):
 @pytest.mark.parametrize("frame", ["GALACTIC", "B1950"])
 def test_fit_is_right_in_another_frame(frame):
     vis = simulate("a.ms", [Source(1.0, east=30, north=-20, major=5)], VLA)
-    centre = Direction("J2000", math.radians(RIGHT_ASCENSION), math.radians(VLA.declination + 0.002)).to(frame)
+    centre = in_frame(Direction("J2000", math.radians(RIGHT_ASCENSION), math.radians(VLA.declination + 0.002)), frame)
     phasecenter = f"{frame} {centre.longitude!r}rad {centre.latitude!r}rad"
     summary = tdobclean(vis=vis, imagename="a", imsize=80, cell=VLA.cell, phasecenter=phasecenter)
     assert summary["flux"] == pytest.approx(1, abs=0.02)

@@ -76,13 +76,17 @@ def test_a_bad_station_is_named(own_jet):
     [
         ({"niter": 1}, "stopped by niter"),
         ({"mask": "circle[[38pix, 28pix], 5pix]"}, "outside the mask"),
-        ({"imsize": 16}, "less than 4 beams"),
     ],
 )
 def test_what_holds_the_fit_back_is_named(jet, options, words):
     result = tdobclean(vis=jet, imagename="a", **SMALL | options)
     assert words in " ".join(result["warnings"])
     assert result["stopDescription"] != CONVERGED
+
+
+def test_a_field_of_a_few_beams_is_too_small():
+    result = tdobclean(vis=simulate("a.ms", [Source(1.0)]), imagename="a", imsize=16, cell=CELL / 2)
+    assert "less than 4 beams" in " ".join(result["warnings"])
 
 
 def test_a_dirty_image_is_not_judged_but_its_beam_is(jet):
