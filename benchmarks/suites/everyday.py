@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Task:
     skill: Mapping[str, object]  # what only tclean is told
     shared: Mapping[str, object] = field(default_factory=dict)
 
-    def parameters(self, imager: str) -> dict[str, object]:
+    def parameters(self, imager: str) -> dict[str, Any]:
         skill = {} if imager.startswith(OURS) else self.skill
         return {"vis": str(self.vis), "pblimit": -1e-6, **self.case.grid, **self.shared, **skill}
 

@@ -78,7 +78,8 @@ def m87(bench: Bench) -> None:
 
 def tutorial(bench: Bench) -> None:
     """Run the page's own code, and take the panels that it shows from the reports which that writes."""
-    page, names = TUTORIAL.read_text(), {}
+    page = TUTORIAL.read_text()
+    names: dict[str, object] = {}
     for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(code, names)
     for picture, imagename, panel in re.findall(r"figures/(tutorial-(\w+)-(\w+)\.png)", page):

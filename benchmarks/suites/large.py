@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import ascii
@@ -46,7 +47,7 @@ class Field:
         places = random.uniform(-self.spread / 2, self.spread / 2, (2, self.points))
         return np.hstack([blobs, [np.geomspace(0.1, 1e-4, self.points), *places, np.zeros(self.points)]]).T
 
-    def parameters(self, bench: Bench) -> dict[str, object]:
+    def parameters(self, bench: Bench) -> dict[str, Any]:
         noise = IMAGE_NOISE * np.sqrt(2 * 351 * 6 * 3600 / self.integration)
         case = Case("vla.b.cfg", "VLA", 5, 40, 6, self.integration, self.imsize, CELL_MAS, noise, move_uvw=coplanar)
         name = f"field-{self.points}-{self.spread}-{self.integration:g}-{self.channels}"
@@ -55,13 +56,16 @@ class Field:
 
     def _visibilities(self, u: np.ndarray, v: np.ndarray, _: int) -> np.ndarray:
         u, v = 2 * np.pi * CELL_MAS * MAS * np.array([u, v])
-        return sum(flux * np.exp(1j * (v * y - u * x) - s**2 * (u * u + v * v) / 2) for flux, x, y, s in self.sources())
+        total = np.zeros(u.shape, complex)
+        for flux, x, y, sigma in self.sources():
+            total += flux * np.exp(1j * (v * y - u * x) - sigma**2 * (u * u + v * v) / 2)
+        return total
 
     def points_found(self, imagename: Path) -> int:
         """How many of the points have a component within a pixel."""
         rows, (_, x, y, _) = ascii.read(f"{imagename}.components.ecsv"), self.sources()[-self.points :].T
         offsets = np.hypot(x[:, None] + self.imsize // 2 - rows["x"], y[:, None] + self.imsize // 2 - rows["y"])
-        return np.count_nonzero(offsets.min(axis=1) < 1)
+        return int((offsets.min(axis=1) < 1).sum())
 
 
 WIDE = Field(4096, 500, 3800)
@@ -79,7 +83,7 @@ CASES = (*IMAGES, *TENFOLD, *ON_WORKERS)
 
 def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
     images = bench.each([name for name in names if name in IMAGES], partial(_image, bench))
-    rows = [
+    rows: list[list[object]] = [
         [name, _cost(each), _cost(each, "tclean"), f"{each.median('found'):.0f}".replace("nan", "")]
         for name, each in images
     ]
@@ -120,7 +124,7 @@ def _image(bench: Bench, name: str) -> Outcome:
 
     def run(imager: str, imagename: Path) -> Scores:
         if imager != OURS:
-            skilled = real.TASKS["tclean-multiscale-briggs"] | depth | shared
+            skilled: dict[str, Any] = real.TASKS["tclean-multiscale-briggs"] | depth | shared
             return cost_of(imager, timeout=PATIENCE, imagename=imagename, **skilled)
         cost = cost_of(imager, imagename=imagename, **shared)
         return cost | {"found": WIDE.points_found(imagename)} if name == "wide-4096" else cost

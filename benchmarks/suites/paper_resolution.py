@@ -61,7 +61,8 @@ def resolution(studio: Studio) -> Iterator[Table]:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     truth = core_and_blob(SIZE, SKY_SCALE)
     for axes, (array, case) in zip(figure.subplots(1, 2, sharey=True), ARRAYS.items(), strict=True):
-        fringe, found = finest_fringe(studio, case)[0], {name: [] for name in METHODS}
+        fringe = finest_fringe(studio, case)[0]
+        found: dict[str, list[float]] = {name: [] for name in METHODS}
         for width in CORE_WIDTHS:
             cell = width * fringe / CORE_PIXELS
             given = observed(studio, replace(case, imsize=SIZE, cell_mas=cell, sky=lambda _: truth))
@@ -81,9 +82,9 @@ def resolution(studio: Studio) -> Iterator[Table]:
     yield Table("paper-resolution", header, rows)
 
 
-def two_points(offset: np.ndarray) -> np.ndarray:
-    sky = np.zeros((SIZE, SIZE))
-    sky[tuple(SIZE // 2 + offset)] = sky[tuple(SIZE // 2 - offset)] = 0.5
+def two_points(n: int, offset: np.ndarray) -> np.ndarray:
+    sky = np.zeros((n, n))
+    sky[tuple(n // 2 + offset)] = sky[tuple(n // 2 - offset)] = 0.5
     return sky
 
 
@@ -109,7 +110,7 @@ def pairs(studio: Studio) -> Iterator[Table]:
             closest, trying = dict.fromkeys(METHODS, "fails at 2"), dict(METHODS)
             for separation in SEPARATIONS:
                 offset = np.rint(separation / 2 * direction).astype(int)
-                given = observed(studio, replace(setup, sky=lambda _, offset=offset: two_points(offset)))
+                given = observed(studio, replace(setup, sky=partial(two_points, offset=offset)))
                 trying = {
                     name: refit for name, refit in trying.items() if told_apart(ours(*given, refit=refit), offset)
                 }

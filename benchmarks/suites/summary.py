@@ -13,7 +13,7 @@ from ..imagers import INFORMED_PEERS, OURS
 from ..tables import Table
 from . import known_skies, real
 
-ROWS = {
+ROWS: dict[str, tuple] = {
     "skies": ("Error on published images, observed again", known_skies.race, NATURAL, INFORMED_PEERS, "error"),
     "observations": ("Misfit to unseen real data", real.race, real.OBSERVATIONS, real.IMAGERS, "unseen"),
 }
