@@ -13,7 +13,7 @@ from .instrument import Instrument
 from .shapes import FLUX, MOMENTS, likeness, principal_axes
 
 # Up to about this many, Gaussians are quick, and truer than the field. Beyond, their cost grows as the cube.
-_RICH = 50
+_RICH = 35
 _INTRICATE = 8  # Gaussians: a smaller island is a simple source, however many such there are
 _LAST_SAVING = 10.0  # chi-squared that each Gaussian saves in the last pass of a fit
 _TOUCHING = 0.02  # the correlation of two Gaussians about four standard deviations apart

@@ -22,11 +22,11 @@ _STEADY = 1.2  # the noise has come down if two rounds' were within this factor 
 # Variations over the typical brightness, with calibration errors and without. Real skies have 0.2 to 0.5, and a field
 # that needs more is fitting errors, which then feed its strength.
 _STRONGEST = 0.45, 0.6
-_THERMAL = 1.5  # errors within this factor of the thermal noise are taken to be that
+_THERMAL = 3.0  # errors within this factor of the thermal noise breed little false flux, and may be faint emission
 # Chi-squared that a correction pays for each noise's worth of flux that it adds: unseen flux can fit any error.
 _DEAR = 2.0
 _SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
-_LIT = 0.3  # times the noise, in a beam: the brightness that a box must hold
+_LIT = 0.1  # times the noise, in a beam: the brightness that a box must hold
 _FLOOR = 0.1  # and the brightness from which emission can grow
 
 
