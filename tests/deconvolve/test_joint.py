@@ -91,6 +91,12 @@ def test_a_sharp_absorption_line_keeps_its_depth():
         assert np.linalg.norm((together - cube)[channel]) < 1.1 * np.linalg.norm((apart - cube)[channel]) + 0.1 * NOISE
 
 
+def test_the_gap_between_two_lines_is_not_bridged():
+    spectrum = 0.5 + 0.5 * np.sin(np.arange(28) / 3)
+    together = both_ways(as_cube(spectrum[:, None, None] * gaussian(SHAPE, 25 * NOISE, 22, 25, 2.5)))[1]
+    assert abs(together[13:16].sum(axis=(1, 2))).mean() < 2 * NOISE
+
+
 def test_a_smooth_sky_is_not_roughened():
     cube = gaussian(SHAPE, 0.1, 22, 25, 3) * np.exp(-0.5 * ((np.arange(12)[:, None, None] - 5) / 3) ** 2)
     apart, together = both_ways(as_cube(cube))
