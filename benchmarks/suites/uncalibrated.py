@@ -42,6 +42,8 @@ def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
     yield Table("uncalibrated", ["Sky", *keys], [[name, *map(outcome.median, keys)] for name, outcome in outcomes])
     features = "diameter", "hole", "gap", "south", "share", "seconds"
     for _, outcome in bench.each({"m87"} & set(names), lambda _: _m87(bench)):
+        if not outcome.runs:
+            continue
         found = {key: outcome.median(key) for key in features}
         yield Table("m87", ["Is the ring", *features], [["yes" if is_the_m87_ring(found) else "no", *found.values()]])
 
