@@ -28,6 +28,7 @@ from .thresholds import TO_JOIN
 from .turns import Turns
 
 _MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
+_NO_LOSS = 0.95  # of the flux: two fits to the same data differ by about this much
 _SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from outside
 
 
@@ -74,6 +75,12 @@ class _Cycle:
             trimmed = self._turns(finder)
             if trimmed.trim() and _is_better(other := trimmed.run(finished=False), fit):
                 turns, fit, self._must_write = trimmed, other, True
+            # One that is merely too blurred is best forgotten, unless it holds flux that the array cannot see.
+            afresh = self._turns(finder)
+            afresh.drop()
+            other = afresh.run(finished=False)
+            if _is_better(other, fit) and abs(afresh.flux(other)) > _NO_LOSS * abs(turns.flux(fit)):
+                turns, fit, self._must_write = afresh, other, True
         is_all_gaussians = turns.pixels is self._pixels
         self._pixels, self._sketch = turns.pixels, turns.sketch
         if fit.stop is Stop.CONVERGED and finder.cells < ensemble.FEW_CELLS:

@@ -64,12 +64,22 @@ def _drawings(row: Array) -> Iterator[Drawing]:
         dx, dy = (columns - x)[:, None], lines - y
         values = np.exp(-(yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (2 * major * minor))
         yield columns, lines, values / values.sum()
+    if max(xx, yy) < _WELL_SAMPLED:
+        (columns, in_x), (lines, in_y) = _three_nearest(x, xx), _three_nearest(y, yy)
+        yield columns, lines, np.outer(in_x, in_y)
     for order in _ORDERS:
         blur = _TENT_VARIANCE if order == 2 else 0.0
         (along, along_weights), (across, across_weights) = _nodes(major - blur), _nodes(minor - blur)
         columns, in_x = _shares((x + along[:, None] * math.cos(angle) - across * math.sin(angle)).ravel(), order)
         lines, in_y = _shares((y + along[:, None] * math.sin(angle) + across * math.cos(angle)).ravel(), order)
         yield columns, lines, (in_x.T * np.outer(along_weights, across_weights).ravel()) @ in_y
+
+
+def _three_nearest(centre: float, variance: float) -> tuple[Array, Array]:
+    """Three pixels along one axis, and positive shares with that centroid and, as nearly as they can, that variance."""
+    offset = centre - round(centre)
+    moment = max(variance + offset**2, abs(offset))
+    return round(centre) + np.arange(-1, 2), np.array([(moment - offset) / 2, 1 - moment, (moment + offset) / 2])
 
 
 def _pixels_within(centre: float, reach: float) -> Array:

@@ -83,6 +83,15 @@ class Turns:
         self.pixels = trimmed
         return True
 
+    def drop(self) -> None:
+        """Give up a start model."""
+        assert self.pixels is not None
+        self._fit.take(self._fit.rows, self._fit.residual + self._instrument.dirty(self.pixels), -self.pixels)
+        self.pixels = None
+
+    def flux(self, solution: Solution) -> float:
+        return float(solution.rows[:, FLUX].sum() + (0 if self.pixels is None else self.pixels.sum()))
+
     def from_outline(self, solution: Solution) -> Solution | None:
         """For an intricate source and few uv cells: the field nearest to its outline, if that fits as well.
 

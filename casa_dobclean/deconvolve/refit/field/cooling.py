@@ -26,7 +26,7 @@ _THERMAL = 3.0  # errors within this factor of the thermal noise breed little fa
 # Chi-squared that a correction pays for each noise's worth of flux that it adds: unseen flux can fit any error.
 _DEAR = 2.0
 _SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
-_LIT = 0.1  # times the noise, in a beam: the brightness that a box must hold
+_LIT = 0.1, 0.5  # times the noise, in a beam: the faintest sky that the field may change, and that it may correct
 _FLOOR = 0.1  # and the brightness from which emission can grow
 
 
@@ -60,7 +60,7 @@ def fit_field(
     An `anchored` field only corrects `sky`. One that `is_resumed` made `sky` itself, most recently as `last`.
     """
     wanted = noise_of(residual)
-    lit = np.abs(sky) > _LIT * wanted / instrument.beam_area
+    lit = np.abs(sky) > _LIT[anchored] * wanted / instrument.beam_area
     # Calibration errors look like faint, wide emission. While there may be any, only the bands find new sources.
     is_thermal = bool(wanted < _THERMAL * least_noise)
     support = lit | instrument.mask if is_thermal and not anchored else lit
