@@ -50,7 +50,7 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
         if not alive.any():
             return np.asarray(own * stack.model)
         if prior.gives_way and number > prior.rounds // 2:
-            own = np.maximum(own, widened(unexplained(stack, sky), stack.beam))
+            own = np.maximum(own, widened(_unexplained(stack, sky), stack.beam))
         system = _System(stack, kernel, profiles[:, alive], envelope[alive], (1 - own) * prior.texture)
         right = system.back(stack.residual + stack.blur((1 - own) * stack.model))
         white[:, alive] = solve(system.normal, right, white[:, alive], _STEPS, _SETTLED)
@@ -70,7 +70,7 @@ def widened(share: Array, beam: float) -> Array:
     return np.asarray(ndimage.gaussian_filter(spread, (0, 0, beam / 2, beam / 2), mode="nearest"))
 
 
-def unexplained(stack: Stack, sky: Array) -> Array:
+def _unexplained(stack: Stack, sky: Array) -> Array:
     """Where `sky` leaves a significant residual that the planes' own models do not."""
     before, after = (np.abs(each) * np.sqrt(stack.weight) for each in (stack.residual, stack.judge(sky)[0]))
     return np.asarray((after > _UNEXPLAINED) & (after > before + 1))

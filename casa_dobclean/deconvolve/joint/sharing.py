@@ -15,7 +15,7 @@ from .faint import faint_emission
 from .fourier import smoothed
 from .profiles import decompose, line_profiles, mixed
 from .roughness import tempered
-from .shared_field import FieldPrior, fit_field, unexplained, widened
+from .shared_field import FieldPrior, fit_field, widened
 from .stack import SIGNIFICANT, Stack, channels_per_measurement
 
 _SHARP = 0.2, 0.5  # a single channel's part of the emission, over which it passes from shared to the plane's own
@@ -31,7 +31,7 @@ _EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
 _FRACTIONS = (0.08, 3.0), (0.15, 2.5), (0.25, 2.0)
 _REGION = 4.0  # beam σ over which the typical polarised fraction is measured
 _CHANCE = 25.0  # chi-squared: 5σ
-_PEAK, _RISE = 5.0, 1.08  # the residual's peak in σ, and its rms over what it was, that a joint model may leave
+_PEAK, _RISE = 5.5, 1.08  # the residual's peak in σ, and its rms over what it was, that a joint model may leave
 _BESIDE = (1, 1, 1, 1, 0, 0, 0, 0, 0)  # the channels on one side
 _TO_FILL = 6.0  # chi-squared that an empty channel must save to take on its neighbours' emission
 
@@ -70,12 +70,10 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
     for prior in priors:
         sky = fit_field(stack, prior, profiles, amplitudes, own)
         sky = tempered(stack, sky, own) if intensity is None else sky
-        rise = stack.judge(sky)[1]
-        if prior.gives_way or (
-            rise.sum() < _CHANCE + stack.fitted_noise.sum() / 2 and not unexplained(stack, sky).any()
-        ):
+        rise, is_flat = stack.judge(sky)[1], _looks_like_noise(stack, sky)
+        if rise.sum() < _CHANCE + stack.fitted_noise.sum() / 2 and is_flat.all():
             break
-    return np.where((_accepted(stack, rise) & _looks_like_noise(stack, sky))[..., None, None], sky, stack.model)
+    return np.where((_accepted(stack, rise) & is_flat)[..., None, None], sky, stack.model)
 
 
 def _looks_like_noise(stack: Stack, sky: Array) -> Array:
