@@ -103,7 +103,8 @@ class Turns:
             return None
         sky = self._resolved(rows)
         plain = outline(sky, 1 / instrument.longest) * instrument.mask
-        field = self._solved(plain, solution.residual - instrument.dirty(plain - sky), None, _ANCHORED_ROUNDS, True)
+        residual = solution.residual - instrument.dirty(plain - sky)
+        field = self._solved(plain, residual, None, _ANCHORED_ROUNDS, anchored=True, is_rough=True)
         fall = misfit_fall(solution.residual, field.residual, field.sky - sky, solution.noise_level)
         return _corrected(solution, field, sky) if fall > -_AS_GOOD * len(rows) else None
 
@@ -152,6 +153,7 @@ class Turns:
         rounds: int,
         anchored: bool = False,
         doubt: float = 1.0,
+        is_rough: bool = False,
     ) -> Smoothed:
         fit = self._fit
         return fit_field(
@@ -163,6 +165,7 @@ class Turns:
             last=last,
             rounds=rounds,
             is_resumed=len(self.sketch) > 0,
+            is_rough=is_rough,
             least_noise=fit.least_noise,
             noise_of=lambda left: fit.errors_of(left, doubt),
             is_deep_enough=fit.is_deep_enough,

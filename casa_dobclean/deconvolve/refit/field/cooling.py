@@ -50,6 +50,7 @@ def fit_field(
     last: Smoothed | None,
     rounds: int,
     is_resumed: bool,
+    is_rough: bool,
     least_noise: float,
     noise_of: Callable[[Array], float],
     is_deep_enough: Callable[[Array], bool],
@@ -58,9 +59,10 @@ def fit_field(
 
     `noise_of` gives the errors of a residual, never under `least_noise`; `is_deep_enough` ends the fit early.
     An `anchored` field only corrects `sky`. One that `is_resumed` made `sky` itself, most recently as `last`.
+    If `sky` `is_rough`, its residual says nothing of the errors, and even its faint parts may change.
     """
     wanted = noise_of(residual)
-    lit = np.abs(sky) > _LIT[anchored] * wanted / instrument.beam_area
+    lit = np.abs(sky) > (_LIT[0] * least_noise if is_rough else _LIT[anchored] * wanted) / instrument.beam_area
     # Calibration errors look like faint, wide emission. While there may be any, only the bands find new sources.
     is_thermal = bool(wanted < _THERMAL * least_noise)
     support = lit | instrument.mask if is_thermal and not anchored else lit
