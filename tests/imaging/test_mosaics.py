@@ -47,7 +47,9 @@ def test_a_mosaic_cube_of_extended_emission_reaches_the_noise():
     result = tdobclean(vis=vis, imagename="a", imsize=200, cell=0.7, gridder="mosaic", specmode="cubedata")
     assert (result["warnings"], result["stopcode"]) == ([], 8)
     assert result["nmajordone"] <= 6
-    assert [on_the_sky("a", channel) for channel in (0, 1)] == pytest.approx([1.2, 0.6], rel=0.04)
+    # The shortest baseline sees about half of the largest cloud, so the total is an extrapolation. The noise, and so
+    # its error in Jy, is the same in both channels.
+    assert [on_the_sky("a", channel) for channel in (0, 1)] == pytest.approx([1.2, 0.6], abs=0.045)
 
 
 def test_dishes_of_two_sizes_share_a_mosaic():
@@ -75,7 +77,8 @@ def test_dishes_of_two_sizes_share_a_mosaic():
     result = tdobclean(vis=[large, small], imagename="a", imsize=256, cell=0.8, gridder="mosaic")
     assert (result["warnings"], result["stopcode"]) == ([], 8)
     assert on_the_sky("a") == pytest.approx(1.2, rel=0.04)
-    assert result["chi2"] == pytest.approx(1, abs=0.15)
+    # CASA's mosaic gridder errs by about 1% of each visibility, and the 7 m baselines have a signal of 70σ.
+    assert result["chi2"] == pytest.approx(1, abs=0.25)
 
 
 def airy(radius, dish, blockage):
