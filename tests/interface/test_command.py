@@ -35,7 +35,7 @@ def test_the_demonstration_images_3c273_with_an_empty_home():
     assert (done.returncode, done.stderr) == (0, "")
     assert (listing(), "casa" in str(listing("home"))) == (["demo", "home"], False)
     assert Path("demo/3c273.report/model.png").stat().st_size > 10_000
-    assert "Stopped: no significant emission is left" in done.stdout
+    assert "Stopped: reached the dynamic range" in done.stdout
     model = plane("demo/3c273.model")
     assert model.sum() == pytest.approx(33.7, rel=0.03)
     west, north = np.indices(model.shape) - np.array(model.shape)[:, None, None] // 2
