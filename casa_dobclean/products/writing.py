@@ -62,6 +62,9 @@ def _finish_images(result: Result, are_signed: bool = False) -> None:
     """Sign them, and write their other forms."""
     job, planned = result.job, continuing.planned(result.job.parameters)
     with Images(job.prefix) as images:
+        for term in range(1, job.terms):  # blank, as tclean leaves them; CASA's imager makes them only at times
+            if not images.exists(f".pb.tt{term}"):
+                images.create(f".pb.tt{term}", like=".psf.tt0")
         for suffix in filter(images.exists, filter(is_image, planned)):
             if not are_signed:
                 _sign(result, images, suffix)
