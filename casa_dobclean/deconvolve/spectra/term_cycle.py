@@ -52,7 +52,8 @@ def fit_terms(planes: Sequence[Plane], settings: Settings, states: Sequence[Stat
         model[1:] += _without_brightness(planes, sky, settings)
     if settings.positive and settings.strict:
         model[0] = model[0].clip(0)
-    return _as_steps(planes, model, residual, steps, stop, states)
+    steps = _as_steps(planes, model, residual, steps, stop, states)
+    return [replace(step, noise=step.noise * math.sqrt(sky.peaks[2 * term])) for term, step in enumerate(steps)]
 
 
 def _brightness_plane(first: Plane, sky: PowerLawSky, response: Response) -> Plane:
