@@ -14,6 +14,8 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.direction import Direction
 from casa_dobclean.core.grid import Grid
 
+DAY = 86400.0  # seconds
+
 
 @contextlib.contextmanager
 def coordinates(record: dict[str, Any]) -> Iterator[Any]:
@@ -91,8 +93,19 @@ def doppler_to_lsrk(grid: Grid, system: Any, frame: str) -> float:
     with closing(casatools.measures()) as measures:
         known = system.telescope().upper() in {name.upper() for name in measures.obslist()}
         place = measures.observatory(system.telescope()) if known else system.torecord().get("telescopeposition")
-        measures.doframe(place or measures.observatory("VLA"))  # any place on Earth is right to 3 parts in a million
-        measures.doframe(system.epoch())
-        centre = grid.centre
-        measures.doframe(measures.direction(centre.frame, f"{centre.longitude!r}rad", f"{centre.latitude!r}rad"))
-        return float(measures.measure(measures.frequency(frame, "1GHz"), "LSRK")["m0"]["value"]) / 1e9
+        place = place or measures.observatory("VLA")  # any place on Earth is right to 3 parts in a million
+    days = casatools.quanta().convert(system.epoch()["m0"], "d")["value"]
+    return float(to_lsrk(frame, grid.centre, place, np.array([days * DAY]))[0])
+
+
+def to_lsrk(frame: str, direction: Direction, place: dict[str, Any], times: Array) -> Array:
+    """The factor on a frequency in `frame`, at each of `times` in seconds."""
+    with closing(casatools.measures()) as measures:
+        angles = ({"value": angle, "unit": "rad"} for angle in (direction.longitude, direction.latitude))
+        measures.doframe(measures.direction(direction.frame, *angles))
+        measures.doframe(place)
+        factors, unshifted = [], measures.frequency(frame, "1GHz")
+        for time in times.tolist():
+            measures.doframe(measures.epoch("UTC", {"value": time / DAY, "unit": "d"}))
+            factors.append(measures.measure(unshifted, "LSRK")["m0"]["value"] / 1e9)
+    return np.array(factors)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,14 +16,20 @@ from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.names import of_term
 
+TILE = 128  # pixels
+
 
 class Images:
-    """The images whose names start with `prefix`. Each stays open from its first use until `close`."""
+    """The images whose names start with `prefix`. Each stays open from its first use until `close`.
+
+    CASA is slow to hand over pixels, so each image's latest plane is kept. Nothing else may write to an open image.
+    """
 
     def __init__(self, prefix: Path | str, term: int | None = None) -> None:
         """With a Taylor `term`, plain suffixes stand for that term's images."""
         self.prefix, self.term = str(prefix), term
         self._tools: dict[str, Any] = {}
+        self._latest: dict[str, tuple[Index, Array]] = {}
 
     def __enter__(self) -> Images:
         return self
@@ -31,6 +38,7 @@ class Images:
         self.close()
 
     def close(self) -> None:
+        self._latest.clear()
         while self._tools:
             self._tools.popitem()[1].done()
 
@@ -41,6 +49,10 @@ class Images:
         return Path(self.path(suffix)).exists()
 
     def tool(self, suffix: str) -> Any:
+        self._latest.pop(suffix, None)  # the caller may change the pixels
+        return self._open(suffix)
+
+    def _open(self, suffix: str) -> Any:
         if suffix not in self._tools:
             tool = casatools.image()
             tool.open(self.path(suffix))
@@ -54,22 +66,25 @@ class Images:
             return grid_of(system.torecord(), (nx, ny), channels)
 
     def read(self, suffix: str, index: Index = (0, 0), dtype: Any = float) -> Array:
-        plane = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index])
-        return np.ascontiguousarray(plane[:, :, 0, 0], dtype)
+        if suffix not in self._latest or self._latest[suffix][0] != index:
+            plane = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index])
+            self._latest[suffix] = index, _in_order(plane[:, :, 0, 0], np.float32, "C")
+        return self._latest[suffix][1].astype(dtype)
 
     def has_mask(self, suffix: str) -> bool:
-        return any(name not in ("", "T") for name in self.tool(suffix).maskhandler("default"))
+        return any(name not in ("", "T") for name in self._open(suffix).maskhandler("default"))
 
     def unmasked(self, suffix: str, index: Index = (0, 0)) -> Array:
         if not self.has_mask(suffix):
-            return np.ones(self.tool(suffix).shape()[:2], bool)
-        mask = self.tool(suffix).getchunk([0, 0, *index], [-1, -1, *index], getmask=True)
+            return np.ones(self._open(suffix).shape()[:2], bool)
+        mask = self._open(suffix).getchunk([0, 0, *index], [-1, -1, *index], getmask=True)
         return np.ascontiguousarray(mask[:, :, 0, 0])
 
     def write(self, suffix: str, index: Index, plane: Array) -> None:
-        pixels = np.asfortranarray(plane, float)[:, :, None, None]
+        pixels = _in_order(plane, float, "F")[:, :, None, None]
         region = box([0, 0, *index], [plane.shape[0] - 1, plane.shape[1] - 1, *index])
         self.tool(suffix).putregion(pixels, region=region, usemask=False)
+        self._latest[suffix] = index, np.array(plane, np.float32, order="C")
 
     def write_mask(self, suffix: str, index: Index, shown: Array) -> None:
         region = box([0, 0, *index], [shown.shape[0] - 1, shown.shape[1] - 1, *index])
@@ -124,8 +139,17 @@ class Images:
             tool.setrestoringbeam(beam=beam.to_record(), channel=channel, polarization=stokes, log=False)
 
     def _close(self, suffix: str) -> None:
+        self._latest.pop(suffix, None)
         if suffix in self._tools:
             self._tools.pop(suffix).done()
+
+
+def _in_order(plane: Array, dtype: Any, order: Literal["C", "F"]) -> Array:
+    """A copy, made in tiles that stay in cache: for a large plane that is several times as fast."""
+    copy = np.empty(plane.shape, dtype, order)
+    for x, y in itertools.product(*(range(0, side, TILE) for side in plane.shape)):
+        copy[x : x + TILE, y : y + TILE] = plane[x : x + TILE, y : y + TILE]
+    return copy
 
 
 def beam_of(record: dict[str, Any]) -> Beam:

@@ -21,7 +21,7 @@ from casa_dobclean import __version__
 from casa_dobclean.casa import log
 from casa_dobclean.core.crew import Crew, employing, on_worker
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.deconvolve import usable_cores
+from casa_dobclean.core.threads import usable_cores
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.channel_runs import count_runs
 from casa_dobclean.imaging.job import Job

@@ -1,6 +1,6 @@
 """The minor cycle: arrays in, arrays out. NumPy and SciPy only."""
 
-from .convolve import Convolver, fft_workers, usable_cores
+from .convolve import Convolver
 from .dictionary.atoms import Atom, Dictionary, build_dictionary
 from .dictionary.widths import longest_baseline, widths_from_gaps
 from .doubt.assessment import assess
@@ -31,7 +31,6 @@ __all__ = [
     "assess",
     "build_dictionary",
     "clip_and_blur",
-    "fft_workers",
     "fit_scene",
     "fit_together",
     "hogbom",
@@ -42,6 +41,5 @@ __all__ = [
     "missing_scales",
     "robust_rms",
     "split_by_scale",
-    "usable_cores",
     "widths_from_gaps",
 ]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.fourier_sums import dirty_image
 
 from .statistics import robust_rms
 
@@ -19,11 +19,9 @@ FAINTEST = 0.1  # of the first source: below this are the errors of taking that 
 AGREED = 10.0  # σ, by the scatter between baselines: gain errors make peaks that only some baselines see
 NEWTON_STEPS = 4
 
-Mapper = Callable[[Array, Array, Array, int], Array]  # u and v in cycles per pixel, weighted visibilities, side
-
 
 def search_widely(
-    uvw: Array, vis: Array, weight: Array, baseline: Array, reach: float, boxes: Array, dirty_image: Mapper
+    uvw: Array, vis: Array, weight: Array, baseline: Array, reach: float, boxes: Array
 ) -> list[tuple[float, float, float]]:
     """Flux, l and m of points that lie within `reach` radians of the centre and in none of `boxes`.
 
@@ -33,9 +31,7 @@ def search_widely(
     """
     found: list[tuple[float, float, float]] = []
     for _ in range(MOST_SOURCES):
-        peaks = [
-            _peak(uvw, vis, weight, radius, boxes, dirty_image) for radius in _radii(uvw, reach, boxes[0, 2:].max())
-        ]
+        peaks = [_peak(uvw, vis, weight, radius, boxes) for radius in _radii(uvw, reach, boxes[0, 2:].max())]
         points = [_refined(uvw, vis, weight, *peak) for peak in peaks if peak]
         points = [point for point in points if not _is_inside(point[1], point[2], boxes)]
         if not points or (best := max(points))[0] < FAINTEST * (found[0][0] if found else 0):
@@ -53,15 +49,13 @@ def _radii(uvw: Array, reach: float, field: float) -> list[float]:
     return [*(finest * 3.0 ** np.arange(math.ceil(math.log(max(reach / finest, 1), 3)))), reach]
 
 
-def _peak(
-    uvw: Array, vis: Array, weight: Array, radius: float, boxes: Array, dirty_image: Mapper
-) -> tuple[Array, float] | None:
+def _peak(uvw: Array, vis: Array, weight: Array, radius: float, boxes: Array) -> tuple[Array, float] | None:
     """The place of the map's peak and the longest baseline in it, if that peak is clear and outside the boxes."""
     cell = 2 * radius / SIDE
     held = abs(uvw[:2]).max(axis=0) * cell < 0.4
     if held.sum() < FEWEST_SAMPLES:
         return None
-    image = dirty_image(uvw[0, held] * cell, uvw[1, held] * cell, (weight * vis)[held], SIDE)
+    image = dirty_image(uvw[0, held] * cell, uvw[1, held] * cell, (weight * vis)[held], (SIDE, SIDE))
     place = (np.array(np.unravel_index(image.argmax(), image.shape)) - SIDE // 2) * cell
     is_clear = image.max() > CLEAR_PEAK * robust_rms(image[::3, ::3])
     return (place, 0.4 / cell) if is_clear and not _is_inside(place[0], place[1], boxes) else None

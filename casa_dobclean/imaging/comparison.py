@@ -26,7 +26,7 @@ from casa_dobclean.observation.profile import Visibilities, total_intensity
 
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
-FIXED_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
+STELLAR_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
 
 
 class Sampler:
@@ -40,7 +40,7 @@ class Sampler:
 
     def samples(self) -> Samples:
         job = self._job
-        points, model = self._by_transform() if all(map(_is_plain, job.fields)) else self._by_gridder()
+        points, model = self._by_transform() if all(map(is_one_transform, job.fields)) else self._by_gridder()
         uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
         names = [baselines.station_names(vis) for vis in job.parameters.selection.vis]
         stations = list(dict.fromkeys(name for dataset in names for name in dataset))
@@ -68,10 +68,10 @@ class Sampler:
         if self._points is None:
             whole = self._quick or len(job.profile.sample) == job.profile.count
             whole &= self._hands == job.parameters.geometry.stokes
-            self._points = (
-                job.profile.sample if whole else self._thin(read_chunks(job.parameters.selection), job.profile.count)
-            )
-        points = self._points.take(_are_imaged(job, self._points))
+            p = job.parameters
+            points = job.profile.sample if whole else self._thin(read_chunks(p.selection), job.profile.count)
+            self._points = transform.as_gridded(points.take(_are_imaged(job, points)), p, job.profile, job.grid)
+        points = self._points
         return points, sum((_predicted(field, points) for field in job.fields), np.zeros(len(points), complex))
 
     def _by_gridder(self) -> tuple[Visibilities, Array]:
@@ -97,11 +97,11 @@ class Sampler:
         return Visibilities.join(pieces)
 
 
-def _is_plain(job: Job) -> bool:
+def is_one_transform(job: Job) -> bool:
     """Whether the visibilities of its model are one Fourier transform."""
     gridding = job.parameters.gridding
     frames = {direction.frame for direction in job.profile.directions.values()}
-    moves = is_moving(job.parameters) or not frames <= FIXED_FRAMES
+    moves = is_moving(job.parameters) or not frames <= STELLAR_FRAMES
     return gridding.gridder == "standard" and gridding.facets == 1 and not moves
 
 

@@ -9,8 +9,9 @@ from scipy import fft
 
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.fourier_sums import point_response
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.observation import transform, uv_coverage
+from casa_dobclean.observation import uv_coverage
 
 WIDEST_CUT = 256  # pixels of the PSF; a wider one would resolve the gaps in the sample of visibilities
 EMPTY_CELL = 1e-4  # of the fullest: below this the transform of the PSF holds only the gridder's errors
@@ -48,7 +49,7 @@ def weighting_penalty(psf: Array, uv: Array, weight: Array) -> float:
     x, y = (np.arange(-reach, reach) for reach in half)
     window = np.outer(np.exp(-6 * (x / half[0]) ** 2), np.exp(-6 * (y / half[1]) ** 2))  # so that no cell is negative
     own = psf[np.ix_(psf.shape[0] // 2 + x, psf.shape[1] // 2 + y)]
-    natural = transform.point_response(uv[0], uv[1], weight, (half[0], half[1]))
+    natural = point_response(uv[0], uv[1], weight, (half[0], half[1]))
     used, plain = (fft.fft2(fft.ifftshift(each * window)).real for each in (own, natural))
     filled = plain > EMPTY_CELL * plain.max()
     used, plain = used[filled], plain[filled]

@@ -12,7 +12,7 @@ import numpy as np
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle
-from casa_dobclean.deconvolve import State
+from casa_dobclean.deconvolve import State, image_noise
 from casa_dobclean.imaging import beams
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.job import Job
@@ -91,6 +91,12 @@ class View(NamedTuple):
     def residual(self) -> Array:
         """Zero where it is not data."""
         return np.where(self.layer.poser.valid(self.place), self.layer.images.read(".residual", self.place), 0)
+
+    def significance(self) -> float:
+        """The residual's peak on the mask, over its rms."""
+        residual = self.residual()
+        peak = float(abs(residual[self.layer.mask.read(self.place)]).max(initial=0))
+        return peak / (image_noise(residual, self.layer.poser.valid(self.place)) or 1)
 
     def store(self, model: Array, state: State) -> None:
         """A major cycle is then due."""

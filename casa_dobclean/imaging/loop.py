@@ -16,7 +16,7 @@ from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, tak
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import View, layers_of
 from casa_dobclean.imaging.major import MajorCycles
-from casa_dobclean.imaging.posing import Problem, psf_errors
+from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.trial import Trial, due_trials
 from casa_dobclean.observation import uv_coverage
@@ -64,7 +64,30 @@ class Loop:
         niter = self.job.parameters.solver.niter
         for view in self._live:
             view.progress.stop = None if niter else Ending.NITER
-        while niter:
+        if niter:
+            self._cycle()
+        if (optics := self._main.poser.optics).is_direct and self._gridder_objects():
+            log.info("CASA's major cycle shows more than the direct sums did, so the fit goes on with CASA's")
+            optics.is_direct = False
+            _reopen(self._live)
+            self._cycle()
+
+    def _gridder_objects(self) -> bool:
+        """Whether CASA's residual has a peak that neither noise nor the summed residual accounts for."""
+        view = View(self._main, (0, 0))
+        summed = view.significance()
+        self._confirm()
+        return view.significance() > max(SIGNIFICANT, summed + 1)
+
+    def _confirm(self) -> None:
+        """The last cycle's figures are those of CASA's residual."""
+        if self._major.confirm():
+            for view in self._live:
+                view.progress.history = view.progress.history[:-1]
+                view.record(self._major.count)
+
+    def _cycle(self) -> None:
+        while True:
             self.update_masks()
             self._consult_user()
             if not (trials := due_trials(self._fields)):
@@ -113,6 +136,7 @@ class Loop:
             write_power_law_terms(terms)
 
     def finish(self) -> Result:
+        self._confirm()
         main, *others = (Result(first.job, first.results(), self._major.count) for first, *_ in self._fields)
         result = replace(main, outliers=tuple(others))
         self._major.release()
@@ -206,7 +230,7 @@ def _retry(trial: Trial) -> None:
     trial.undo()
     for view in (view for scene in trial.scenes for view in scene if not set(scene).isdisjoint(trial.before)):
         view.progress.retries += 1
-        view.progress.stop = Ending.MISFIT if view.progress.retries >= len(psf_errors(view.layer.job)) else None
+        view.progress.stop = Ending.MISFIT if view.progress.retries >= len(view.layer.poser.psf_errors) else None
     first = next(iter(trial.before))
     log.info(f"The misfit rose in plane {first.layer.job.in_cube(first.place)}, so its last minor cycle was undone")
 

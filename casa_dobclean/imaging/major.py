@@ -21,6 +21,8 @@ class MajorCycles:
     def __init__(self, layers: list[Layer]) -> None:
         self._layers, self._job = layers, layers[0].job
         self._tools = contextlib.ExitStack()
+        self._optics = layers[0].poser.optics
+        self._is_summed = False  # whether .residual is from the direct sums
         self.count = 0
 
     def release(self) -> None:
@@ -44,9 +46,11 @@ class MajorCycles:
             layer.is_stale = False
 
     def run(self) -> None:
-        self._close_images()
         with interrupts.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
-            self._imager.major_cycle()
+            if self._optics.is_direct:
+                self._sum()
+            else:
+                self._grid()
             self.count += 1
             for layer in self._layers:
                 layer.blank_overlap()
@@ -55,6 +59,25 @@ class MajorCycles:
     def run_if_due(self) -> None:
         if any(layer.is_stale for layer in self._layers):
             self.run()
+
+    def confirm(self) -> bool:
+        """Let CASA make .residual again if it was summed, and say whether it was."""
+        if was_summed := self._is_summed:
+            with interrupts.deferred():
+                self._grid()
+        return was_summed
+
+    def _sum(self) -> None:
+        images = self._layers[0].images
+        if not images.exists(".residual"):
+            images.copy(".pb", ".residual")  # for its pixel mask
+        self._is_summed = True
+        images.write(".residual", (0, 0), self._optics.sums.residual(images.read(".model")))
+
+    def _grid(self) -> None:
+        self._close_images()
+        self._imager.major_cycle()
+        self._is_summed = False
 
     @functools.cached_property
     def _imager(self) -> Imager:

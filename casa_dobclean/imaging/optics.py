@@ -16,6 +16,7 @@ from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.deconvolve import longest_baseline
 from casa_dobclean.deconvolve.responses import MosaicResponse, Response, TermResponse
+from casa_dobclean.imaging.direct import DirectSums, can_sum, may_stand_in
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.mosaic import MosaicPointings
 from casa_dobclean.imaging.wide_psf import wide_psf
@@ -25,11 +26,18 @@ class Optics:
     def __init__(self, job: Job, images: Images, main: Optics | None = None) -> None:
         """An outlier field has the weights of the `main` one."""
         self._job, self._images, self._main = job, images, main
+        self.is_direct = main is None and may_stand_in(job)  # whether `sums` give the residual and the PSF
+
+    @functools.cached_property
+    def sums(self) -> DirectSums:
+        return DirectSums(self._job)
 
     def psfs(self, channel: int) -> Array:
         """[order, 2 nx, 2 ny], with order 0 peaking at 1 at pixel (nx, ny)."""
         if self._main is not None:
             return self._borrowed(self._main, channel)
+        if self.is_direct:
+            return self.sums.psf[None]
         return self._order_psfs if self._job.terms > 1 else self._wide_psf(channel)[None]
 
     def response(self, index: Index, valid: Array, uv: Array) -> Response | None:
@@ -49,7 +57,7 @@ class Optics:
 
     @functools.cached_property
     def _wide_psf(self) -> Callable[[int], Array]:
-        return wide_psf(self._job, self._images)
+        return wide_psf(self._job, self._images, self.sums if can_sum(self._job) else None)
 
     @functools.cached_property
     def _pointings(self) -> MosaicPointings:

@@ -15,7 +15,6 @@ from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.deconvolve.wide_search import search_widely
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.observation import transform
 
 BEAM_REACH = 2.5  # wavelengths per dish diameter from the centre: past the first sidelobe of the primary beam
 FIELD_REACH = 16  # image widths; no further, since the search would lose its resolution
@@ -43,9 +42,7 @@ def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
         reach = min(reach, ALIAS_REACH * width)
     boxes = np.array([_box(job, field) for field in (job, *job.outliers)])
     baseline = samples.first * len(samples.stations) + samples.second
-    found = search_widely(
-        samples.uvw, samples.data - samples.model, samples.weight, baseline, reach, boxes, transform.dirty_image
-    )
+    found = search_widely(samples.uvw, samples.data - samples.model, samples.weight, baseline, reach, boxes)
     # Errors of the model or the gains also make peaks, but none that accounts for much of the misfit.
     power = np.average(abs(samples.data - samples.model) ** 2, weights=samples.weight)
     thermal = 2 * samples.variance / samples.weight.mean()

@@ -25,6 +25,7 @@ from casa_dobclean.observation import uv_coverage
 # How far the response is trusted at first, and after each rise in the misfit. A mosaic's leaves out the sidelobes of
 # the primary beams. In a wide field the far sidelobes of the PSF differ from place to place by about their size.
 PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
+DIRECT_ERRORS = (2e-5, *PSF_ERRORS[1:])  # single precision
 MOSAIC_ERRORS = (0.05, 0.3, 0.7, 0.95)
 WIDE_FIELD_ERRORS = (0.5, 0.7, 0.95)
 
@@ -52,6 +53,11 @@ class Poser:
             return np.ones(self.job.grid.shape, bool)
         return self.images.unmasked(".residual", index) & (self.images.read(".pb", index) > abs(gridding.pblimit))
 
+    @property
+    def psf_errors(self) -> tuple[float, ...]:
+        by_gridder = {"standard": DIRECT_ERRORS if self.optics.is_direct else PSF_ERRORS, "mosaic": MOSAIC_ERRORS}
+        return by_gridder.get(self.job.parameters.gridding.gridder, WIDE_FIELD_ERRORS)
+
     @functools.cached_property
     def beams(self) -> dict[Index, Beam]:
         return self.images.beams()
@@ -63,7 +69,7 @@ class Problem:
     def __init__(self, poser: Poser, index: Index, progress: Progress) -> None:
         self._poser, self.index, self.state, self.ending = poser, index, progress.state, progress.stop
         self.job, self.images, self.beam = poser.job, poser.images, poser.beams[index]
-        self.settings = settings_of(poser.job, index, progress)
+        self.settings = settings_of(poser.job, index, progress, poser.psf_errors)
         if self.images.term:
             self.settings = dataclasses.replace(self.settings, positive=False)
 
@@ -82,12 +88,8 @@ class Problem:
         return self._poser.plane(self.index)
 
 
-def psf_errors(job: Job) -> tuple[float, ...]:
-    return {"standard": PSF_ERRORS, "mosaic": MOSAIC_ERRORS}.get(job.parameters.gridding.gridder, WIDE_FIELD_ERRORS)
-
-
-def settings_of(job: Job, index: Index, progress: Progress) -> Settings:
-    solver, errors = job.parameters.solver, psf_errors(job)
+def settings_of(job: Job, index: Index, progress: Progress, errors: tuple[float, ...] = PSF_ERRORS) -> Settings:
+    solver = job.parameters.solver
     automatic = job.grid.stokes[index[0]] in TOTAL_INTENSITY and not job.parameters.geometry.is_cube
     pixel = math.sqrt(math.prod(job.grid.cell))
     widths = {units.convert(w, units.ANGLES) / pixel if isinstance(w, str) else w for w in solver.widths}

@@ -12,9 +12,10 @@ from simulation import ALMA, VLBA, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import visibilities
+from casa_dobclean.core import fourier_sums
 from casa_dobclean.deconvolve import scene
 from casa_dobclean.interface.checking import check
-from casa_dobclean.observation import profile, transform
+from casa_dobclean.observation import profile
 
 
 @contextlib.contextmanager
@@ -97,4 +98,4 @@ def test_the_fast_transform_is_the_fourier_sum(nx, ny, seed):
     model = random.normal(size=(nx, ny)) * (random.random((nx, ny)) < 0.1)
     u, v = random.uniform(-0.7, 0.7, (2, 30))
     x, y = (np.exp(2j * np.pi * np.outer(k, np.arange(n) - n // 2)) for k, n in ((u, nx), (v, ny)))
-    assert abs(transform.predict(model, u, v) - ((x @ model) * y).sum(axis=1)).max() <= 1e-5 * abs(model).sum()
+    assert abs(fourier_sums.predict(model, u, v) - ((x @ model) * y).sum(axis=1)).max() <= 1e-5 * abs(model).sum()

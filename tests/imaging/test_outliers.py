@@ -12,10 +12,10 @@ from peers import assert_close, listing, plane
 from simulation import ARCSEC, RIGHT_ASCENSION, VLA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
+from casa_dobclean.core import fourier_sums
 from casa_dobclean.core.direction import Direction
 from casa_dobclean.deconvolve.wide_search import search_widely
 from casa_dobclean.errors import ParameterError
-from casa_dobclean.observation import transform
 
 SETUP = replace(VLA, integration=3600.0)
 NOISE = SETUP.noise / math.sqrt(2 * 6 * 105)
@@ -92,7 +92,7 @@ def test_the_dirty_image_is_the_fourier_sum():
     random = np.random.default_rng(0)
     (u, v), values = random.uniform(-0.4, 0.4, (2, 40)), random.normal(size=(40, 2)) @ [1, 1j]
     x, y = (np.exp(-2j * np.pi * np.outer(np.arange(16) - 8, k)) for k in (u, v))
-    assert_close(transform.dirty_image(u, v, values, 16), (x * values @ y.T).real, 1e-4)
+    assert_close(fourier_sums.dirty_image(u, v, values, (16, 16)), (x * values @ y.T).real, 1e-4)
 
 
 def test_the_search_finds_points_with_their_w_terms_and_none_in_noise():
@@ -102,9 +102,9 @@ def test_the_search_finds_points_with_their_w_terms_and_none_in_noise():
     noise = random.normal(0, 0.3, (4000, 2)) @ [1, 1j]
     vis = sum(f * np.exp(2j * np.pi * ([x, y, math.sqrt(1 - x**2 - y**2) - 1] @ uvw)) for f, x, y in sources)
     baseline = np.arange(4000) // 40
-    found = np.array(search_widely(uvw, vis + noise, np.ones(4000), baseline, 0.02, box, transform.dirty_image))
+    found = np.array(search_widely(uvw, vis + noise, np.ones(4000), baseline, 0.02, box))
     assert found[:, 0] == pytest.approx([1.0, 0.4], abs=0.03)
     assert found[:, 1:] == pytest.approx(np.array(sources)[:, 1:], abs=3e-6)
-    assert search_widely(uvw, noise, np.ones(4000), baseline, 0.02, box, transform.dirty_image) == []
+    assert search_widely(uvw, noise, np.ones(4000), baseline, 0.02, box) == []
     seen_by_few = np.where(baseline < 20, 3 * vis, 0)
-    assert search_widely(uvw, seen_by_few + noise, np.ones(4000), baseline, 0.02, box, transform.dirty_image) == []
+    assert search_widely(uvw, seen_by_few + noise, np.ones(4000), baseline, 0.02, box) == []

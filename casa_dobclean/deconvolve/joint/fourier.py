@@ -9,8 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
-
-from ..convolve import fft_workers
+from casa_dobclean.core.threads import fft_workers
 
 _SPILL = 8  # Fourier cells past the longest baseline, into which cutting the PSF spreads its spectrum
 

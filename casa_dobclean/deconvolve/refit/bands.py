@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.threads import fft_workers
 
-from ..convolve import fft_workers
 from ..dictionary.atoms import Atom, Dictionary
 from ..statistics import robust_rms
 from .coverage import Coverage

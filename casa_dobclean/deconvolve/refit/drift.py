@@ -12,7 +12,7 @@ from casa_dobclean.core.arrays import Array
 from .noise import trust_in
 
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
-_PSF_OFFSET = 5e-5  # the mean error of a PSF over a wide area
+_PSF_OFFSET = 5e-5, 0.025  # the mean error of a PSF over a wide area: at most, and as a share of its worst
 _MUCH_FLUX = 0.02  # of the model's; less cannot run away before the next major cycle
 
 
@@ -48,4 +48,5 @@ class Drift:
         if added <= _MUCH_FLUX * before:
             return False
         seen = float((dirty_change * change).sum(dtype=np.float64))
-        return seen <= 0 or saved < 2 * _PSF_OFFSET * added * (before - self.first_flux)
+        offset = min(_PSF_OFFSET[0], _PSF_OFFSET[1] * self.psf_error)
+        return seen <= 0 or saved < 2 * offset * added * (before - self.first_flux)

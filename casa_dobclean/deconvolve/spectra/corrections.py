@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.threads import fft_workers
 
-from ..convolve import fft_workers
 from ..responses import Response
 
 MOST_STEPS = 50

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.threads import fft_workers
 
-from ...convolve import fft_workers
 from .descent import dot
 
 _TAPER = 4.0  # fringes: the envelope changes over about this length, and so cannot see finer detail in B

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import fft
 
 from casa_dobclean.core.arrays import Array
-
-from ...convolve import fft_workers
+from casa_dobclean.core.threads import fft_workers
 
 _KNEE = 2.0  # fringes: structure wider than this has a flat spectrum
 _SLOPES = 3.0, 6.0  # with a shallower fall than k⁻⁶, bright peaks ring at the longest baseline
