@@ -87,14 +87,14 @@ class Imager:
         self._normalise("multiplymodelbyweight")
 
     def write_order_psfs(self, prefix: str, grid: Grid) -> None:
-        """Like `write_continuum_psf`, for all the spectral orders, and not normalised."""
-        _define(self._imager, self._setup.replace(imsize=list(grid.shape)), prefix, grid)
-        self._imager.makepsf()
-
-    def write_continuum_psf(self, path: str, grid: Grid) -> None:
-        """The PSF on another grid, with the weights of this one. The imager is of no further use afterwards."""
-        _define(self._imager, self._setup.replace(imsize=list(grid.shape)), path + ".grid", grid)
-        self._imager.makeimage("psf", path, "", 1)
+        """On another grid, with the weights of this one, and not normalised. The imager is of no use afterwards."""
+        setup = self._setup.replace(imsize=list(grid.shape))
+        if setup.gridding.nterms > 1:
+            _define(self._imager, setup, prefix, grid)
+            self._imager.makepsf()
+        else:  # this grids the new field alone, but knows no orders
+            _define(self._imager, setup, prefix + ".grid", grid)
+            self._imager.makeimage("psf", prefix + ".psf", "", 1)
 
     def _normalise(self, *steps: str) -> None:
         for normalizer in self._normalizers:

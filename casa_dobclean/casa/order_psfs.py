@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.casa.batches import GridderInput, summing_tool
+from casa_dobclean.casa.coordinates import widened, with_stokes_i
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.subsets import on_subsets
@@ -17,6 +18,26 @@ from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.core.parameters import Setup
 from casa_dobclean.core.records import remove
+
+BETWEEN_FRAMES = 2e-3  # more than any two spectral frames differ by: CASA takes a new field's channel to be in LSRK
+SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
+
+
+def psf_stokes(setup: Setup) -> str:
+    """One plane will do, since CASA gives all Stokes planes the same weights."""
+    return setup.geometry.stokes if setup.geometry.stokes in SINGLE_PLANES else "I"
+
+
+def as_one_convolution(setup: Setup, grid: Grid) -> tuple[Setup, Grid]:
+    """For the standard gridder, whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
+    plain = setup.replace(gridder="standard", wprojplanes=1, stokes=psf_stokes(setup))
+    return plain, grid if plain.geometry.stokes in SINGLE_PLANES else with_stokes_i(grid)
+
+
+def doubled_psfs(setup: Setup, prefix: str, grid: Grid, data: GridderInput) -> Array:
+    """Those of a continuum image, at twice its size."""
+    setup, grid = as_one_convolution(setup, grid)
+    return order_psfs(setup, prefix, grid, widened(grid.doubled(), BETWEEN_FRAMES), data)
 
 
 def order_psfs(setup: Setup, prefix: str, own: Grid | None, wanted: Grid, data: GridderInput) -> Array:

@@ -6,54 +6,38 @@ import contextlib
 
 import numpy as np
 
-from casa_dobclean.casa.batches import GridderInput, open_imager, summing_tool
-from casa_dobclean.casa.coordinates import widened, with_stokes_i
+from casa_dobclean.casa.batches import GridderInput, open_imager
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.tools import closing
+from casa_dobclean.casa.order_psfs import as_one_convolution
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
 
 PROBE_FLUX = 1e10  # Jy: beside it the sky is lost in rounding, so the residual is the probe's response alone
-BETWEEN_FRAMES = 2e-3  # more than any two spectral frames differ by: CASA takes the wide PSF's channel to be in LSRK
-SINGLE_PLANES = ("RR", "LL", "XX", "YY", "pseudoI")
 
 
-class WidePsf:
-    """Made by the standard gridder whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
+class ProbedPsf:
+    """From the responses to points in the image's corners.
 
-    def __init__(
-        self, setup: Setup, images: Images, grid: Grid, gridder_input: GridderInput, is_block: bool, overflows: bool
-    ) -> None:
-        """`images` are the run's own. `overflows` says that some visibilities fall off the uv grid."""
+    A larger grid would change a cube's weights, and which visibilities are dropped at the edge.
+    """
+
+    def __init__(self, setup: Setup, images: Images, grid: Grid, gridder_input: GridderInput, is_block: bool) -> None:
+        """`images` are the run's own."""
         self._images, self._shape = Images(images.path(".probe")), grid.shape
-        # A larger grid would change a cube's weights, and which visibilities are dropped at the edge.
-        self._doubled = setup.geometry.specmode == "mfs" and not overflows
         self._last: tuple[int, Array] | None = None
-        plain = setup.replace(gridder="standard", wprojplanes=1)
-        if setup.geometry.stokes not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
-            plain, grid = plain.replace(stokes="I"), with_stokes_i(grid)
-        wide = widened(grid.doubled(), BETWEEN_FRAMES) if self._doubled else grid
-        self._suffix = ".wide"
-        if self._doubled and gridder_input.outline:
-            with closing(summing_tool(plain, self._images.path(".wide"), grid, gridder_input, wide)) as tool:
-                tool.makepsf()
-            self._suffix = ".wide.psf"
-            return
+        plain, grid = as_one_convolution(setup, grid)
         imager = open_imager(plain, self._images.prefix, grid, gridder_input, is_block)
         with contextlib.closing(imager), self._images:
-            if self._doubled:
-                imager.write_continuum_psf(self._images.path(".wide"), wide)
-            else:
-                self._start_probing(imager, images if plain == setup else None)
-                self._probe_corners(imager, len(grid.frequencies))
+            self._start_probing(imager, images if plain == setup else None)
+            self._probe_corners(imager, len(grid.frequencies))
 
     def plane(self, channel: int) -> Array:
         """(2 nx, 2 ny), with its peak of 1 at pixel (nx, ny)."""
         if self._last is None or self._last[0] != channel:
             with self._images:
-                psf = self._images.read(self._suffix, dtype=np.float32) if self._doubled else self._join(channel)
+                psf = self._join(channel)
             psf /= psf[self._shape] or 1
             self._last = channel, psf
         return self._last[1]

@@ -80,6 +80,10 @@ class Gridding:
     nterms: int  # 1 unless deconvolver is 'mtmfs'
     outlierfile: str
 
+    def label(self, term: int = 0) -> int | None:
+        """The number that a Taylor term's images have in their names: none if it is the only one."""
+        return term if self.nterms > 1 else None
+
 
 @dataclass(frozen=True)
 class Weighting:

@@ -76,11 +76,6 @@ class State:
     touched_up: bool = False  # whether the model holds the field's correction to a few Gaussians
     recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
 
-    @property
-    def is_all_components(self) -> bool:
-        """Whether `components` are the whole model."""
-        return not (self.has_pixels or self.touched_up)
-
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         values = {each.name: np.asarray(getattr(self, each.name)).tolist() for each in fields(self)}

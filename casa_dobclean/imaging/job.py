@@ -67,7 +67,7 @@ class Job:
 
     def images(self, term: int = 0, prefix: str = "") -> Images:
         """Its own, or their like under another `prefix`."""
-        return Images(prefix or self.prefix, term if self.terms > 1 else None)
+        return Images(prefix or self.prefix, self.parameters.gridding.label(term))
 
     def channel_of(self, index: Index) -> int | None:
         """None for continuum, whose one plane holds every frequency."""

@@ -45,7 +45,6 @@ def layers_of(job: Job) -> list[list[Layer]]:
 class Layer:
     def __init__(self, job: Job, images: Images, mask: Mask, optics: Optics) -> None:
         self.job, self.images, self.mask, self.term = job, images, mask, images.term or 0
-        self.covered = mask.covered
         self.poser = Poser(job, images, mask, optics)
         self.progress = {index: Progress() for index in job.grid.indices}
         self.previous = Checkpoint(Path(job.prefix + ".previous"), self.term)  # what a trial may go back to
@@ -61,12 +60,12 @@ class Layer:
         for index, model, progress in starting_points(self.job, self.term):
             self.progress[index] = progress
             if model.any():
-                self.images.write(".model", index, model * ~self.covered)
+                self.images.write(".model", index, model * ~self.mask.covered)
 
     def blank_overlap(self) -> None:
         """After a major cycle, in which CASA copies the models of later fields there."""
-        for index in self.job.grid.indices if self.covered.any() else ():
-            self.images.write(".model", index, self.images.read(".model", index) * ~self.covered)
+        for index in self.job.grid.indices if self.mask.covered.any() else ():
+            self.images.write(".model", index, self.images.read(".model", index) * ~self.mask.covered)
 
     def results(self) -> dict[Index, PlaneResult]:
         return {index: View(self, index).result() for index in self.job.grid.indices}
@@ -114,13 +113,9 @@ class View(NamedTuple):
         residual, shown = images.read(".residual", self.place), images.unmasked(".residual", self.place)
         has_data, leftover = self.place in self.layer.live, Leftover()
         if has_data:
-            valid, area = (
-                self.layer.poser.valid(self.place),
-                self.layer.poser.beams[self.place].area(self.layer.job.grid.cell),
-            )
-            leftover = Leftover.of(
-                np.where(valid, residual, 0), valid, self.layer.mask.read(self.place) | self.layer.covered, model, area
-            )
+            poser, mask = self.layer.poser, self.layer.mask
+            area, allowed = poser.beams[self.place].area(poser.job.grid.cell), mask.read(self.place) | mask.covered
+            leftover = Leftover.of(self.residual(), poser.valid(self.place), allowed, model, area)
         return PlaneResult(
             ending=progress.stop,
             has_data=has_data,

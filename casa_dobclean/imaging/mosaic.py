@@ -13,9 +13,8 @@ from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS, GridderInput
 from casa_dobclean.casa.coordinates import to_pixels, widened
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.order_psfs import order_psfs, remove_images
+from casa_dobclean.casa.order_psfs import BETWEEN_FRAMES, order_psfs, psf_stokes, remove_images
 from casa_dobclean.casa.pointings import PointingRows, split_by_pointing
-from casa_dobclean.casa.psf import BETWEEN_FRAMES, SINGLE_PLANES
 from casa_dobclean.casa.subsets import on_subsets
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Setup
@@ -139,9 +138,8 @@ class MosaicPointings:
 def _as_continuum(job: Job) -> tuple[Setup, float]:
     """One plane like the job's, and the frequency that it stands for."""
     p, grid = job.parameters, job.grid
-    stokes = p.geometry.stokes if p.geometry.stokes in SINGLE_PLANES else "I"
     setup = p.replace(
-        stokes=stokes, phasecenter=str(grid.centre), outframe="LSRK", mosweight=False, nterms=job.psf_terms
+        stokes=psf_stokes(p), phasecenter=str(grid.centre), outframe="LSRK", mosweight=False, nterms=job.psf_terms
     )
     if not p.geometry.is_cube:
         return setup.replace(reffreq=f"{float(grid.frequencies[0])!r}Hz"), float(grid.frequencies[0])

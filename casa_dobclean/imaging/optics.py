@@ -8,10 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from casa_dobclean.casa.coordinates import widened, with_stokes_i
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.order_psfs import order_psfs
-from casa_dobclean.casa.psf import BETWEEN_FRAMES, SINGLE_PLANES
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.deconvolve import longest_baseline
@@ -19,7 +16,7 @@ from casa_dobclean.deconvolve.responses import MosaicResponse, Response, TermRes
 from casa_dobclean.imaging.direct import DirectSums, can_sum, may_stand_in
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.mosaic import MosaicPointings
-from casa_dobclean.imaging.wide_psf import wide_psf
+from casa_dobclean.imaging.wide_psf import wide_psfs
 
 
 class Optics:
@@ -36,9 +33,7 @@ class Optics:
         """[order, 2 nx, 2 ny], with order 0 peaking at 1 at pixel (nx, ny)."""
         if self._main is not None:
             return self._borrowed(self._main, channel)
-        if self.is_direct:
-            return self.sums.psf[None]
-        return self._order_psfs if self._job.terms > 1 else self._wide_psf(channel)[None]
+        return self.sums.psf[None] if self.is_direct else self._wide_psfs(channel)
 
     def response(self, index: Index, valid: Array, uv: Array) -> Response | None:
         """None where it is a convolution with the one PSF."""
@@ -56,8 +51,8 @@ class Optics:
         return float(psf.max())
 
     @functools.cached_property
-    def _wide_psf(self) -> Callable[[int], Array]:
-        return wide_psf(self._job, self._images, self.sums if can_sum(self._job) else None)
+    def _wide_psfs(self) -> Callable[[int], Array]:
+        return wide_psfs(self._job, self._images, self.sums if can_sum(self._job) else None)
 
     @functools.cached_property
     def _pointings(self) -> MosaicPointings:
@@ -66,14 +61,6 @@ class Optics:
     @functools.cached_property
     def _term_response(self) -> TermResponse:
         return TermResponse(self.psfs(0), self._job.grid.shape, self._job.terms)
-
-    @functools.cached_property
-    def _order_psfs(self) -> Array:
-        job = self._job
-        setup, grid = job.parameters.replace(gridder="standard", wprojplanes=1, nterms=job.psf_terms), job.grid
-        if setup.geometry.stokes not in SINGLE_PLANES:  # CASA gives all Stokes planes the same weights
-            setup, grid = setup.replace(stokes="I"), with_stokes_i(grid)
-        return order_psfs(setup, job.prefix + ".wide", grid, widened(grid.doubled(), BETWEEN_FRAMES), job.gridder_input)
 
     def _borrowed(self, main: Optics, channel: int) -> Array:
         """This field's own PSFs, and beyond their edge the main field's."""

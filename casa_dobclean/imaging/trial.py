@@ -88,7 +88,7 @@ class Trial:
         progress, plane = view.progress, problem.plane
         progress.noise, progress.widths = float(step.noise), step.widths or progress.widths
         if step.changed:
-            model = np.nan_to_num(step.model) * ~view.layer.covered
+            model = np.nan_to_num(step.model) * ~view.layer.mask.covered
             view.layer.previous.save(view.place, plane.model, progress)
             self._tolerance += _tolerated_rise(problem, progress.noise) + step.pixel_misfit + step.left_out_misfit
             self._overlap += float(np.vdot(plane.residual, model - plane.model))

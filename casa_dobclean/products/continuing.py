@@ -113,7 +113,7 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
     if parameters.continuing.overwrite:
         _require(parameters, frozenset())
         return Inheritance(frozenset(), resume and unfinished["call"] == record["call"], solver=True)
-    term = 0 if parameters.gridding.nterms > 1 else None
+    term = parameters.gridding.label()
     present = frozenset(suffix for suffix in IMAGES if workspace.product(of_term(suffix, term)).exists())
     is_afresh = _were_deleted(parameters, workspace, manifest) if manifest else not present - {".mask"}
     if manifest and is_afresh:
@@ -182,7 +182,7 @@ def _differences(
 
 
 def _check_grids(parameters: Parameters, present: frozenset[str], grid: Grid) -> None:
-    with Images(parameters.outputs.imagename, 0 if parameters.gridding.nterms > 1 else None) as images:
+    with Images(parameters.outputs.imagename, parameters.gridding.label()) as images:
         for suffix in present & {".model", ".mask", ".psf", ".residual"}:
             try:
                 problem = "" if grids_match(images.grid(suffix), grid) else "has another geometry"

@@ -42,7 +42,7 @@ def _listed(job: Job, own: Parameters, held: contextlib.ExitStack) -> tuple[Job,
 
 def _with_earlier(job: Job, centre: str, earlier: Workspace) -> Job:
     field = with_field(job, centre).outliers[-1]
-    term = 0 if job.terms > 1 else None
+    term = job.parameters.gridding.label()
     names = {suffix: field.tag + of_term(suffix, term) for suffix in IMAGES if suffix != ".mask"}
     present = frozenset(suffix for suffix, name in names.items() if earlier.product(name).exists())
     field = dataclasses.replace(field, inheritance=dataclasses.replace(job.inheritance, images=present))

@@ -43,7 +43,7 @@ def settle_names(parameters: Parameters) -> Parameters:
         parameters = parameters.replace(imagename=continuing.next_free_name(parameters.outputs.imagename))
         log.info(f"restart=False: writing to {parameters.outputs.imagename}")
     terms = parameters.gridding.nterms
-    own_model = of_term(".model", 0 if terms > 1 else None)
+    own_model = of_term(".model", parameters.gridding.label())
     if (
         wanted.startmodel[:1] == [parameters.outputs.imagename + own_model]
         and len(wanted.startmodel) <= terms

@@ -17,8 +17,8 @@ from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 
+from ..gradients import solve
 from .fourier import Colouring, power_law
-from .gradients import solve
 from .profiles import mixed
 from .stack import Stack
 
@@ -53,7 +53,7 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
             own = np.maximum(own, widened(_unexplained(stack, sky), stack.beam))
         system = _System(stack, kernel, profiles[:, alive], envelope[alive], (1 - own) * prior.texture)
         right = system.back(stack.residual + stack.blur((1 - own) * stack.model))
-        white[:, alive] = solve(system.normal, right, white[:, alive], _STEPS, _SETTLED)
+        white[:, alive] = solve(system.normal, right, white[:, alive], _STEPS, _is_settled)
         lines = system.lines(white[:, alive])
         sky = own * stack.model + system.sky(lines)
         amplitudes = np.zeros_like(amplitudes)
@@ -97,3 +97,7 @@ class _System:
 
     def normal(self, white: Array) -> Array:
         return np.asarray(white + self.back(self.stack.blur(self.sky(self.lines(white)))))
+
+
+def _is_settled(falls: list[float]) -> bool:
+    return len(falls) >= 3 and sum(falls[-3:]) < _SETTLED

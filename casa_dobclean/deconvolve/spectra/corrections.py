@@ -11,6 +11,7 @@ from scipy import fft
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.threads import fft_workers
 
+from ..gradients import solve
 from ..responses import Response
 
 MOST_STEPS = 50
@@ -49,27 +50,13 @@ def likeliest(
     def pulled(dirty: Array) -> Array:
         return np.array([each.smooth((each.mix * dirty).sum(axis=0) / np.float32(noise) ** 2) for each in freedoms])
 
-    residual = residual.astype(np.float32)
-    slope = pulled(residual)
-    white, direction, steepness, saved = np.zeros_like(slope), slope.copy(), _dot(slope, slope), 0.0
-    for _ in range(MOST_STEPS if steepness > 0 else 0):
-        dirty = response(
-            np.sum([each.mix * each.smooth(part) for each, part in zip(freedoms, direction, strict=True)], axis=0)
-        )
-        bend = direction + pulled(dirty)
-        if not (curvature := _dot(direction, bend)) > 0:  # a response that is cut short need not be positive
-            break
-        step = steepness / curvature
-        white += step * direction
-        residual -= step * dirty
-        slope -= step * bend
-        saved += step * steepness
-        if step * steepness < SETTLED * saved:
-            break
-        steepness, before = _dot(slope, slope), steepness
-        direction = slope + steepness / before * direction
-    return [each.smooth(part) for each, part in zip(freedoms, white, strict=True)], residual
+    def seen(white: Array) -> Array:
+        return response(np.sum([each.mix * each.smooth(part) for each, part in zip(freedoms, white, strict=True)], 0))
+
+    slope = pulled(residual := residual.astype(np.float32))
+    white = solve(lambda w: w + pulled(seen(w)), slope, np.zeros_like(slope), MOST_STEPS, _is_settled)
+    return [each.smooth(part) for each, part in zip(freedoms, white, strict=True)], residual - seen(white)
 
 
-def _dot(one: Array, other: Array) -> float:
-    return float(np.einsum("i,i", one.ravel(), other.ravel(), dtype=float))
+def _is_settled(falls: list[float]) -> bool:
+    return falls[-1] < SETTLED * sum(falls)
