@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterable
+from pathlib import Path
 
 from casa_dobclean.casa.batches import open_imager
 from casa_dobclean.casa.imager import Imager, OtherField
@@ -15,6 +16,7 @@ from casa_dobclean.core.names import with_terms
 from casa_dobclean.imaging import beams, normtype
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer
+from casa_dobclean.observation import resources
 
 
 class MajorCycles:
@@ -73,9 +75,11 @@ class MajorCycles:
             images.copy(".pb", ".residual")  # for its pixel mask
         self._is_summed = True
         images.write(".residual", (0, 0), self._optics.sums.residual(images.read(".model")))
+        self._close_images()  # as CASA's cycle leaves them: flushed
 
     def _grid(self) -> None:
         self._close_images()
+        resources.check_headroom(Path(self._job.prefix).parents[1])
         self._imager.major_cycle()
         self._is_summed = False
 

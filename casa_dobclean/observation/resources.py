@@ -60,6 +60,11 @@ def check_disk(folder: Path, grid: Grid) -> None:
     require_disk(folder, DISK_PER_RUN + DISK_PER_PIXEL * math.prod(grid.full_shape))
 
 
+def check_headroom(folder: Path) -> None:
+    """CASA ends the whole process if it cannot write an image's header."""
+    require_disk(folder, DISK_PER_RUN)
+
+
 def require_disk(folder: Path, needed: int) -> None:
     free = shutil.disk_usage(folder).free
     if free < needed:

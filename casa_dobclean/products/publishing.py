@@ -60,7 +60,7 @@ def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
     imports = [s for s in datasets.imported_suffixes(parameters).values() if renew or not workspace.product(s).exists()]
     suffixes = continuing.planned(parameters) + imports
     continuing.check_replaceable(parameters, workspace, suffixes)
-    resources.require_disk(workspace.folder, resources.DISK_PER_RUN)
+    resources.check_headroom(workspace.folder)
     return suffixes
 
 

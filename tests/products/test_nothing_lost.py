@@ -144,12 +144,13 @@ def test_a_disk_that_fills_up(jet):
     assert list(map(float, done.stdout.split())) == pytest.approx([1.5, 1.5], rel=0.02)
 
 
+@pytest.mark.parametrize(("weighting", "errors"), [("natural", "DIRECT_ERRORS"), ("briggs", "PSF_ERRORS")])
 @pytest.mark.parametrize(
     ("owner", "step", "number"), [(Trial, "run", 2), (MajorCycles, "run", 3), (Trial, "stands", 2)]
 )
-def test_an_interrupt_leaves_the_last_major_cycle(jet, monkeypatch, owner, step, number):
-    options = {"vis": jet, "imsize": 64, "cell": f"{CELL}arcsec"}
-    monkeypatch.setattr(posing, "PSF_ERRORS", (0.5,))  # shallow minor cycles, so that there are several
+def test_an_interrupt_leaves_the_last_major_cycle(jet, monkeypatch, owner, step, number, weighting, errors):
+    options = {"vis": jet, "imsize": 64, "cell": f"{CELL}arcsec", "weighting": weighting}
+    monkeypatch.setattr(posing, errors, (0.5,))  # shallow minor cycles, so that there are several
     first = tdobclean(imagename="one", nmajor=1, **options)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         fail_at_call(patch, owner, step, number, KeyboardInterrupt())
