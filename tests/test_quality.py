@@ -83,14 +83,16 @@ def test_sharp_edges_are_as_true_as_tclean_at_its_best():
 
 
 def test_calibration_errors_leave_the_field_clean():
-    """Stray flux varies from one set of gains to the next, so this takes three."""
-    strays = []
-    for seed in range(3):
+    """The shortest baseline sets the flux, and the mean of its gains errs by 1.5%. So this takes six sets of them."""
+    fluxes, strays = [], []
+    for seed in range(6):
         setup = replace(VLBA, noise=0.003, gain_error=(0.04, 0), seed=seed)
         model, summary = image(observe(JET, setup), setup, f"ours{seed}")
         assert summary["chi2"] > 10
-        assert model.sum() == pytest.approx(JET.sum(), rel=0.03)
+        fluxes.append(model.sum() / JET.sum())
         strays.append(model[~extent(JET)].sum() / JET.sum())
+    assert fluxes == pytest.approx([1] * 6, abs=0.06)
+    assert np.mean(fluxes) == pytest.approx(1, abs=0.03)
     assert np.mean(strays) < 0.02
 
 
