@@ -91,7 +91,7 @@ def test_a_step_that_raises_the_misfit_is_undone(jet, monkeypatch, messages, wor
     summary = tdobclean(vis=jet, imagename="a", **SMALL)
     assert "misfit rose" in messages()
     assert (summary["stopcode"], summary["flux"]) == (stopcode, pytest.approx(flux, rel=0.02))
-    assert abs(plane("a.residual")).max() <= summary["history"][0]["peak"]
+    assert abs(plane("a.residual")).max() <= summary["history"][0]["peak"] * (1 + 1e-4)  # the gridder's error
 
 
 def test_a_rise_that_is_only_the_pixels_is_not_undone(jet, monkeypatch, messages):
