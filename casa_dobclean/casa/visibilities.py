@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import math
+import itertools
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -66,27 +66,23 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Consecutive chunks of one data set: the `place`th of `parts` equal runs among those of `rows`."""
+    """Consecutive chunks of one data set."""
 
     dataset: int
-    rows: Array | range
+    rows: Array | range  # whole blocks of CHUNK_ROWS, but for the data set's last
+    span: range  # among `rows`: it has the chunks that start there
     channels: Array  # as `select` gives them
     total_rows: int  # selected, in all the data sets
-    place: int = 0
-    parts: int = 1
 
 
 def stretches(selection: Selection, count: int = 1) -> list[Stretch]:
-    """About `count` of them, or more. However many there are, together they give the same chunks in the same order."""
+    """`count` equal ones of each data set. However many, together they give the same chunks in the same order."""
     chosen = [select(selection, dataset) for dataset in range(len(selection.vis))]
     total, found = sum(len(rows) for rows, _ in chosen), []
-    size = max(math.ceil(total / count), 1)
-    step = CHUNK_ROWS * max(round(size / CHUNK_ROWS), 1) if count > 1 else size
     for dataset, (rows, channels) in enumerate(chosen):
-        for start in range(0, len(rows), step):
-            own = rows[start : start + step]
-            parts = max(round(len(own) / size), 1) if step <= CHUNK_ROWS else 1
-            found += [Stretch(dataset, own, channels, total, place, parts) for place in range(parts)]
+        for start, stop in itertools.pairwise(len(rows) * end // count for end in range(count + 1)):
+            first, last = start - start % CHUNK_ROWS, stop + -stop % CHUNK_ROWS
+            found.append(Stretch(dataset, rows[first:last], range(start - first, stop - first), channels, total))
     return found
 
 
@@ -100,14 +96,11 @@ def read_stretch(selection: Selection, stretch: Stretch) -> Iterator[Chunk]:
     window = functools.cache(lambda number: describe_window(vis, stretch.dataset, number, stretch.channels))
     try:
         with open_table(vis) as table:
-            column, groups = data_column(table, selection.datacolumn), _numbered_groups(table, stretch.rows, False)
-            if stretch.parts > 1:
-                listed = list(groups)
-                first, stop = (len(listed) * end // stretch.parts for end in (stretch.place, stretch.place + 1))
-                groups = iter(listed[first:stop])
-            for description, numbers in groups:
-                with closing(table.selectrows(numbers.tolist())) as view:
-                    yield read_chunk(view, window(description), column)
+            column = data_column(table, selection.datacolumn)
+            for place, description, numbers in _numbered_groups(table, stretch.rows, False):
+                if place in stretch.span:
+                    with closing(table.selectrows(numbers.tolist())) as view:
+                        yield read_chunk(view, window(description), column)
     except RuntimeError as error:
         raise damaged(vis, error) from None
 
@@ -230,12 +223,13 @@ def row_groups(
     table: Any, rows: Array | range, autocorrelations: bool = False
 ) -> Generator[tuple[int, Any], None, None]:
     """Views of few enough rows to hold in memory, each with one data description."""
-    for description, numbers in _numbered_groups(table, rows, autocorrelations):
+    for _, description, numbers in _numbered_groups(table, rows, autocorrelations):
         with closing(table.selectrows(numbers.tolist())) as view:
             yield description, view
 
 
-def _numbered_groups(table: Any, rows: Array | range, autocorrelations: bool) -> Iterator[tuple[int, Array]]:
+def _numbered_groups(table: Any, rows: Array | range, autocorrelations: bool) -> Iterator[tuple[int, int, Array]]:
+    """Where each would start if the groups of a block lay in turn, its data description, and its rows."""
     for start in range(0, len(rows), CHUNK_ROWS):
         numbers = np.asarray(rows[start : start + CHUNK_ROWS])
         with closing(table.selectrows(numbers.tolist())) as view:
@@ -245,7 +239,8 @@ def _numbered_groups(table: Any, rows: Array | range, autocorrelations: bool) ->
             alike = numbers[wanted & (descriptions == description)]
             step = max(1, CHUNK_SAMPLES // table.getcell("FLAG", int(alike[0])).size)
             for first in range(0, len(alike), step):
-                yield int(description), alike[first : first + step]
+                yield start + first, int(description), alike[first : first + step]
+            start += len(alike)
 
 
 def describe_window(vis: str, dataset: int, description: int, selected: Array) -> SpectralWindow:

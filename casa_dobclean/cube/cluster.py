@@ -8,8 +8,6 @@ import functools
 import importlib.util
 import logging
 import os
-import subprocess
-import sys
 import tempfile
 import time
 import uuid
@@ -22,6 +20,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.core.crew import Crew, employing, on_worker
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.threads import usable_cores
+from casa_dobclean.cube import local_workers
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.channel_runs import count_runs
 from casa_dobclean.imaging.job import Job
@@ -29,25 +28,11 @@ from casa_dobclean.observation import resources
 
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 600  # a batch queue may take a while to start them
-POLL_SECONDS = 0.02
+POLL_SECONDS = 0.01
 MOST_LOCAL_WORKERS = 256
-# Dask's watching of itself takes a few per cent of the cores.
-CALM = {
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.memory.monitor-interval": "10s",
-    "distributed.worker.profile.enabled": False,
-}
-LOCAL_SETTINGS: dict[str, Any] = CALM | {
+LOCAL_SETTINGS: dict[str, Any] = local_workers.CALM | {
     "distributed.scheduler.worker-ttl": None,  # CASA holds the interpreter, so a busy worker sends no heartbeat
     "distributed.scheduler.http.routes": [],
-}
-WORKER_SETTINGS = {
-    **{"DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value) for key, value in CALM.items()},
-    # Work runs in a second thread, whose own heap would give back and ask again for every large array.
-    "MALLOC_ARENA_MAX": "1",
-    "MALLOC_TOP_PAD_": str(2**26),
 }
 
 
@@ -170,7 +155,7 @@ def _local(count: int, folder: Path, paths: list[str]) -> Iterator[Workers]:
         # The workers load while this process does, and find the scheduler by a file that only this user can read.
         note = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)), "scheduler.json")
         workers = stack.enter_context(contextlib.ExitStack())
-        processes = [workers.enter_context(_worker(note, folder)) for _ in range(count)]
+        are_gone = workers.enter_context(local_workers.started(count, note, folder))
         import dask
         import distributed
 
@@ -180,29 +165,7 @@ def _local(count: int, folder: Path, paths: list[str]) -> Iterator[Workers]:
         cluster = stack.enter_context(distributed.LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **options))
         stack.callback(workers.close)  # before the scheduler, which would wait for them
         client = stack.enter_context(contextlib.closing(distributed.Client(cluster, set_as_default=False)))
-        yield Workers(client, count, lambda: all(process.poll() is not None for process in processes), paths)
-
-
-@contextlib.contextmanager
-def _worker(scheduler_file: Path, folder: Path) -> Iterator[subprocess.Popen[bytes]]:
-    # A command of its own, since multiprocessing would run the user's script again in each worker.
-    command = [sys.executable, "-m", "distributed.cli.dask_worker", "--scheduler-file", str(scheduler_file)]
-    command += ["--host", "127.0.0.1", "--nthreads", "1"]
-    command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "0"]
-    command += ["--death-timeout", "60", "--local-directory", str(folder)]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    environment = (
-        os.environ | threads | WORKER_SETTINGS | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    )
-    quiet = subprocess.DEVNULL
-    # In a session of its own, so that it is still there after Ctrl-C to finish the major cycle.
-    with subprocess.Popen(
-        command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
-    ) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
+        yield Workers(client, count, are_gone, paths)
 
 
 def _result(future: Any) -> Any:

@@ -32,7 +32,6 @@ from casa_dobclean.observation.thermal_noise import NoiseMeter
 
 SAMPLE_SIZE = 50_000
 NOISE_SAMPLES = 500_000  # they give the noise to a few parts in a thousand
-STRETCHES_PER_WORKER = 3  # so that they finish together
 PRIMARY_BEAM = 1.7  # wavelengths per dish diameter
 
 
@@ -90,8 +89,7 @@ class DataProfile:
 def profile_data(selection: Selection, stokes: str) -> DataProfile:
     """The same whichever crew reads the data."""
     crew, whole = at_hand(), _Findings()
-    count = STRETCHES_PER_WORKER * crew.count if crew.is_remote else 1
-    for findings in crew.each(functools.partial(_read, selection, stokes), stretches(selection, count)):
+    for findings in crew.each(functools.partial(_read, selection, stokes), stretches(selection, crew.count)):
         whole.merge(findings)
     directions = {
         (dataset, field): direction

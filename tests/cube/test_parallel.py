@@ -32,7 +32,9 @@ def serial(tmp_path_factory):
     vis = simulate(folder / "a.ms", [Source(1.0, east=3, major=2, spectrum=SPECTRUM)], setup)
     options = {"vis": vis, "imsize": 48, "cell": ALMA.cell, "specmode": "cube", "weighting": "briggs"}
     options["joint"] = False  # or so few channels would be one block, and keep one worker busy
-    return options, tdobclean(imagename=folder / "serial", **options)["imagename"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)  # CASA keeps a cube's weights there, under a name that other test processes would use too
+        return options, tdobclean(imagename=folder / "serial", **options)["imagename"]
 
 
 def assert_same_products(name, serial_name):
@@ -127,7 +129,9 @@ def test_continuum_shares_its_rows_and_outlives_a_worker(jet, monkeypatch):
         if "residual" in str(task.args):
             cycles.append(len(items))
             if len(cycles) == 2:
-                next(child for child in psutil.Process().children() if child not in before).kill()
+                first = next(child for child in psutil.Process().children() if child not in before)
+                forks.extend(first.children())
+                first.kill()
         return futures
 
     options, before, cycles, each = (
@@ -136,10 +140,25 @@ def test_continuum_shares_its_rows_and_outlives_a_worker(jet, monkeypatch):
         [],
         cluster.Workers.each,
     )
+    forks = []
     monkeypatch.setattr(cluster.Workers, "each", kill_one_before_the_last_cycle)
     tdobclean(imagename="a", parallel=True, nworkers=2, **options)
     assert cycles[:2] == [2, 2]
     assert psutil.Process().children() == before
+    assert len(forks) == 1
+    assert not psutil.wait_procs(forks, 0.5)[1] or forks[0].status() == psutil.STATUS_ZOMBIE
     tdobclean(imagename="b", **options)
     for suffix in (".psf", ".image", ".model"):
         assert_close(read_image("a" + suffix), read_image("b" + suffix), 1e-4, name=suffix)
+
+
+def test_the_run_stops_when_every_local_worker_has_died(jet, monkeypatch):
+    def kill_all(workers, task, items):
+        for child in set(psutil.Process().children(recursive=True)) - before if "residual" in str(task.args) else ():
+            child.kill()
+        return each(workers, task, items)
+
+    before, each = set(psutil.Process().children(recursive=True)), cluster.Workers.each
+    monkeypatch.setattr(cluster.Workers, "each", kill_all)
+    with pytest.raises(DobcleanError, match="All the workers have died"):
+        tdobclean(jet, imagename="a", weighting="briggs", parallel=True, nworkers=2, **SMALL)
