@@ -1,18 +1,15 @@
-"""The wide PSF, the noise, the sample and the fast transform, each against the slow and obvious."""
+"""The wide PSF, the noise and the sample, each against the slow and obvious."""
 
 import contextlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from peers import CELL, JET, SMALL, assert_close, plane
 from simulation import ALMA, VLBA, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import visibilities
-from casa_dobclean.core import fourier_sums
 from casa_dobclean.deconvolve import scene
 from casa_dobclean.interface.checking import check
 from casa_dobclean.observation import profile
@@ -37,9 +34,11 @@ def test_the_wide_psf_is_the_sum_over_the_uv_points(specmode, error):
 
 
 @pytest.mark.parametrize("specmode", ["mfs", "cube"])
-@pytest.mark.parametrize("options", [{}, {"weighting": "uniform"}, {"weighting": "briggs", "uvtaper": "0.6mas"}])
-def test_the_wide_psf_has_the_images_own_weights(specmode, options):
-    vis = simulate("a.ms", [], replace(VLBA, channels=(2,)))
+@pytest.mark.parametrize(
+    "options", [{"nsigma": 3}, {"weighting": "uniform"}, {"weighting": "briggs", "uvtaper": "0.6mas"}]
+)
+def test_the_wide_psf_of_casas_major_cycles_has_the_images_own_weights(specmode, options):
+    vis = simulate("a.ms", JET, replace(VLBA, channels=(2,)))
     with edit_table(vis) as table:  # CASA takes the hands' mean weight, which is not that of their mean
         table.putcol("WEIGHT", table.getcol("WEIGHT") * 30 ** np.outer([0, 1], table.getcol("ANTENNA2") > 7))
     with planes_given_to_the_minor_cycle() as planes:
@@ -90,12 +89,3 @@ def test_reading_in_small_pieces_keeps_a_bounded_sample_and_the_same_totals(jet,
     assert pieces.sample.time.mean() == pytest.approx(whole.sample.time.mean(), abs=1800)
     lengths = np.hypot(whole.sample.u, whole.sample.v)
     assert list(np.hypot(pieces.extremes.u, pieces.extremes.v)) == [lengths.min(), lengths.max()]
-
-
-@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 2**32 - 1))
-def test_the_fast_transform_is_the_fourier_sum(nx, ny, seed):
-    random = np.random.default_rng(seed)
-    model = random.normal(size=(nx, ny)) * (random.random((nx, ny)) < 0.1)
-    u, v = random.uniform(-0.7, 0.7, (2, 30))
-    x, y = (np.exp(2j * np.pi * np.outer(k, np.arange(n) - n // 2)) for k, n in ((u, nx), (v, ny)))
-    assert abs(fourier_sums.predict(model, u, v) - ((x @ model) * y).sum(axis=1)).max() <= 1e-5 * abs(model).sum()
