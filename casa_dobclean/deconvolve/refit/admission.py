@@ -73,7 +73,7 @@ def choose(
     admissions = []
     while chosen:
         fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
-        if (signed := fluxes * signs[chosen]).min() < 0:
+        if (signed := np.where(signs[chosen], fluxes * signs[chosen], np.abs(fluxes))).min() <= 0:
             del chosen[int(signed.argmin())]
             continue
         newcomers, change = candidates[chosen], np.zeros(0)
