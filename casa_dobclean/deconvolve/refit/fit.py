@@ -34,7 +34,6 @@ _GROWTH = 0.9  # newcomers over members, in a group and a pass; with more, the l
 _PROPOSALS = 80, 2  # at least two for each band, and more for each component, since a rich sky has many peaks
 _SHORTLIST = 40, 1.5  # the same for those that are judged jointly, which costs their square
 _IDLE = 10.0, 0.5, 0.05  # chi-squared: worth a pass, and more for each component and degree of freedom
-_STUCK = 20.0  # chi-squared saved by each halving; it only smooths, so more means that the passes were stuck
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
 _TRUSTED = 0.5  # the drift over the noise, which then grows by only a tenth
@@ -103,13 +102,6 @@ class Fit:
         self._noise: Noise | None = None
         self._drift = Drift(residual, total_flux(self._model), settings.psf_error, finder.cells)
 
-    def afresh(self) -> Fit:
-        """Give up the inherited components."""
-        residual = self.residual + self._instrument.dirty(self._model)
-        self.saved = misfit_fall(self.residual, residual, -self._model, self.noise_level) * self.noise_level**2
-        self.rows, self.residual, self._model = no_components(), residual, np.zeros_like(self._model)
-        return self
-
     def run(self, finished: bool, passes: int = _MOST_PASSES) -> Solution:
         """A `finished` model has more components than the data need, and keeps them unless there is more to find."""
         self._may_prune, self.is_rich = not finished, False
@@ -151,7 +143,7 @@ class Fit:
         return limit_reached(residual, self._plane, self._settings) is not None
 
     def _passes(self, passes: int) -> Stop | None:
-        idle, best, bent = 0, self.saved, False
+        idle, best = 0, self.saved
         for _ in range(passes):
             if self.added >= self._settings.niter:
                 return Stop.NITER
@@ -166,16 +158,16 @@ class Fit:
                 self._doubtful = False
             saved = (self.saved - best) / self.noise_level**2
             idle = 0 if is_significant(saved, len(self.rows)) else idle + 1
-            if not (idle or bent) and is_rich(self.rows, self._instrument.beam_variance, saved):
+            if not idle and is_rich(self.rows, self._instrument.beam_variance, saved):
                 self.is_rich = True
                 return None
             if idle >= (2 if self.added > added else 1):
                 if not self.trusted():
                     return None
                 if not (self._may_prune and self._rebuilding_pays(noise)) and not self._troughs_are_left():
-                    bent = True
-                    if not (self._may_prune and self._bending_pays(best)):
-                        return Stop.STALLED if is_significant(refused, len(self.rows)) else Stop.CONVERGED
+                    if self._may_prune:
+                        self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
+                    return Stop.STALLED if is_significant(refused, len(self.rows)) else Stop.CONVERGED
                 idle = 0
             self._may_prune = True
         return None
@@ -204,12 +196,6 @@ class Fit:
     def _troughs(self) -> Array | None:
         sidelobes = 0.0 if self._seeks_troughs else self._peak * self._instrument.sidelobe / 2
         return self._reach.troughs(self.residual, np.vstack([self.rows, self.sketch]), self.noise_level, sidelobes)
-
-    def _bending_pays(self, best: float) -> bool:
-        """Finish the model, and say whether that saved so much that the passes had only been stuck."""
-        count, saved = len(self.rows), max(best, self.saved)
-        self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
-        return (self.saved - saved) / self.noise_level**2 > _STUCK * (2 + len(self.rows) - count)
 
     def trusted(self) -> bool:
         # A response's errors may be all that holds the noise up, so only a major cycle can tell.

@@ -16,12 +16,11 @@ from casa_dobclean.core.arrays import Array
 from .bands import Band
 from .shapes import MOMENTS
 
-_HEAVY_TAILS = 1.25  # calibration errors crowd near the source, so their variance over the field understates them
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
 _UNEVEN = 2.5  # how much larger a share of the signal errors may be in one band than in the typical one
 _CHANCE = 1.2  # a band's scatter over its thermal noise, which its few samples can reach by chance
 _ENOUGH_CELLS = 600  # with fewer independent uv cells, the scatter tells errors from emission only in part
-_ENOUGH_FOR_ISLANDS = 250  # a false island does more harm than a false detail
+_ENOUGH_FOR_ISLANDS = 200  # a false island does more harm than a false detail
 _HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
@@ -62,7 +61,7 @@ def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, ce
         least, level = 0.0, max(floor, typical)
         white = np.full(len(bands), typical)
     caution = min(1, cells / _ENOUGH_FOR_ISLANDS)
-    excess = _HEAVY_TAILS * caution * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
+    excess = caution * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
     # Calibration errors are a similar share of the signal in every band. What stands far above that is emission.
     share = _weighted_median(scatter / np.maximum(modelled, 1e-3 * level), np.sqrt(weights))
     variance = white**2 + np.minimum(excess, (min(_UNEVEN * share, _WORST_CALIBRATION) * modelled) ** 2)

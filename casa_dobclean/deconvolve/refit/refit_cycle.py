@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,6 @@ from casa_dobclean.core.arrays import Array
 from ..dictionary.atoms import Dictionary
 from ..problem import Plane, Settings, State, Step, Stop
 from ..statistics import image_noise
-from . import ensemble
 from .bands import Finder
 from .coverage import Coverage
 from .drift import total_flux
@@ -28,6 +26,7 @@ from .thresholds import TO_JOIN
 from .turns import Turns
 
 _MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
+_FEW_CELLS = 120  # independent uv cells: about as many numbers as twenty Gaussians have
 _NO_LOSS = 0.95  # of the flux: two fits to the same data differ by about this much
 _SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from outside
 
@@ -37,7 +36,7 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
     if not coverage.weight.size or not (finder := Finder(dictionary, coverage, plane.valid)):
         return _unchanged(plane, state, Stop.CONVERGED, dictionary)
     cycle = _Cycle(plane, settings, state, Instrument(plane, coverage))
-    fit = cycle.solve(finder, dictionary)
+    fit = cycle.solve(finder)
     if not cycle.is_worth_writing(fit):
         return _unchanged(plane, state, fit.stop or Stop.STALLED, dictionary)
     return cycle.step(fit, dictionary)
@@ -66,7 +65,7 @@ class _Cycle:
             if earlier.touched_up:  # the correction is made anew, and must first win back what it had saved
                 self._given_up = -misfit_fall(plane.residual, self._residual, change, peak) * peak**2
 
-    def solve(self, finder: Finder, dictionary: Dictionary) -> Solution:
+    def solve(self, finder: Finder) -> Solution:
         turns = self._turns(finder)
         fit = turns.run(self._earlier.finished)
         if self._pixels is not None and not self._is_ours:
@@ -81,26 +80,14 @@ class _Cycle:
             other = afresh.run(finished=False)
             if _is_better(other, fit) and abs(afresh.flux(other)) > _NO_LOSS * abs(turns.flux(fit)):
                 turns, fit, self._must_write = afresh, other, True
-        is_all_gaussians = turns.pixels is self._pixels
         self._pixels, self._sketch = turns.pixels, turns.sketch
-        if fit.stop is Stop.CONVERGED and finder.cells < ensemble.FEW_CELLS:
-            if outlined := turns.from_outline(fit):
-                return outlined
-            if is_all_gaussians and not self._earlier.finished:
-                fit = ensemble.combined([fit, *self._other_fits(dictionary)])
-        return turns.touched_up(fit)
-
-    def _fit(self, finder: Finder) -> Fit:
-        plane, settings, instrument = self._plane, self._settings, self._instrument
-        return Fit(plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder)
+        is_sparse = fit.stop is Stop.CONVERGED and finder.cells < _FEW_CELLS
+        return (turns.from_outline(fit) if is_sparse else None) or turns.touched_up(fit)
 
     def _turns(self, finder: Finder) -> Turns:
-        return Turns(self._fit(finder), self._instrument, self._reach, self._settings, self._pixels, self._sketch)
-
-    def _other_fits(self, dictionary: Dictionary) -> Iterator[Solution]:
-        for turned in ensemble.turned(dictionary, self._plane.beam_angle):
-            if finder := Finder(turned, self._instrument.coverage, self._plane.valid):
-                yield self._fit(finder).afresh().run(finished=False)
+        settings, instrument = self._settings, self._instrument
+        fit = Fit(self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder)
+        return Turns(fit, instrument, self._reach, settings, self._pixels, self._sketch)
 
     def is_worth_writing(self, fit: Solution) -> bool:
         has_just_finished = fit.stop is Stop.CONVERGED and not self._earlier.finished and len(fit.rows) > 0
