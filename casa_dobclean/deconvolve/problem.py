@@ -44,6 +44,8 @@ class Plane:
     uv_weight: Array | None = None  # (n,) the natural weight that each sample of `uv` stands for, on any scale
     # Model to dirty image, symmetric, where that is no plain convolution. `psf` then only approximates it nearby.
     response: Callable[[Array], Array] | None = None
+    # Model to the errors that its visibilities show beyond `thermal_noise`, and in the same terms.
+    scan_errors: Callable[[Array], float] | None = None
 
 
 @dataclass(frozen=True)

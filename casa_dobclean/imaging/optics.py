@@ -16,6 +16,7 @@ from casa_dobclean.deconvolve.responses import MosaicResponse, Response, TermRes
 from casa_dobclean.imaging.direct import DirectSums, can_sum, may_stand_in
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.mosaic import MosaicPointings
+from casa_dobclean.imaging.scan_errors import ScanErrors, can_measure
 from casa_dobclean.imaging.wide_psf import wide_psfs
 
 
@@ -24,6 +25,7 @@ class Optics:
         """An outlier field has the weights of the `main` one."""
         self._job, self._images, self._main = job, images, main
         self.is_direct = main is None and may_stand_in(job)  # whether `sums` give the residual and the PSF
+        self.scan_errors = ScanErrors(job) if main is None and can_measure(job) else None
 
     @functools.cached_property
     def sums(self) -> DirectSums:

@@ -44,7 +44,8 @@ class Poser:
         uv, uv_weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
         residual = np.where(valid, images.read(".residual", index), 0)
         model, mask = images.read(".model", index), self._mask.read(index) & valid
-        return Plane(residual, model, psf, mask, valid, uv, _angle_in_pixels(job, self.beams[index]), noise, uv_weight)
+        angle, errors = _angle_in_pixels(job, self.beams[index]), self.optics.scan_errors if index == (0, 0) else None
+        return Plane(residual, model, psf, mask, valid, uv, angle, noise, uv_weight, scan_errors=errors)
 
     def valid(self, index: Index) -> Array:
         """Where the residual is data. Only in a mosaic does pblimit do more than hide it."""

@@ -82,6 +82,7 @@ class Fit:
         peak: float,
         reach: Reach,
         finder: Finder,
+        scan_errors: float,
     ) -> None:
         self._plane, self._settings, self._instrument, self._finder = plane, settings, instrument, finder
         self.rows, self.residual = rows, residual
@@ -91,6 +92,7 @@ class Fit:
         # No major cycle subtracts what is left out of the model, so the PSF's error on it stays.
         left_out = instrument.draw(rows[~reach.kept(rows)])
         self._floor = lasting_error(instrument.dirty(left_out), settings.psf_error) if left_out.any() else 0.0
+        self.scan_errors = scan_errors  # Jy/beam that the visibilities show, whatever the residual image does
         self.noise_level = max(plane.thermal_noise, peak / _DYNAMIC_RANGE)
         self._peak, self._reach = peak, reach
         self._refused = 0.0  # chi-squared that cutouts promised in this pass, and the whole image did not bear out
@@ -204,7 +206,7 @@ class Fit:
 
     def _measured(self) -> tuple[list[Band], Noise]:
         finder, bands = self._finder, self._finder.bands(self.residual)
-        floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._floor)
+        floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._floor, self.scan_errors)
         self._noise = measure(
             bands, finder.rms_of(np.vstack([self.rows, self.sketch])), self._plane.thermal_noise, floor, finder.cells
         )

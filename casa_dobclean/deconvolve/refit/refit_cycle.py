@@ -17,6 +17,7 @@ from .coverage import Coverage
 from .drift import total_flux
 from .fit import Fit, Solution
 from .instrument import Instrument
+from .noise import trust_in
 from .patch import misfit_fall
 from .pixels import matched_image
 from .reach import Reach
@@ -27,6 +28,7 @@ from .turns import Turns
 
 _MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
 _FEW_CELLS = 120  # independent uv cells: about as many numbers as twenty Gaussians have
+_OVERFITTED = 1.25  # errors over the noise that a fit assumed, beyond what chance gives
 _NO_LOSS = 0.95  # of the flux: two fits to the same data differ by about this much
 _SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from outside
 
@@ -37,6 +39,11 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
         return _unchanged(plane, state, Stop.CONVERGED, dictionary)
     cycle = _Cycle(plane, settings, state, Instrument(plane, coverage))
     fit = cycle.solve(finder)
+    if trust_in(finder.cells) < 1 and (errors := cycle.errors_shown(fit)) > _OVERFITTED * fit.noise_level:
+        cycle, was_cut_short = _Cycle(plane, settings, state, Instrument(plane, coverage), errors), fit.stop is None
+        fit = cycle.solve(finder)
+        if was_cut_short and fit.significant:  # what looked like errors may be emission that a major cycle will show
+            fit = replace(fit, stop=None)
     if not cycle.is_worth_writing(fit):
         return _unchanged(plane, state, fit.stop or Stop.STALLED, dictionary)
     return cycle.step(fit, dictionary)
@@ -49,8 +56,11 @@ def _unchanged(plane: Plane, state: State, stop: Stop, dictionary: Dictionary) -
 class _Cycle:
     """The model on disk, taken apart into Gaussians and pixels, and put together again."""
 
-    def __init__(self, plane: Plane, settings: Settings, state: State, instrument: Instrument) -> None:
-        self._plane, self._settings, self._instrument = plane, settings, instrument
+    def __init__(
+        self, plane: Plane, settings: Settings, state: State, instrument: Instrument, errors: float = 0
+    ) -> None:
+        """`errors` are those that the visibilities have shown, in Jy/beam."""
+        self._plane, self._settings, self._instrument, self._errors = plane, settings, instrument, errors
         self._is_ours = _describes(state, plane.model)
         self._earlier = earlier = state if self._is_ours else State(has_pixels=True)
         live, self._sketch = np.split(earlier.components, [len(earlier.components) - earlier.sketched])
@@ -86,8 +96,21 @@ class _Cycle:
 
     def _turns(self, finder: Finder) -> Turns:
         settings, instrument = self._settings, self._instrument
-        fit = Fit(self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder)
+        fit = Fit(
+            self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder, self._errors
+        )
         return Turns(fit, instrument, self._reach, settings, self._pixels, self._sketch)
+
+    def errors_shown(self, fit: Solution) -> float:
+        """Jy/beam: the errors in the visibilities that `fit` leaves; 0 if none beyond the noise are seen."""
+        plane, instrument = self._plane, self._instrument
+        if plane.scan_errors is None or fit.stop not in (Stop.CONVERGED, Stop.STALLED, None):
+            return 0.0
+        errors = plane.scan_errors(sum(self._layers(fit), instrument.draw(fit.rows)))
+        return errors and math.hypot(errors, plane.thermal_noise) * math.sqrt(instrument.coverage.variance.sum())
+
+    def _layers(self, fit: Solution) -> list[Array]:
+        return [layer for layer in (self._pixels, fit.correction) if layer is not None]
 
     def is_worth_writing(self, fit: Solution) -> bool:
         has_just_finished = fit.stop is Stop.CONVERGED and not self._earlier.finished and len(fit.rows) > 0
@@ -95,7 +118,7 @@ class _Cycle:
 
     def step(self, fit: Solution, dictionary: Dictionary) -> Step:
         settings, instrument, kept = self._settings, self._instrument, self._reach.kept(fit.rows)
-        layers = [layer for layer in (self._pixels, fit.correction) if layer is not None]
+        layers = self._layers(fit)
         drawn_to = None if settings.strict else fit.noise_level
         model = drawn(fit.rows[kept], instrument, settings.positive, drawn_to or math.inf)
         exact = instrument.draw(fit.rows[kept])

@@ -117,7 +117,7 @@ class Turns:
         ):
             return solution
         sky = self._resolved(solution.rows)
-        field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True, doubt=_NOT_EMISSION)
+        field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True, is_bold=True)
         return _corrected(solution, field, sky) if self._pays(field, sky, solution.residual) else solution
 
     def _hand_over(self, last: Smoothed | None) -> Smoothed:
@@ -152,10 +152,11 @@ class Turns:
         last: Smoothed | None,
         rounds: int,
         anchored: bool = False,
-        doubt: float = 1.0,
+        is_bold: bool = False,
         is_rough: bool = False,
     ) -> Smoothed:
         fit = self._fit
+        share, floor = (_NOT_EMISSION, 0.0) if is_bold else (1.0, fit.scan_errors)
         return fit_field(
             sky,
             residual,
@@ -167,7 +168,7 @@ class Turns:
             is_resumed=len(self.sketch) > 0,
             is_rough=is_rough,
             least_noise=fit.least_noise,
-            noise_of=lambda left: fit.errors_of(left, doubt),
+            noise_of=lambda left: max(fit.errors_of(left, share), floor),
             is_deep_enough=fit.is_deep_enough,
         )
 
