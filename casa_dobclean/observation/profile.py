@@ -79,6 +79,8 @@ class DataProfile:
     untidy: frozenset[int]  # data sets that CASA cannot image as they are
     fingerprint: str
     weight_census: WeightCensus
+    # Factors to LSRK that have been worked out, by data set, field, frame and time. CASA takes 3 ms for each.
+    doppler: dict[tuple[int, int, str, float], float] = dataclasses.field(default_factory=dict)
 
     @property
     def primary_beam(self) -> float:

@@ -17,7 +17,7 @@ from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
 from casa_dobclean.observation.profile import DataProfile, Visibilities
 
-DOPPLER_STEP = 3600.0  # seconds, over which the shift changes evenly to 1e-8
+DOPPLER_STEP = 7200.0  # seconds, over which the shift changes evenly to 5e-8
 
 
 def as_gridded(points: Visibilities, setup: Setup, profile: DataProfile, grid: Grid) -> Visibilities:
@@ -32,8 +32,11 @@ def as_gridded(points: Visibilities, setup: Setup, profile: DataProfile, grid: G
             here = held & (points.field == field)
             steps = np.unique(points.time[here] // DOPPLER_STEP)
             times = np.union1d(steps, steps + 1) * DOPPLER_STEP
-            known = to_lsrk(frame, profile.directions[dataset, field], place, times)
-            factors[here] = np.interp(points.time[here], times, known)
+            keys = [(dataset, field, frame, time) for time in times.tolist()]
+            if not profile.doppler.keys() >= set(keys):
+                found = to_lsrk(frame, profile.directions[dataset, field], place, times)
+                profile.doppler.update(zip(keys, found, strict=True))
+            factors[here] = np.interp(points.time[here], times, [profile.doppler[key] for key in keys])
     return dataclasses.replace(points, u=points.u * factors, v=points.v * factors, w=points.w * factors)
 
 
