@@ -28,7 +28,7 @@ from .turns import Turns
 
 _MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
 _FEW_CELLS = 120  # independent uv cells: about as many numbers as twenty Gaussians have
-_OVERFITTED = 1.25  # errors over the noise that a fit assumed, beyond what chance gives
+_OVERFITTED = 2.0  # errors over the noise that a fit assumed; up to this, hardly any false emission gets in
 _NO_LOSS = 0.95  # of the flux: two fits to the same data differ by about this much
 _SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from outside
 
