@@ -64,6 +64,10 @@ class Imager:
     def make_psf(self) -> None:
         """Write .psf with its fitted beam, .sumwt and, for a mosaic, .weight."""
         self._imager.makepsf()
+        self.finish_psf()
+
+    def finish_psf(self) -> None:
+        """Normalise those that have been gridded, and fit the beam."""
         if self._continuum:  # a cube is normalised as it is gridded
             self._normalise("gatherpsfweight", "dividepsfbyweight", "divideweightbysumwt")
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from casa_dobclean.casa.batches import GridderInput, summing_tool
 from casa_dobclean.casa.coordinates import widened, with_stokes_i
+from casa_dobclean.casa.folding import write_folded
 from casa_dobclean.casa.imager import Imager
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.subsets import on_subsets
@@ -34,25 +35,32 @@ def as_one_convolution(setup: Setup, grid: Grid) -> tuple[Setup, Grid]:
     return plain, grid if plain.geometry.stokes in SINGLE_PLANES else with_stokes_i(grid)
 
 
-def doubled_psfs(setup: Setup, prefix: str, grid: Grid, data: GridderInput) -> Array:
-    """Those of a continuum image, at twice its size."""
+def doubled_psfs(setup: Setup, prefix: str, grid: Grid, data: GridderInput, own_terms: int = 0) -> Array:
+    """Those of a continuum image, at twice its size. Summed batches can also give `prefix`.psf, for `own_terms`."""
     setup, grid = as_one_convolution(setup, grid)
-    return order_psfs(setup, prefix, grid, widened(grid.doubled(), BETWEEN_FRAMES), data)
-
-
-def order_psfs(setup: Setup, prefix: str, own: Grid | None, wanted: Grid, data: GridderInput) -> Array:
-    """[order, x, y]: order k weighs each sample by (ν / ν₀ - 1)^k. Order 0 peaks at 1, unless no data reach it."""
-    if data.outline and own:
-        with closing(summing_tool(setup, prefix + ".orders", own, data, wanted)) as tool:
-            tool.makepsf()
-    else:
+    if not data.outline:
         setup = on_subsets(setup, data.batches[0]) if data.batches else setup
-        with contextlib.closing(Imager(setup, prefix, own)) as imager:
-            imager.write_order_psfs(prefix + ".orders", wanted)
+        return order_psfs(setup, prefix + ".wide", grid, widened(grid.doubled(), BETWEEN_FRAMES))
+    with closing(summing_tool(setup, prefix + ".wide.orders", grid, data, grid.doubled())) as tool:
+        tool.makepsf()
+    if own_terms:
+        with Images(prefix + ".wide.orders") as wide, Images(prefix) as own:
+            write_folded(wide, own, own_terms)
+    return _collect(prefix + ".wide", setup.gridding.nterms)
+
+
+def order_psfs(setup: Setup, prefix: str, own: Grid | None, wanted: Grid) -> Array:
+    """[order, x, y]: order k weighs each sample by (ν / ν₀ - 1)^k. Order 0 peaks at 1, unless no data reach it."""
+    with contextlib.closing(Imager(setup, prefix, own)) as imager:
+        imager.write_order_psfs(prefix + ".orders", wanted)
+    return _collect(prefix, setup.gridding.nterms)
+
+
+def _collect(prefix: str, terms: int) -> Array:
     with Images(prefix + ".orders") as images:
-        psfs = np.array([images.read(name, dtype=np.float32) for name in with_terms([".psf"], setup.gridding.nterms)])
+        psfs = np.array([images.read(name, dtype=np.float32) for name in with_terms([".psf"], terms)])
     remove_images(prefix)
-    return psfs / (psfs[0, wanted.shape[0] // 2, wanted.shape[1] // 2] or 1)
+    return psfs / (psfs[0, psfs.shape[1] // 2, psfs.shape[2] // 2] or 1)
 
 
 def remove_images(prefix: str) -> None:

@@ -16,6 +16,7 @@ from casa_dobclean.core.names import with_terms
 from casa_dobclean.imaging import beams, normtype
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer
+from casa_dobclean.imaging.wide_psf import one_pass_gives_both
 from casa_dobclean.observation import resources
 
 
@@ -96,7 +97,10 @@ class MajorCycles:
 
     def _start_psf(self) -> None:
         p, main = self._job.parameters, self._layers[0]
-        if p.continuing.calcpsf:
+        if p.continuing.calcpsf and one_pass_gives_both(self._job):
+            self._optics.grid_both_psfs()
+            self._imager.finish_psf()
+        elif p.continuing.calcpsf:
             self._imager.make_psf()
         else:
             for field in self._job.fields:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, linalg, ndimage, optimize
 
-from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS, GridderInput
+from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import to_pixels, widened
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
@@ -112,7 +112,7 @@ class MosaicPointings:
         ]
         shape = [2 * fft.next_fast_len(math.ceil(period / 2), real=True) for period in periods]
         wanted = widened(plan_grid(setup.replace(imsize=shape), self._prefix), BETWEEN_FRAMES)
-        psfs = order_psfs(setup, self._prefix, None, wanted, GridderInput())
+        psfs = order_psfs(setup, self._prefix, None, wanted)
         weights = self._job.parameters.weights
         if weights.perchanweightdensity and weights.weighting not in LOCAL_WEIGHTINGS:
             self._take_cube_weights(setup, psfs[0])

@@ -17,7 +17,7 @@ from casa_dobclean.imaging.direct import DirectSums, can_sum, may_stand_in
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.mosaic import MosaicPointings
 from casa_dobclean.imaging.scan_errors import ScanErrors, can_measure
-from casa_dobclean.imaging.wide_psf import wide_psfs
+from casa_dobclean.imaging.wide_psf import gridded_psfs, wide_psfs
 
 
 class Optics:
@@ -30,6 +30,10 @@ class Optics:
     @functools.cached_property
     def sums(self) -> DirectSums:
         return DirectSums(self._job)
+
+    def grid_both_psfs(self) -> None:
+        """Write .psf and .sumwt, not yet normalised, from the pass that makes the wide PSF."""
+        self._wide_psfs = gridded_psfs(self._job, with_own=True)
 
     def psfs(self, channel: int) -> Array:
         """[order, 2 nx, 2 ny], with order 0 peaking at 1 at pixel (nx, ny)."""

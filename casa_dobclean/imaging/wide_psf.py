@@ -15,6 +15,7 @@ from casa_dobclean.imaging.job import Job
 from casa_dobclean.observation import uv_coverage
 
 AGREEMENT = 1e-3  # CASA's gridder is good to about half of this, away from the image's edge
+FEWEST_TO_FOLD = 2**22  # samples: the rounding in CASA's table of its kernel then averages to about 1e-5
 
 
 def wide_psfs(job: Job, images: Images, sums: DirectSums | None) -> Callable[[int], Array]:
@@ -25,8 +26,22 @@ def wide_psfs(job: Job, images: Images, sums: DirectSums | None) -> Callable[[in
     if job.terms == 1 and (p.geometry.is_cube or uv_coverage.overflows(job.profile, job.grid)):
         probed = ProbedPsf(p, images, job.grid, job.gridder_input, job.is_block)
         return lambda channel: probed.plane(channel)[None]
-    psfs = doubled_psfs(p.replace(nterms=job.psf_terms), job.prefix + ".wide", job.grid, job.gridder_input)
+    return gridded_psfs(job)
+
+
+def gridded_psfs(job: Job, with_own: bool = False) -> Callable[[int], Array]:
+    """`with_own` also writes the job's .psf and .sumwt, not yet normalised."""
+    setup = job.parameters.replace(nterms=job.psf_terms)
+    psfs = doubled_psfs(setup, job.prefix, job.grid, job.gridder_input, job.terms if with_own else 0)
     return lambda channel: psfs
+
+
+def one_pass_gives_both(job: Job) -> bool:
+    """Whether the wide PSF is needed, and the image's own is the same folded."""
+    p = job.parameters
+    is_plain = p.gridding.gridder == "standard" and not job.outliers
+    is_large = job.gridder_input.merges_hands and job.profile.count >= FEWEST_TO_FOLD  # so continuum, in Stokes I
+    return bool(p.solver.niter) and is_plain and is_large and not uv_coverage.overflows(job.profile, job.grid)
 
 
 def _agrees(summed: Array, gridded: Array) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 from simulation import VLA, Source, edit_table, read_image, simulate
 
+from casa_dobclean.casa.folding import folded
 from casa_dobclean.casa.tools import casatools, closing, open_image, open_table
 
 TOPO, SIDE, FAR = 5, 64, 25  # the source is FAR pixels from the centre
@@ -127,6 +128,17 @@ def test_visibilities_near_the_edge_of_the_grid_are_dropped(vis):
             table.putcol("UVW", table.getcol("UVW") * 0 + np.array([[u], [0], [0]]))
         kept.append(sum_of_weights(f"{cells}.ms", f"at{cells}") > 0)
     assert kept == [True, False]
+
+
+@pytest.mark.parametrize("side", [45, 67, 100])
+def test_a_psf_is_that_of_twice_the_size_folded_by_the_kernel(side):
+    """casa/folding.py holds the padding and the kernel of the standard gridder."""
+    vis = simulate("a.ms", [], replace(VLA, channels=(64,), channel_width=2e6, stations=12, integration=300.0))
+    for name, size in (("own", side), ("wide", 2 * side)):
+        sum_of_weights(vis, name, imsize=[size] * 2)
+    own, wide = (read_image(f"{name}.psf").squeeze() for name in ("own", "wide"))
+    middle = slice(side - side // 2, 2 * side - side // 2)
+    assert abs(folded(wide) - own).max() < 0.2 * abs(wide[middle, middle] - own).max()
 
 
 def test_an_image_is_a_table_whose_map_column_can_be_tiled_anew():

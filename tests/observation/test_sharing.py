@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from peers import assert_close
+from peers import assert_close, describe
 from simulation import ALMA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.casa import visibilities
+from casa_dobclean.casa import summing, visibilities
+from casa_dobclean.casa.tools import open_image
 from casa_dobclean.core.checksums import Checksum
 from casa_dobclean.core.crew import Crew, employing
+from casa_dobclean.imaging import wide_psf
 from casa_dobclean.interface.checking import check
 from casa_dobclean.observation import gridder_input, profile
 
@@ -64,6 +66,39 @@ def test_shared_rows_give_the_same_images(data, monkeypatch, merges, options):
     assert (len(forms[0].batches), forms[0].merges_hands) == (3, merges)
     for suffix in (".sumwt", ".psf", ".pb", ".residual", ".image"):
         assert_close(read_image("shared" + suffix), read_image("whole" + suffix), name=suffix)
+
+
+@pytest.mark.parametrize(
+    ("options", "passes"),
+    [
+        ({"weighting": "briggs", "imsize": [45, 50], "phasecenter": 1, "spw": "0:1,1"}, 1),
+        ({"deconvolver": "mtmfs", "reffreq": "229GHz", "uvtaper": "1arcsec"}, 1),
+        ({"cell": 4 * ALMA.cell, "deconvolver": "mtmfs"}, 2),
+    ],
+)
+def test_one_pass_gives_both_psfs_of_large_data(data, monkeypatch, options, passes):
+    options = data | {"niter": 1, "nmajor": 1, "startmodel": "", "findoutliers": False} | options
+    tdobclean(imagename="plain", **options)
+    monkeypatch.setattr(gridder_input, "FEWEST_TO_MERGE", 0)
+    monkeypatch.setattr(wide_psf, "FEWEST_TO_FOLD", 0)
+    made, makepsf = [], summing.SummingTool.makepsf
+    monkeypatch.setattr(summing.SummingTool, "makepsf", lambda tool: made.append(makepsf(tool)))
+    with employing(ThreeInTurn()):
+        tdobclean(imagename="ours", **options)
+    assert len(made) == passes
+    suffixes = sorted(path.name.removeprefix("plain") for path in Path().glob("plain.*"))
+    assert suffixes == sorted(path.name.removeprefix("ours") for path in Path().glob("ours.*"))
+    for suffix in (suffix for suffix in suffixes if suffix.startswith((".psf", ".sumwt", ".pb"))):
+        # With so few samples, the rounding in CASA's table of its kernel does not average out.
+        tolerance, scale = (1e-3, 1.0) if suffix.startswith(".psf") else (1e-5, None)
+        assert_close(read_image("ours" + suffix), read_image("plain" + suffix), tolerance, scale, suffix)
+        ours, plain = describe("ours" + suffix), describe("plain" + suffix)
+        np.testing.assert_allclose(ours["corners"], plain["corners"], rtol=1e-12)
+        np.testing.assert_allclose(ours["beams"][:, :2], plain["beams"][:, :2], rtol=1e-4)
+        np.testing.assert_allclose(ours["beams"][:, 2:], plain["beams"][:, 2:], atol=0.05)
+        assert ours["frames"] == plain["frames"]
+        with open_image("ours" + suffix) as one, open_image("plain" + suffix) as other:
+            assert one.miscinfo().keys() == other.miscinfo().keys()
 
 
 def test_the_profile_does_not_depend_on_who_reads_the_rows(data, monkeypatch):
