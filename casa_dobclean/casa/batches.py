@@ -23,7 +23,7 @@ class GridderInput:
     """What CASA grids. Without batches, it is the user's MeasurementSets as selected."""
 
     batches: tuple[Batch, ...] = ()
-    outline: Batch = ()  # if the batches' images are summed: a row of each time, field and window
+    outline: Batch = ()  # if the batches' images are summed: the first row of each field and window, for .pb
     merges_hands: bool = False
     densities: dict[str, list[str]] = field(default_factory=dict)  # that were written, by their weighting and grid
 

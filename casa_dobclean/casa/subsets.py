@@ -42,15 +42,18 @@ def write_reference(vis: str, rows: Array | range, path: str) -> None:
         table.selectrows(np.asarray(rows).tolist(), path).done()
 
 
-def group_leaders(vis: str, rows: Array | range) -> Array:
-    """The first row of each time, field and window: all that CASA needs to lay out an image or make a primary beam."""
-    found = []
+def group_leaders(vis: str, rows: Array | range, every_time: bool = True) -> Array:
+    """The first row of each field and window, at every time or the earliest.
+
+    The former are all that CASA needs to lay out an image, and the latter to make a primary beam.
+    """
+    found, keys = [], len(GROUP_COLUMNS) - (not every_time)
     with open_table(vis) as table:
         for start in range(0, len(rows), CHUNK_ROWS):
             numbers = np.asarray(rows[start : start + CHUNK_ROWS])
             with closing(table.selectrows(numbers.tolist())) as view:
-                found.append(_first_of_each(np.stack([numbers, *(view.getcol(name) for name in GROUP_COLUMNS)])))
-    return _first_of_each(np.hstack(found))[0].astype(int)
+                found.append(_first_of_each(np.stack([numbers, *map(view.getcol, GROUP_COLUMNS)]), keys))
+    return _first_of_each(np.hstack(found), keys)[0].astype(int)
 
 
 def row_of_largest_w(vis: str, rows: Array | range, frequencies: Mapping[int, float]) -> tuple[float, int]:
@@ -67,8 +70,8 @@ def row_of_largest_w(vis: str, rows: Array | range, frequencies: Mapping[int, fl
     return max(found)
 
 
-def _first_of_each(columns: Array) -> Array:
-    """Of [row number and keys, row], the lowest row for each set of keys, in order."""
+def _first_of_each(columns: Array, keys: int) -> Array:
+    """Of [row number and `GROUP_COLUMNS`, row], the earliest row for each value of the last `keys`, in order."""
     columns = columns[:, np.lexsort(columns)]
-    firsts = columns[:, np.append(True, np.diff(columns[1:]).any(axis=0))]
+    firsts = columns[:, np.append(True, np.diff(columns[-keys:]).any(axis=0))]
     return firsts[:, firsts[0].argsort()]

@@ -160,6 +160,9 @@ def _local(count: int, folder: Path, paths: list[str]) -> Iterator[Workers]:
         import distributed
 
         stack.enter_context(dask.config.set({**LOCAL_SETTINGS, "temporary-directory": str(folder)}))
+        logger = logging.getLogger("distributed")  # the cluster's own silence ends before its last messages come
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         scheduler = {"dashboard": False, "scheduler_file": str(note)}
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": scheduler}
         cluster = stack.enter_context(distributed.LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **options))

@@ -19,6 +19,7 @@ from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.stokes import TOTAL_INTENSITY
+from casa_dobclean.deconvolve.gains.intervals import numbered
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import predict
 from casa_dobclean.observation import transform, uv_coverage
@@ -46,7 +47,6 @@ class Sampler:
         stations = list(dict.fromkeys(name for dataset in names for name in dataset))
         numbers = np.array([stations.index(name) for dataset in names for name in dataset])
         offset = np.cumsum([0, *map(len, names)])[points.dataset]
-        labels = np.array([points.dataset, points.field, points.window, points.frequency])
         return Samples(
             u=points.u,
             v=points.v,
@@ -56,7 +56,7 @@ class Sampler:
             first=numbers[offset + points.antenna1],
             second=numbers[offset + points.antenna2],
             time=points.time,
-            channel=np.unique(labels, axis=1, return_inverse=True)[1].ravel(),
+            channel=numbered(points.dataset, points.field, points.window, points.frequency),
             stations=stations,
             variance=job.profile.variance or 1.0,
             frequency=points.frequency,

@@ -53,7 +53,7 @@ def prepare(setup: Setup, profile: DataProfile, grid: Grid, prefix: str) -> Grid
     if setup.gridding.gridder == "wproject" and setup.gridding.wprojplanes < 0 and count > 1:
         marker = _largest_w(setup, profile, rows, dataclasses.replace(form, is_flagged=True), prefix)
         batches = tuple((*batch, marker) for batch in batches)
-    return GridderInput(batches, _outline(sources, rows, prefix), merges_hands)
+    return GridderInput(batches, _outline(sources, rows, prefix, every_time=False), merges_hands)
 
 
 def outlined(setup: Setup, profile: DataProfile, prefix: str) -> Setup:
@@ -62,7 +62,7 @@ def outlined(setup: Setup, profile: DataProfile, prefix: str) -> Setup:
         return setup
     rows = _selected_rows(setup)
     sources = [RowSubset(vis, dataset) for dataset, vis in enumerate(setup.selection.vis)]
-    return on_subsets(setup, _outline(sources, rows, prefix + ".plan"))
+    return on_subsets(setup, _outline(sources, rows, prefix + ".plan", every_time=True))
 
 
 def cost_of_a_pass(profile: DataProfile) -> int:
@@ -165,8 +165,8 @@ def _largest_w(setup: Setup, profile: DataProfile, rows: list[Rows], form: Packi
     return marker
 
 
-def _outline(sources: list[RowSubset], rows: list[Rows], prefix: str) -> tuple[RowSubset, ...]:
+def _outline(sources: list[RowSubset], rows: list[Rows], prefix: str, every_time: bool) -> Batch:
     subsets = tuple(RowSubset(f"{prefix}.outline{source.dataset}.ms", source.dataset) for source in sources)
     for source, numbers, subset in zip(sources, rows, subsets, strict=True):
-        write_reference(source.path, group_leaders(source.path, numbers), subset.path)
+        write_reference(source.path, group_leaders(source.path, numbers, every_time), subset.path)
     return subsets

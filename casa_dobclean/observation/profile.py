@@ -285,6 +285,9 @@ class _Reservoir:
     def _trim(self) -> None:
         if len(self._draws) > 1:
             draws = np.concatenate(self._draws)
-            lowest = np.sort(np.argsort(draws, kind="stable")[:SAMPLE_SIZE])
+            highest = np.partition(draws, SAMPLE_SIZE - 1)[SAMPLE_SIZE - 1] if len(draws) > SAMPLE_SIZE else 1.0
+            is_kept = draws < highest
+            is_kept[np.flatnonzero(draws == highest)[: SAMPLE_SIZE - is_kept.sum()]] = True  # the earliest of equals
+            lowest = np.flatnonzero(is_kept)
             self._pieces, self._draws = [Visibilities.join(self._pieces).take(lowest)], [draws[lowest]]
             self.threshold = float(draws[lowest].max()) if len(lowest) == SAMPLE_SIZE else 1.0

@@ -146,3 +146,5 @@ def test_group_leaders_are_the_first_rows_of_each_time_field_and_window(varied, 
     for row in sorted(rows):
         first.setdefault(keys[row], row)
     assert subsets.group_leaders(varied, np.sort(rows)).tolist() == list(first.values())
+    earliest = {key[1:]: row for key, row in sorted(first.items(), reverse=True)}
+    assert subsets.group_leaders(varied, np.sort(rows), every_time=False).tolist() == sorted(earliest.values())
