@@ -6,7 +6,9 @@ The synthesis tools are driven directly, as tclean drives them; importing casata
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from casa_dobclean.casa.coordinates import grid_of
@@ -49,7 +51,7 @@ class Imager:
         tool: Any = None,
     ) -> None:
         """`tool` stands in for CASA's own."""
-        self._setup = setup
+        self._setup, self._folder = setup, Path(prefix).parent
         self._continuum = setup.geometry.specmode == "mfs"
         self._imager = tool or synthesis(setup, prefix, grid, savemodel, others)
         self._normalizers = [
@@ -63,7 +65,8 @@ class Imager:
 
     def make_psf(self) -> None:
         """Write .psf with its fitted beam, .sumwt and, for a mosaic, .weight."""
-        self._imager.makepsf()
+        with self._own_weights():
+            self._imager.makepsf()
         self.finish_psf()
 
     def finish_psf(self) -> None:
@@ -80,7 +83,8 @@ class Imager:
         """Write .residual for .model as it is on disk."""
         if self._continuum:
             self._normalise("dividemodelbyweight", "scattermodel")
-        self._imager.executemajorcycle({"lastcycle": False})
+        with self._own_weights():
+            self._imager.executemajorcycle({"lastcycle": False})
         if self._continuum:
             self._normalise("gatherresidual", "divideresidualbyweight", "multiplymodelbyweight")
 
@@ -99,6 +103,15 @@ class Imager:
         else:  # this grids the new field alone, but knows no orders
             _define(self._imager, setup, prefix + ".grid", grid)
             self._imager.makeimage("psf", prefix + ".psf", "", 1)
+
+    @contextlib.contextmanager
+    def _own_weights(self) -> Iterator[None]:
+        """CASA keeps a cube's weights in the working directory, and would take up those of another run there."""
+        with contextlib.ExitStack() as stack:
+            if not self._continuum and not self._setup.gridding.vptable:  # which may name images by relative paths
+                stack.callback(os.chdir, Path.cwd())
+                os.chdir(self._folder)
+            yield
 
     def _normalise(self, *steps: str) -> None:
         for normalizer in self._normalizers:

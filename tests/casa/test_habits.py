@@ -141,6 +141,13 @@ def test_a_psf_is_that_of_twice_the_size_folded_by_the_kernel(side):
     assert abs(folded(wide) - own).max() < 0.2 * abs(wide[middle, middle] - own).max()
 
 
+def test_a_cubes_weights_are_kept_in_the_working_directory(vis):
+    """casa/imager.py grids a cube in the run's own folder, or it might take up another run's table."""
+    with imager(vis, "a", specmode="cube", weights={"type": "briggs", "rmode": "norm", "usecubebriggs": True}) as tool:
+        tool.makepsf()
+        assert list(Path().glob("IMAGING_WEIGHT_*"))
+
+
 def test_an_image_is_a_table_whose_map_column_can_be_tiled_anew():
     """casa/join.py replaces that column, since the image tool's tiles span channels."""
     with closing(casatools.image()) as image:

@@ -32,9 +32,7 @@ def serial(tmp_path_factory):
     vis = simulate(folder / "a.ms", [Source(1.0, east=3, major=2, spectrum=SPECTRUM)], setup)
     options = {"vis": vis, "imsize": 48, "cell": ALMA.cell, "specmode": "cube", "weighting": "briggs"}
     options["joint"] = False  # or so few channels would be one block, and keep one worker busy
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)  # CASA keeps a cube's weights there, under a name that other test processes would use too
-        return options, tdobclean(imagename=folder / "serial", **options)["imagename"]
+    return options, tdobclean(imagename=folder / "serial", **options)["imagename"]
 
 
 def assert_same_products(name, serial_name):

@@ -52,6 +52,11 @@ class Coverage:
         return Coverage(uv[:, outwards], weight[outwards], np.bincount(index, self.variance)[outwards])
 
     @property
+    def amplification(self) -> float:
+        """The image's noise over that of natural weights."""
+        return float(np.sqrt(self.variance.sum()))
+
+    @property
     def beam_variance(self) -> float:
         """σ² in pixels² of a round Gaussian with the curvature of the PSF's peak."""
         return float(1 / (2 * np.pi**2 * (self.weight @ (self.uv**2).sum(axis=0))))

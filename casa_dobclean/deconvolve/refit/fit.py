@@ -124,7 +124,7 @@ class Fit:
 
     def excess(self, residual: Array) -> float:
         """The scatter of `residual` over what thermal noise would give; infinite if that is unknown."""
-        thermal = self._plane.thermal_noise * math.sqrt(self._instrument.coverage.variance.sum())
+        thermal = self._plane.thermal_noise * self._instrument.coverage.amplification
         return image_noise(residual, self._plane.valid) / thermal if thermal else math.inf
 
     def errors_of(self, residual: Array, share: float = 1.0) -> float:

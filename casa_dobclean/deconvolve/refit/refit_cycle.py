@@ -107,7 +107,7 @@ class _Cycle:
         if plane.scan_errors is None or fit.stop not in (Stop.CONVERGED, Stop.STALLED, None):
             return 0.0
         errors = plane.scan_errors(sum(self._layers(fit), instrument.draw(fit.rows)))
-        return errors and math.hypot(errors, plane.thermal_noise) * math.sqrt(instrument.coverage.variance.sum())
+        return errors and math.hypot(errors, plane.thermal_noise) * instrument.coverage.amplification
 
     def _layers(self, fit: Solution) -> list[Array]:
         return [layer for layer in (self._pixels, fit.correction) if layer is not None]
