@@ -230,7 +230,8 @@ def _retry(trial: Trial) -> None:
     trial.undo()
     for view in (view for scene in trial.scenes for view in scene if not set(scene).isdisjoint(trial.before)):
         view.progress.retries += 1
-        view.progress.stop = Ending.MISFIT if view.progress.retries >= len(view.layer.poser.psf_errors) else None
+        tries = len(view.layer.poser.psf_errors(view.place))
+        view.progress.stop = Ending.MISFIT if view.progress.retries >= tries else None
     first = next(iter(trial.before))
     log.info(f"The misfit rose in plane {first.layer.job.in_cube(first.place)}, so its last minor cycle was undone")
 

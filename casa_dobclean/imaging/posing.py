@@ -54,10 +54,15 @@ class Poser:
             return np.ones(self.job.grid.shape, bool)
         return self.images.unmasked(".residual", index) & (self.images.read(".pb", index) > abs(gridding.pblimit))
 
-    @property
-    def psf_errors(self) -> tuple[float, ...]:
-        by_gridder = {"standard": DIRECT_ERRORS if self.optics.is_direct else PSF_ERRORS, "mosaic": MOSAIC_ERRORS}
-        return by_gridder.get(self.job.parameters.gridding.gridder, WIDE_FIELD_ERRORS)
+    def psf_errors(self, index: Index) -> tuple[float, ...]:
+        gridder = self.job.parameters.gridding.gridder
+        if gridder == "standard":
+            return DIRECT_ERRORS if self.optics.is_direct else PSF_ERRORS
+        if gridder != "mosaic":
+            return WIDE_FIELD_ERRORS
+        # CASA does not pad a mosaic, so where the beams reach the edge it folds in sidelobes that the response lacks.
+        valid = self.valid(index)
+        return MOSAIC_ERRORS[1:] if valid[[0, -1]].any() or valid[:, [0, -1]].any() else MOSAIC_ERRORS
 
     @functools.cached_property
     def beams(self) -> dict[Index, Beam]:
@@ -70,7 +75,7 @@ class Problem:
     def __init__(self, poser: Poser, index: Index, progress: Progress) -> None:
         self._poser, self.index, self.state, self.ending = poser, index, progress.state, progress.stop
         self.job, self.images, self.beam = poser.job, poser.images, poser.beams[index]
-        self.settings = settings_of(poser.job, index, progress, poser.psf_errors)
+        self.settings = settings_of(poser.job, index, progress, poser.psf_errors(index))
         if self.images.term:
             self.settings = dataclasses.replace(self.settings, positive=False)
 

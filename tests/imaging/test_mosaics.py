@@ -52,6 +52,20 @@ def test_a_mosaic_cube_of_extended_emission_reaches_the_noise():
     assert [on_the_sky("a", channel) for channel in (0, 1)] == pytest.approx([1.2, 0.6], abs=0.045)
 
 
+def test_a_mosaic_that_the_edge_cuts_gains_no_false_flux():
+    sky = [
+        Source(0.8, east=4, north=2, major=5, minor=3),
+        Source(0.3, east=-6, north=-6, major=2),
+        Source(0.1, east=-6),
+    ]
+    short = replace(MOSAIC, pointings=((0, 0),), hours=1.0, stations=12, integration=600.0)
+    vis = [simulate("a.ms", sky, short), simulate("b.ms", sky, replace(MOSAIC, pointings=((2, 0),), seed=2))]
+    result = tdobclean(vis=vis, imagename="a", imsize=160, cell=0.5, gridder="mosaic", nmajor=1)
+    assert plane("a.pb")[0].max() > 0.2
+    assert on_the_sky("a") == pytest.approx(1.2, rel=0.1)
+    assert result["history"][-1]["peak"] < 0.05 * result["history"][0]["peak"]
+
+
 def test_dishes_of_two_sizes_share_a_mosaic():
     large, small = simulate("12m.ms", CLOUD, MOSAIC), simulate("7m.ms", [], replace(MOSAIC, stations=8, seed=2))
     with edit_table(f"{small}/ANTENNA") as table:
