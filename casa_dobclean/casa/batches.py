@@ -58,15 +58,21 @@ def summing_tool(
     onto: Grid | None = None,
     others: Sequence[OtherField] = (),
 ) -> SummingTool:
-    """With the pixels of `onto`, if it is given. The weights are those of the largest field, as in CASA."""
-    largest = max((grid, *(other.grid for other in others)), key=lambda each: math.prod(each.shape))
+    """With the pixels of `onto`, if it is given."""
+    paths = densities(setup, prefix, [grid, *(other.grid for other in others)], gridder_input)
+    main = OtherField(setup.replace(imsize=list((onto or grid).shape)), prefix, onto or grid)
+    return SummingTool(main, others, gridder_input.batches or ((),), paths, gridder_input.outline)
+
+
+def densities(setup: Setup, prefix: str, grids: Sequence[Grid], gridder_input: GridderInput) -> list[str]:
+    """The image of the weights' density for each batch, if they have one. It is the largest field's, as in CASA."""
+    largest = max(grids, key=lambda each: math.prod(each.shape))
     batches, key = gridder_input.batches or ((),), repr((setup.weights, largest.shape, largest.cell))
     if not _is_local(setup.weights) and key not in gridder_input.densities:
         plain = setup.replace(gridder="standard", wprojplanes=1, nterms=1, imsize=list(largest.shape))
         name = str(Path(prefix).with_name(f"weights-{uuid.uuid4().hex}"))  # they outlast the images of `prefix`
         gridder_input.densities[key] = write_densities(plain, largest, batches, name, gridder_input.merges_hands)
-    main = OtherField(setup.replace(imsize=list((onto or grid).shape)), prefix, onto or grid)
-    return SummingTool(main, others, batches, gridder_input.densities.get(key, []), gridder_input.outline)
+    return gridder_input.densities.get(key, [])
 
 
 def _is_local(weights: Weighting) -> bool:

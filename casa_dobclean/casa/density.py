@@ -46,6 +46,15 @@ def write_densities(setup: Setup, grid: Grid, batches: Sequence[Batch], prefix: 
     return paths
 
 
+def noise_penalty(path: str) -> float:
+    """The image's noise with the weights of this density d, over that with natural ones: sqrt(Σ d g² Σ d) / Σ d g."""
+    with open_image(path) as image:
+        planes, notes = image.getchunk().reshape(*image.shape()[:2], -1), image.miscinfo()
+    filled = planes > 0
+    density, gain = planes[filled], 1 / (notes["f2"] * planes + notes["d2"])[filled]
+    return float(np.sqrt(density @ gain**2 * density.sum()) / (density @ gain)) if filled.any() else 0.0
+
+
 def _write_own(setup: Setup, grid: Grid, task: tuple[Batch, str]) -> None:
     batch, path = task
     for leftover in (path, path + ".work"):

@@ -32,6 +32,8 @@ class Evidence:
             raise geometry.outside_the_data(self.job.parameters, self.job.profile, self.job.grid)
         with self.job.images() as images:
             self.expected = expected_noise(self.job, images, result.live)
+            if self.job.parameters.solver.niter and max(map(self.roughness, result.live)) > ABOVE_NOISE:
+                self.expected = expected_noise(self.job, images, result.live, closely=True)
         self._signals: dict[int, float] = {}  # by channel: errors in one Stokes plane follow the brightest
         for (_, channel), plane in result.planes.items():
             self._signals[channel] = max(self._signals.get(channel, 0), plane.leftover.signal)

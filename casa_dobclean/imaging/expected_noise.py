@@ -7,6 +7,8 @@ import math
 import numpy as np
 from scipy import fft
 
+from casa_dobclean.casa.batches import densities
+from casa_dobclean.casa.density import noise_penalty
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.fourier_sums import point_response
@@ -27,17 +29,28 @@ def natural_noise(job: Job, images: Images, index: Index) -> float:
     return noise
 
 
-def expected_noise(job: Job, images: Images, live: list[Index]) -> dict[Index, float]:
-    """Jy/beam in each plane, with the image's own weights; 0 if unknown."""
+def expected_noise(job: Job, images: Images, live: list[Index], closely: bool = False) -> dict[Index, float]:
+    """Jy/beam in each plane, with the image's own weights; 0 if unknown. To look `closely` may cost a pass."""
     sums = images.tool(".sumwt").getchunk()[0, 0]
     typical, middle = np.median([sums[index] for index in live]), live[len(live) // 2]
     weights, penalty = job.parameters.weights, 1.0
     if weights.weighting != "natural" or weights.uvtaper:
         uv, weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(middle))
         penalty = weighting_penalty(images.read(".psf", middle), uv, weight) if weight.any() else 0.0
+    if closely:
+        penalty = max(penalty, _penalty_by_cells(job))
     return {
         index: penalty * natural_noise(job, images, index) * math.sqrt(max(typical / sums[index], 1)) for index in live
     }
+
+
+def _penalty_by_cells(job: Job) -> float:
+    """With the nearly empty uv cells that `weighting_penalty` smooths over; 0 unless a cell alone sets weights."""
+    p, weights = job.parameters, job.parameters.weights
+    if p.geometry.is_cube or weights.uvtaper or weights.npixels or weights.weighting == "superuniform":
+        return 0.0
+    paths = densities(p, job.prefix, [field.grid for field in job.fields], job.gridder_input)
+    return noise_penalty(paths[0]) if paths else 0.0
 
 
 def weighting_penalty(psf: Array, uv: Array, weight: Array) -> float:

@@ -12,6 +12,7 @@ from simulation import ALMA, VLA, VLBA, Source, edit_table, simulate
 from casa_dobclean import tdobclean
 from casa_dobclean.core import fourier_sums
 from casa_dobclean.imaging.expected_noise import weighting_penalty
+from casa_dobclean.observation import gridder_input
 
 CONVERGED = "no significant emission is left"
 LINE = replace(JET[0], spectrum=(0, 0, 0.1, 1, 0.2, 0, 0, 0))
@@ -105,6 +106,14 @@ def test_a_band_too_wide_for_one_term_names_nterms():
     setup = replace(VLA, channels=(4,), channel_width=5e8, integration=3600.0)
     vis = simulate("a.ms", [Source(1.0, east=9, spectrum=(1.15, 1.04, 0.95, 0.88))], setup)
     assert "nterms=2" in the_warning(tdobclean(vis=vis, imagename="a", imsize=64, cell=1.5))
+
+
+@pytest.mark.parametrize("fewest_to_merge", [0, np.inf])
+def test_the_noise_of_uniform_weights_draws_no_warning(monkeypatch, fewest_to_merge):
+    monkeypatch.setattr(gridder_input, "FEWEST_TO_MERGE", fewest_to_merge)
+    vis = simulate("a.ms", [], replace(VLA, channels=(32,), channel_width=4e6, integration=120.0, stations=12))
+    summary = tdobclean(vis=vis, imagename="a", imsize=128, cell=VLA.cell, weighting="uniform")
+    assert (summary["warnings"], summary["stopcode"], summary["flux"]) == ([], 8, 0)
 
 
 def test_the_weighting_penalty_is_the_sum_over_the_samples():
