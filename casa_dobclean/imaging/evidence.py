@@ -13,7 +13,7 @@ from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.stokes import TOTAL_INTENSITY
 from casa_dobclean.imaging import outside
 from casa_dobclean.imaging.comparison import Sampler
-from casa_dobclean.imaging.expected_noise import expected_noise
+from casa_dobclean.imaging.expected_noise import expected_noise, penalty_by_cells, penalty_by_psf
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.observation import geometry, transform
 
@@ -31,9 +31,11 @@ class Evidence:
         if not result.live:
             raise geometry.outside_the_data(self.job.parameters, self.job.profile, self.job.grid)
         with self.job.images() as images:
-            self.expected = expected_noise(self.job, images, result.live)
-            if self.job.parameters.solver.niter and max(map(self.roughness, result.live)) > ABOVE_NOISE:
-                self.expected = expected_noise(self.job, images, result.live, closely=True)
+            penalty = penalty_by_psf(self.job, images, result.live[len(result.live) // 2])
+            self.expected = expected_noise(self.job, images, result.live, penalty)
+            looks_rough = self.job.parameters.solver.niter and max(map(self.roughness, result.live)) > ABOVE_NOISE
+            if looks_rough and (by_cells := penalty_by_cells(self.job)) > penalty:
+                self.expected = expected_noise(self.job, images, result.live, by_cells)
         self._signals: dict[int, float] = {}  # by channel: errors in one Stokes plane follow the brightest
         for (_, channel), plane in result.planes.items():
             self._signals[channel] = max(self._signals.get(channel, 0), plane.leftover.signal)

@@ -29,23 +29,29 @@ def natural_noise(job: Job, images: Images, index: Index) -> float:
     return noise
 
 
-def expected_noise(job: Job, images: Images, live: list[Index], closely: bool = False) -> dict[Index, float]:
-    """Jy/beam in each plane, with the image's own weights; 0 if unknown. To look `closely` may cost a pass."""
+def expected_noise(job: Job, images: Images, live: list[Index], penalty: float) -> dict[Index, float]:
+    """Jy/beam in each plane, with weights that raise the noise by `penalty`; 0 if unknown."""
     sums = images.tool(".sumwt").getchunk()[0, 0]
-    typical, middle = np.median([sums[index] for index in live]), live[len(live) // 2]
-    weights, penalty = job.parameters.weights, 1.0
-    if weights.weighting != "natural" or weights.uvtaper:
-        uv, weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(middle))
-        penalty = weighting_penalty(images.read(".psf", middle), uv, weight) if weight.any() else 0.0
-    if closely:
-        penalty = max(penalty, _penalty_by_cells(job))
+    typical = np.median([sums[index] for index in live])
     return {
         index: penalty * natural_noise(job, images, index) * math.sqrt(max(typical / sums[index], 1)) for index in live
     }
 
 
-def _penalty_by_cells(job: Job) -> float:
-    """With the nearly empty uv cells that `weighting_penalty` smooths over; 0 unless a cell alone sets weights."""
+def penalty_by_psf(job: Job, images: Images, index: Index) -> float:
+    """The noise with the image's own weights over that with natural ones; 0 if unknown."""
+    weights = job.parameters.weights
+    if weights.weighting == "natural" and not weights.uvtaper:
+        return 1.0
+    uv, weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
+    return weighting_penalty(images.read(".psf", index), uv, weight) if weight.any() else 0.0
+
+
+def penalty_by_cells(job: Job) -> float:
+    """The same with the nearly empty uv cells that the PSF smooths over, which may cost a pass over the weights.
+
+    It is 0 unless a cell's own density sets the weights.
+    """
     p, weights = job.parameters, job.parameters.weights
     if p.geometry.is_cube or weights.uvtaper or weights.npixels or weights.weighting == "superuniform":
         return 0.0
