@@ -14,6 +14,7 @@ import numpy as np
 from casa_dobclean.core import fourier_sums
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.stokes import TOTAL_INTENSITY
+from casa_dobclean.deconvolve.gains.intervals import numbered
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.observation import transform, uv_coverage
@@ -52,19 +53,19 @@ def can_measure(job: Job) -> bool:
 
 def error_between_scans(points: Visibilities, left: Array, variance: float) -> float:
     """`left` is what a model leaves of the `points`; `variance` is the thermal one of a part of weight 1."""
-    labels = np.stack([points.dataset, points.field, points.antenna1, points.antenna2, _scans(points.time)])
-    sizes = labels.max(axis=1) + 1
-    keys, block = np.unique(np.ravel_multi_index(tuple(labels), sizes), return_inverse=True)
+    track = numbered(points.dataset, points.field, points.antenna1, points.antenna2)
+    block = numbered(track, _scans(points.time))
     weight = np.bincount(block, points.weight)
     mean = (np.bincount(block, points.weight * left.real) + 1j * np.bincount(block, points.weight * left.imag)) / weight
-    first = np.flatnonzero(np.diff(keys // sizes[-1]) == 0)  # of two that follow each other on one baseline
+    track_of_block = track[np.unique(block, return_index=True)[1]]
+    first = np.flatnonzero(np.diff(track_of_block) == 0)  # of two that follow each other on one baseline
     if not first.size:
         return 0.0
     jumps = weight[first] * weight[first + 1] * abs(mean[first + 1] - mean[first]) ** 2
     thermal = 2 * variance * (weight[first] + weight[first + 1])
     excess = jumps.sum() - (1 + DOUBT[0]) * thermal.sum() - DOUBT[1] * np.linalg.norm(thermal)
     # A jump holds two scans' errors, each with two parts, of which an image sees one.
-    return math.sqrt(max(excess, 0) / 4 * len(keys) / first.size) / float(weight.sum())
+    return math.sqrt(max(excess, 0) / 4 * len(weight) / first.size) / float(weight.sum())
 
 
 def _scans(time: Array) -> Array:
