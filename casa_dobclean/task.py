@@ -8,13 +8,13 @@ from typing import Any
 
 from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.cube import blocks, cluster
-from casa_dobclean.imaging import outlier_search, verdict
+from casa_dobclean.data import datasets, gridder_input, layout, resources
+from casa_dobclean.imaging import blocks, outlier_search, verdict
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
-from casa_dobclean.observation import datasets, gridder_input, layout, resources
-from casa_dobclean.products import continuing, fields, publishing, writing
+from casa_dobclean.parallel import cluster
+from casa_dobclean.products import continuing, publishing, writing
 from casa_dobclean.products.workspace import Workspace
 from casa_dobclean.report import dialogue, gathering
 from casa_dobclean.selfcal import sequence
@@ -51,7 +51,7 @@ def _image_in(workspace: Workspace, parameters: Parameters, held: contextlib.Exi
             parameters, profile = datasets.examine(parameters)
     gridded = gridder_input.prepare(parameters, profile, grid, prefix)
     job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded)
-    job, others = fields.with_outliers(job, plan, held)
+    job, others = publishing.with_outliers(job, plan, held)
 
     result = None
     try:

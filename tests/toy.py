@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_dobclean.deconvolve import Plane, Settings, State, minor_cycle
+from casa_dobclean.core.problem import Plane, Settings, State
+from casa_dobclean.deconvolve.minor import minor_cycle
 
 
 def gaussian(shape, flux, x, y, sigma):

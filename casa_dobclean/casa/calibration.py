@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa import baselines, visibilities
+from casa_dobclean.calibrate.gains import GainSums, StationGains
+from casa_dobclean.casa import subsets, visibilities
 from casa_dobclean.casa.tools import casatools, closing, open_table
-from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.gain_sums import GainSums, StationGains
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.parameters import Selection
-from casa_dobclean.core.stokes import TOTAL_INTENSITY
 from casa_dobclean.core.units import LIGHT_SPEED
 
 FLAGS_AT_START = "before_selfcal"
@@ -28,7 +27,7 @@ class Copy:
     def __init__(self, selection: Selection, dataset: int, path: str) -> None:
         self.path, self._dataset = path, dataset
         rows, self._channels = visibilities.select(selection, dataset)
-        baselines.copy_rows(selection.vis[dataset], rows, path)
+        subsets.copy_rows(selection.vis[dataset], rows, path)
         with open_table(path, writable=True) as table:
             _rebase(table, visibilities.data_column(table, selection.datacolumn))
         with self._flagger() as flagger:
@@ -175,7 +174,7 @@ def read_gains(folder: Path) -> tuple[list[str], Array, Array]:
 
 def _solutions(path: Path) -> tuple[Array, Array, Array, Array]:
     """In order of time: station name, a number for each station and window, time and gain."""
-    names = np.array(baselines.station_names(str(path)))
+    names = np.array(subsets.station_names(str(path)))
     with open_table(path) as table:
         antenna, window, time = (table.getcol(name) for name in ("ANTENNA1", "SPECTRAL_WINDOW_ID", "TIME"))
         gain, flag = (table.getcol(name)[0, 0] for name in ("CPARAM", "FLAG"))

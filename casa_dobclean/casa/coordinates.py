@@ -11,8 +11,7 @@ import numpy as np
 
 from casa_dobclean.casa.tools import casatools, closing
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.direction import Direction
-from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.grid import Direction, Grid
 
 DAY = 86400.0  # seconds
 

@@ -1,21 +1,21 @@
-"""Products in other formats: FITS images and CASA component lists."""
+"""Products in other formats: FITS images, CASA component lists and the cube of scales."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa.aliases import plain_name
+from casa_dobclean.casa.coordinates import coordinates
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.tools import casatools, closing
-from casa_dobclean.core.arrays import Index
+from casa_dobclean.casa.tools import casatools, closing, plain_name
+from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.core.direction import Direction
-from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.grid import Direction, Grid
 from casa_dobclean.uvfits.header import Header
 
 IN_CHANNEL = (0.0, 0.0, 1.0, 1.0, 0.0, 0.0)  # the spectrum of a cube's component
@@ -83,3 +83,22 @@ def _knots(grid: Grid, channel: int) -> list[float]:
     below, above = gaps[np.searchsorted(ends, centre) :][:2].tolist()
     steps = [-(0.5 + EDGE) * below, -(0.5 - EDGE) * below, (0.5 - EDGE) * above, (0.5 + EDGE) * above]
     return [0.5 * (centre + steps[0]), *(centre + step for step in steps), 2 * (centre + steps[-1])]
+
+
+FORMAT_VERSION = 1
+
+
+def write_scale_cube(
+    path: str, grid: Grid, scales: Sequence[Mapping[str, Any]], planes: Iterable[tuple[Index, Iterable[Array]]]
+) -> None:
+    """Each column of `scales` becomes a list in the header's `miscinfo`, and each row a line of its history."""
+    with coordinates(grid.record) as system, closing(casatools.image()) as image:
+        system.addcoordinate(linear=1)
+        system.setnames(["Scale"], "linear")
+        image.fromshape(path, [*grid.full_shape, len(scales)], system.torecord(), log=False)
+        image.setbrightnessunit("Jy/pixel")
+        image.setmiscinfo({"version": FORMAT_VERSION} | {name: [row[name] for row in scales] for name in scales[0]})
+        image.sethistory("tdobclean", [f"scale {number}: {dict(row)}" for number, row in enumerate(scales)])
+        for index, parts in planes:
+            for number, part in enumerate(parts):
+                image.putchunk(part.astype(float)[:, :, None, None, None], [0, 0, *index, number])

@@ -8,8 +8,7 @@ import zlib
 from pathlib import Path
 
 from casa_dobclean.casa import log
-from casa_dobclean.casa.aliases import plain_name
-from casa_dobclean.casa.tools import casatools, closing, reason
+from casa_dobclean.casa.tools import casatools, closing, plain_name, reason
 from casa_dobclean.errors import DobcleanError
 from casa_dobclean.uvfits.file import UvfitsFile
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa import visibilities
-from casa_dobclean.casa.baselines import copy_rows
+from casa_dobclean.casa.subsets import copy_rows
 from casa_dobclean.casa.tools import closing, open_table
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Selection

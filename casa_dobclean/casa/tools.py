@@ -1,10 +1,16 @@
-"""casatools, started up, and its tools as context managers that always close what they opened."""
+"""Plain names for paths that CASA must not see.
+
+To copy a subtable, casacore hands `cp -r '<from>' '<to>'` to the shell, so a quote in a path would end the text and
+start a command. CASA's FITS library, too, reads brackets and colons in a path as commands.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -57,3 +63,43 @@ def open_image(path: Path | str) -> Iterator[Any]:
         image.open(str(path))
         image.dohistory(False)
         yield image
+
+
+@contextlib.contextmanager
+def plain_name(folder: Path | str) -> Iterator[Path]:
+    """A name for an existing file or folder that holds none of the user's text."""
+    with tempfile.TemporaryDirectory(prefix="dobclean") as links:
+        link = Path(links, "link")
+        link.symlink_to(Path(folder).absolute(), target_is_directory=True)
+        yield link
+
+
+LOCK_ATTEMPTS = 3  # a second apart
+
+
+def is_open_elsewhere(path: str) -> bool:
+    """Whether another process, or another tool in this one, has the table open."""
+    with closing(casatools.table()) as table:
+        if _is_open_here(table, path):
+            return True
+        try:
+            table.open(path, lockoptions={"option": "usernoread"})
+        except RuntimeError:
+            return False
+        return bool(table.ismultiused())
+
+
+def is_locked(path: str, for_writing: bool) -> bool:
+    """Whether another process keeps us from reading the table, or from writing it."""
+    with closing(casatools.table()) as table:
+        if not Path(path, "table.lock").exists() or _is_open_here(table, path):
+            return False
+        table.open(path, lockoptions={"option": "usernoread"})
+        if not table.ismultiused():
+            return False
+        table.lock(for_writing, LOCK_ATTEMPTS)
+        return not table.haslock(for_writing)
+
+
+def _is_open_here(table: Any, path: str) -> bool:
+    return os.path.realpath(path) in map(os.path.realpath, table.showcache(False))

@@ -15,7 +15,7 @@ import numpy as np
 from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.tools import casatools, closing, open_table, reason
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.grid import Direction
 from casa_dobclean.core.parameters import Selection
 from casa_dobclean.errors import DobcleanError
 
@@ -65,7 +65,7 @@ class Chunk:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class RowRange:
     """Consecutive chunks of one data set."""
 
     dataset: int
@@ -75,23 +75,23 @@ class Stretch:
     total_rows: int  # selected, in all the data sets
 
 
-def stretches(selection: Selection, count: int = 1) -> list[Stretch]:
+def row_ranges(selection: Selection, count: int = 1) -> list[RowRange]:
     """`count` equal ones of each data set. However many, together they give the same chunks in the same order."""
     chosen = [select(selection, dataset) for dataset in range(len(selection.vis))]
     total, found = sum(len(rows) for rows, _ in chosen), []
     for dataset, (rows, channels) in enumerate(chosen):
         for start, stop in itertools.pairwise(len(rows) * end // count for end in range(count + 1)):
             first, last = start - start % CHUNK_ROWS, stop + -stop % CHUNK_ROWS
-            found.append(Stretch(dataset, rows[first:last], range(start - first, stop - first), channels, total))
+            found.append(RowRange(dataset, rows[first:last], range(start - first, stop - first), channels, total))
     return found
 
 
 def read_chunks(selection: Selection) -> Iterator[Chunk]:
-    for stretch in stretches(selection):
-        yield from read_stretch(selection, stretch)
+    for stretch in row_ranges(selection):
+        yield from read_range(selection, stretch)
 
 
-def read_stretch(selection: Selection, stretch: Stretch) -> Iterator[Chunk]:
+def read_range(selection: Selection, stretch: RowRange) -> Iterator[Chunk]:
     vis = selection.vis[stretch.dataset]
     window = functools.cache(lambda number: describe_window(vis, stretch.dataset, number, stretch.channels))
     try:

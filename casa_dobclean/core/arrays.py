@@ -9,3 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Index = tuple[int, int]  # of a plane: (Stokes, channel)
+
+
+SINGLE_HANDS = ("RR", "LL", "XX", "YY")
+TOTAL_INTENSITY = ("I", *SINGLE_HANDS)  # the planes in which emission is positive

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from .dictionary.atoms import build_dictionary
-from .dictionary.widths import widths_from_gaps
-from .problem import Plane, Settings, State, Step, Stop
-from .published.published_cycle import published_cycle
-from .refit.refit_cycle import refit_cycle
-from .statistics import image_noise
+from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.deconvolve.refit import refit_cycle
+from casa_dobclean.dobclean.cycle import published_cycle
+from casa_dobclean.dobclean.dictionary import build_dictionary, widths_from_gaps
 
 
 def minor_cycle(plane: Plane, settings: Settings, state: State) -> Step:

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .joint.together import fit_together
-from .minor import minor_cycle
-from .problem import Plane, Settings, State, Step
-from .responses import Response
-from .spectra.term_cycle import fit_terms
+from casa_dobclean.core.problem import Plane, Settings, State, Step
+from casa_dobclean.deconvolve.joint.together import fit_together
+from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.spectra import fit_terms
+from casa_dobclean.operators.hessian import Response
 
 __all__ = ["fit_scene", "fit_together"]
 

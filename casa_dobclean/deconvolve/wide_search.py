@@ -7,9 +7,8 @@ import math
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.fourier_sums import dirty_image
-
-from .statistics import robust_rms
+from casa_dobclean.core.problem import robust_rms
+from casa_dobclean.operators.nufft import dirty_image
 
 SIDE = 512  # pixels of each map
 FEWEST_SAMPLES = 100

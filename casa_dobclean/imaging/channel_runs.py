@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterator
 
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.deconvolve import FEWEST_CHANNELS, Step, fit_together, image_noise
+from casa_dobclean.core.problem import Step, image_noise
+from casa_dobclean.deconvolve.joint.together import FEWEST_CHANNELS, fit_together
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer, View
 from casa_dobclean.imaging.posing import Problem

@@ -13,17 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.casa import baselines
+from casa_dobclean.calibrate.intervals import numbered
+from casa_dobclean.casa import subsets
 from casa_dobclean.casa.motion import is_moving
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.samples import Samples
-from casa_dobclean.core.stokes import TOTAL_INTENSITY
-from casa_dobclean.deconvolve.gains.intervals import numbered
+from casa_dobclean.data import transform, uv_coverage
+from casa_dobclean.data.summary import Visibilities, total_intensity
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import predict
-from casa_dobclean.observation import transform, uv_coverage
-from casa_dobclean.observation.profile import Visibilities, total_intensity
 
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
@@ -43,7 +42,7 @@ class Sampler:
         job = self._job
         points, model = self._by_transform() if all(map(is_one_transform, job.fields)) else self._by_gridder()
         uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
-        names = [baselines.station_names(vis) for vis in job.parameters.selection.vis]
+        names = [subsets.station_names(vis) for vis in job.parameters.selection.vis]
         stations = list(dict.fromkeys(name for dataset in names for name in dataset))
         numbers = np.array([stations.index(name) for dataset in names for name in dataset])
         offset = np.cumsum([0, *map(len, names)])[points.dataset]
@@ -81,12 +80,12 @@ class Sampler:
         with tempfile.TemporaryDirectory(dir=Path(job.prefix).parent) as folder:
             names = [f"{folder}/{dataset}.ms" for dataset in range(len(p.selection.vis))]
             for dataset, name in enumerate(names):
-                baselines.copy_rows(
-                    p.selection.vis[dataset], baselines.some_integrations(p.selection, dataset, fraction), name
+                subsets.copy_rows(
+                    p.selection.vis[dataset], subsets.some_integrations(p.selection, dataset, fraction), name
                 )
             copy = p.replace(vis=names, timerange=[""] * len(names))
             predict(job, copy, "modelcolumn")
-            data, model = zip(*baselines.read_with_model(copy.selection), strict=True)
+            data, model = zip(*subsets.read_with_model(copy.selection), strict=True)
         points = self._thin(data, fraction * job.profile.count)
         imaged = _are_imaged(job, points)
         return points.take(imaged), self._thin(model, fraction * job.profile.count).vis[imaged]

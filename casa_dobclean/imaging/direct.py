@@ -9,13 +9,12 @@ from __future__ import annotations
 import functools
 
 from casa_dobclean.casa.visibilities import read_chunks
-from casa_dobclean.core import fourier_sums
-from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.stokes import TOTAL_INTENSITY
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.data import transform, uv_coverage
+from casa_dobclean.data.summary import Visibilities, total_intensity
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.observation import transform, uv_coverage
-from casa_dobclean.observation.profile import Visibilities, total_intensity
+from casa_dobclean.operators import nufft
 
 MOST_SUMMED = 2**19  # visibilities; with more, and several channels to a row, CASA's passes are the quicker
 
@@ -31,11 +30,11 @@ class DirectSums:
     @functools.cached_property
     def psf(self) -> Array:
         """(2 nx, 2 ny), with its peak of 1 at pixel (nx, ny)."""
-        return fourier_sums.point_response(self._u, self._v, self._weight, self._shape)
+        return nufft.point_response(self._u, self._v, self._weight, self._shape)
 
     def residual(self, model: Array) -> Array:
-        left = self._vis - fourier_sums.predict(model, self._u, self._v)
-        return fourier_sums.dirty_image(self._u, self._v, self._weight * left, self._shape)
+        left = self._vis - nufft.predict(model, self._u, self._v)
+        return nufft.dirty_image(self._u, self._v, self._weight * left, self._shape)
 
 
 def can_sum(job: Job) -> bool:

@@ -7,13 +7,12 @@ import math
 import numpy as np
 from scipy import fft
 
-from casa_dobclean.casa.batches import densities
-from casa_dobclean.casa.density import noise_penalty
+from casa_dobclean.casa.batches import densities, noise_penalty
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
-from casa_dobclean.core.fourier_sums import point_response
+from casa_dobclean.data import uv_coverage
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.observation import uv_coverage
+from casa_dobclean.operators.nufft import point_response
 
 WIDEST_CUT = 256  # pixels of the PSF; a wider one would resolve the gaps in the sample of visibilities
 EMPTY_CELL = 1e-4  # of the fullest: below this the transform of the PSF holds only the gridder's errors

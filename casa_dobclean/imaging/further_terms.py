@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from casa_dobclean.core.names import POWER_LAW
-from casa_dobclean.deconvolve.spectra.power_law import PowerLawSky
+from casa_dobclean.deconvolve.spectra import PowerLawSky
 from casa_dobclean.imaging.layer import Layer, View
 
 

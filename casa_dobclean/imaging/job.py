@@ -10,7 +10,7 @@ from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
-from casa_dobclean.observation.profile import DataProfile
+from casa_dobclean.data.summary import DataSummary
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Inheritance:
 @dataclass(frozen=True, eq=False)
 class Job:
     parameters: Parameters
-    profile: DataProfile
+    profile: DataSummary
     grid: Grid  # of this job's channels only
     prefix: str  # of the images that it writes
     checkpoint: Path | None  # None keeps none

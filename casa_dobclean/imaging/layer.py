@@ -12,18 +12,14 @@ import numpy as np
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle
-from casa_dobclean.deconvolve import State, image_noise
+from casa_dobclean.core.problem import State, image_noise
 from casa_dobclean.imaging import beams
-from casa_dobclean.imaging.checkpoint import Checkpoint
+from casa_dobclean.imaging.checkpoint import Checkpoint, Progress, starting_points, state_key
+from casa_dobclean.imaging.hessians import Hessians
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.leftover import Leftover
-from casa_dobclean.imaging.masking import Mask
-from casa_dobclean.imaging.optics import Optics
-from casa_dobclean.imaging.overlap import covered_by
-from casa_dobclean.imaging.posing import Poser, Problem
-from casa_dobclean.imaging.progress import Progress
-from casa_dobclean.imaging.result import PlaneResult
-from casa_dobclean.imaging.starting import starting_points, state_key
+from casa_dobclean.imaging.masking import Mask, covered_by
+from casa_dobclean.imaging.posing import Problem, ProblemSetup
+from casa_dobclean.imaging.result import PlaneResult, ResidualStatistics
 
 
 def layers_of(job: Job) -> list[list[Layer]]:
@@ -34,7 +30,7 @@ def layers_of(job: Job) -> list[list[Layer]]:
         covered = covered_by(field.grid, [later.grid for later in job.fields[number + 1 :]])
         mask, optics = (
             Mask(field, images, covered),
-            Optics(field, images, fields[0][0].poser.optics if fields else None),
+            Hessians(field, images, fields[0][0].poser.optics if fields else None),
         )
         fields.append(
             [Layer(field, field.images(term) if term else images, mask, optics) for term in range(field.terms)]
@@ -43,9 +39,9 @@ def layers_of(job: Job) -> list[list[Layer]]:
 
 
 class Layer:
-    def __init__(self, job: Job, images: Images, mask: Mask, optics: Optics) -> None:
+    def __init__(self, job: Job, images: Images, mask: Mask, optics: Hessians) -> None:
         self.job, self.images, self.mask, self.term = job, images, mask, images.term or 0
-        self.poser = Poser(job, images, mask, optics)
+        self.poser = ProblemSetup(job, images, mask, optics)
         self.progress = {index: Progress() for index in job.grid.indices}
         self.previous = Checkpoint(Path(job.prefix + ".previous"), self.term)  # what a trial may go back to
         self.is_stale = True  # whether .residual is not that of .model
@@ -111,11 +107,11 @@ class View(NamedTuple):
     def result(self) -> PlaneResult:
         images, progress, model = self.layer.images, self.progress, self.model()
         residual, shown = images.read(".residual", self.place), images.unmasked(".residual", self.place)
-        has_data, leftover = self.place in self.layer.live, Leftover()
+        has_data, leftover = self.place in self.layer.live, ResidualStatistics()
         if has_data:
             poser, mask = self.layer.poser, self.layer.mask
             area, allowed = poser.beams[self.place].area(poser.job.grid.cell), mask.read(self.place) | mask.covered
-            leftover = Leftover.of(self.residual(), poser.valid(self.place), allowed, model, area)
+            leftover = ResidualStatistics.of(self.residual(), poser.valid(self.place), allowed, model, area)
         return PlaneResult(
             ending=progress.stop,
             has_data=has_data,

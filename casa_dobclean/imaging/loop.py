@@ -8,8 +8,9 @@ from dataclasses import replace
 from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending, merged_history
-from casa_dobclean.deconvolve import State
-from casa_dobclean.imaging import channel_runs, feedback, uncertainty
+from casa_dobclean.core.problem import State
+from casa_dobclean.data import uv_coverage
+from casa_dobclean.imaging import channel_runs, interaction, uncertainty
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.further_terms import write_power_law_terms
 from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
@@ -19,7 +20,6 @@ from casa_dobclean.imaging.major import MajorCycles
 from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.trial import Trial, due_trials
-from casa_dobclean.observation import uv_coverage
 
 MOST_MAJOR_CYCLES = 100
 SIGNIFICANT = 5  # times the noise
@@ -217,7 +217,7 @@ class Loop:
             view.record(self._major.count)
         history = merged_history({index: progress.history for index, progress in self._main.progress.items()})
         if self._on_cycle and history:
-            self._on_cycle(feedback.log_cycle(self.job, history[-1]))
+            self._on_cycle(interaction.log_cycle(self.job, history[-1]))
 
 
 def _reopen(views: Iterable[View]) -> None:

@@ -11,13 +11,13 @@ from casa_dobclean.casa.batches import open_imager
 from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.psf import move_mosaic_psf
-from casa_dobclean.core import interrupts
+from casa_dobclean.core import execution
 from casa_dobclean.core.names import with_terms
-from casa_dobclean.imaging import beams, normtype
+from casa_dobclean.data import resources
+from casa_dobclean.imaging import beams, restoring
+from casa_dobclean.imaging.hessians import one_pass_gives_both
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer
-from casa_dobclean.imaging.wide_psf import one_pass_gives_both
-from casa_dobclean.observation import resources
 
 
 class MajorCycles:
@@ -44,12 +44,12 @@ class MajorCycles:
             return
         for field in self._job.fields:
             _inherit(field, [".residual"])
-            normtype.to_flat_noise(field, ".residual")
+            restoring.to_flat_noise(field, ".residual")
         for layer in self._layers:
             layer.is_stale = False
 
     def run(self) -> None:
-        with interrupts.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
+        with execution.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
             if self._optics.is_direct:
                 self._sum()
             else:
@@ -66,7 +66,7 @@ class MajorCycles:
     def confirm(self) -> bool:
         """Let CASA make .residual again if it was summed, and say whether it was."""
         if was_summed := self._is_summed:
-            with interrupts.deferred():
+            with execution.deferred():
                 self._grid()
         return was_summed
 

@@ -13,13 +13,12 @@ from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import to_pixels, widened
 from casa_dobclean.casa.imager import Imager, plan_grid
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.order_psfs import BETWEEN_FRAMES, order_psfs, psf_stokes, remove_images
-from casa_dobclean.casa.pointings import PointingRows, split_by_pointing
-from casa_dobclean.casa.subsets import on_subsets
+from casa_dobclean.casa.psf import BETWEEN_FRAMES, order_psfs, psf_stokes, remove_images
+from casa_dobclean.casa.subsets import PointingRows, on_subsets, split_by_pointing
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Setup
-from casa_dobclean.deconvolve.responses import Pointing
 from casa_dobclean.imaging.job import Job
+from casa_dobclean.operators.hessian import Pointing
 
 FAINTEST = 0.02  # of a primary beam's peak: the main lobe ends here, and the sidelobes are no higher
 # A pointing's convolution wraps round after this many widths of its window. Only pixels on opposite rims, where the

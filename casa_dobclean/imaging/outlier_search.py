@@ -11,32 +11,32 @@ from casa_dobclean.casa import log
 from casa_dobclean.core.names import IMAGES, with_terms
 from casa_dobclean.core.parameters import MAIN_FIELD_ONLY
 from casa_dobclean.core.records import remove
-from casa_dobclean.imaging import outside
-from casa_dobclean.imaging.evidence import Evidence
+from casa_dobclean.data import layout
+from casa_dobclean.imaging import outliers
+from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.observation import layout
 
 FOUND_SIDE = 64  # pixels: a dozen beams, which hold a double source or one that the band smears
 MOST_SEARCHES = 3  # each may uncover sources ten times fainter
 
 
-def model_all(job: Job, make_model: Callable[[Job], Result]) -> Evidence:
+def model_all(job: Job, make_model: Callable[[Job], Result]) -> Diagnostics:
     """Make the model, and make it again with a field for each source that it shows beyond the image."""
     p = job.parameters
     may_search = p.solver.findoutliers and p.solver.niter and not p.solver.interactive
-    may_search = may_search and p.continuing.calcpsf and p.continuing.calcres and outside.has_room_for_outliers(job)
-    evidence = Evidence(make_model(job))
+    may_search = may_search and p.continuing.calcpsf and p.continuing.calcres and outliers.has_room_for_outliers(job)
+    evidence = Diagnostics(make_model(job))
     for _ in range(MOST_SEARCHES if may_search else 0):
         if not evidence.is_above_noise or not evidence.sources_beyond:
             break
         _start_again(job)
         job = dataclasses.replace(job, inheritance=dataclasses.replace(job.inheritance, resume=False))
         for source in evidence.sources_beyond:
-            if not outside.is_held(job, source.direction):
+            if not outliers.is_held(job, source.direction):
                 log.info(f"Found {source.flux:.3g} Jy beyond the image, at {source.direction}. Starting again with it")
                 job = with_field(job, str(source.direction))
-        evidence = Evidence(make_model(job))
+        evidence = Diagnostics(make_model(job))
     return evidence
 
 

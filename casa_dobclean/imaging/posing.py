@@ -10,17 +10,17 @@ import numpy as np
 
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core import units
-from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.core.stokes import TOTAL_INTENSITY
-from casa_dobclean.deconvolve import Dictionary, Plane, Settings, build_dictionary, widths_from_gaps
-from casa_dobclean.deconvolve.responses import Response
+from casa_dobclean.core.problem import Plane, Settings
+from casa_dobclean.data import uv_coverage
+from casa_dobclean.dobclean.dictionary import Dictionary, build_dictionary, widths_from_gaps
+from casa_dobclean.imaging.checkpoint import Progress
 from casa_dobclean.imaging.expected_noise import natural_noise
+from casa_dobclean.imaging.hessians import Hessians
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.masking import Mask
-from casa_dobclean.imaging.optics import Optics
-from casa_dobclean.imaging.progress import Progress
-from casa_dobclean.observation import uv_coverage
+from casa_dobclean.operators.hessian import Response
 
 # How far the response is trusted at first, and after each rise in the misfit. A mosaic's leaves out the sidelobes of
 # the primary beams. In a wide field the far sidelobes of the PSF differ from place to place by about their size.
@@ -30,10 +30,10 @@ MOSAIC_ERRORS = (0.05, 0.3, 0.7, 0.95)
 WIDE_FIELD_ERRORS = (0.5, 0.7, 0.95)
 
 
-class Poser:
+class ProblemSetup:
     """Reads the planes of one layer."""
 
-    def __init__(self, job: Job, images: Images, mask: Mask, optics: Optics) -> None:
+    def __init__(self, job: Job, images: Images, mask: Mask, optics: Hessians) -> None:
         self.job, self.images, self._mask, self.optics = job, images, mask, optics
 
     def plane(self, index: Index) -> Plane:
@@ -72,7 +72,7 @@ class Poser:
 class Problem:
     """One plane as it stands. Its arrays are read when they are first asked for."""
 
-    def __init__(self, poser: Poser, index: Index, progress: Progress) -> None:
+    def __init__(self, poser: ProblemSetup, index: Index, progress: Progress) -> None:
         self._poser, self.index, self.state, self.ending = poser, index, progress.state, progress.stop
         self.job, self.images, self.beam = poser.job, poser.images, poser.beams[index]
         self.settings = settings_of(poser.job, index, progress, poser.psf_errors(index))

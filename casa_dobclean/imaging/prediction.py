@@ -8,7 +8,7 @@ import shutil
 from casa_dobclean.casa import saved_model
 from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
-from casa_dobclean.casa.order_psfs import remove_images
+from casa_dobclean.casa.psf import remove_images
 from casa_dobclean.casa.subsets import RowSubset, on_subsets
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.core.parameters import Parameters, Setup

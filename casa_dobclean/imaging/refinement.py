@@ -5,7 +5,8 @@ from __future__ import annotations
 from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.deconvolve import State, clip_and_blur, hogbom, missing_scales
+from casa_dobclean.core.problem import State
+from casa_dobclean.dobclean.postprocessing import clip_and_blur, hogbom, missing_scales
 from casa_dobclean.imaging.loop import Loop
 from casa_dobclean.imaging.posing import Problem, dictionary_of, uv_of
 

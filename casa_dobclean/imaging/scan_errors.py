@@ -11,14 +11,13 @@ import math
 
 import numpy as np
 
-from casa_dobclean.core import fourier_sums
-from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.stokes import TOTAL_INTENSITY
-from casa_dobclean.deconvolve.gains.intervals import numbered
+from casa_dobclean.calibrate.intervals import numbered
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.data import transform, uv_coverage
+from casa_dobclean.data.summary import Visibilities
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.observation import transform, uv_coverage
-from casa_dobclean.observation.profile import Visibilities
+from casa_dobclean.operators import nufft
 
 SCAN_SECONDS = 600.0  # at most
 DOUBT = 0.1, 3.0  # about the thermal part: the share by which it may be misjudged, and its standard deviations
@@ -32,7 +31,7 @@ class ScanErrors:
         """Their rms in a naturally weighted image, in Jy/beam, beyond the thermal noise."""
         profile = self._job.profile
         u, v, vis = self._points
-        return error_between_scans(profile.sample, vis - fourier_sums.predict(model, u, v), profile.variance)
+        return error_between_scans(profile.sample, vis - nufft.predict(model, u, v), profile.variance)
 
     @functools.cached_property
     def _points(self) -> tuple[Array, Array, Array]:

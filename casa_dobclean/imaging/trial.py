@@ -9,10 +9,11 @@ import numpy as np
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.deconvolve import Step, fit_scene
+from casa_dobclean.core.problem import Step
+from casa_dobclean.deconvolve.scene import fit_scene
+from casa_dobclean.imaging.checkpoint import Progress
 from casa_dobclean.imaging.layer import Layer, View
 from casa_dobclean.imaging.posing import Problem
-from casa_dobclean.imaging.progress import Progress
 
 # A minor cycle may give up some misfit for a simpler model: as much as a 5σ detection saves, for each component, or
 # a part of what the residual's peak stands for. More than both, beyond what pixels cannot hold, is a fault.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.names import MODEL_ERROR
-from casa_dobclean.deconvolve import MeasuredSource, assess
+from casa_dobclean.deconvolve.uncertainty.assessment import MeasuredSource, assess
 from casa_dobclean.imaging.layer import Layer, View
 from casa_dobclean.imaging.result import Result
 

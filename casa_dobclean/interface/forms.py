@@ -9,12 +9,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from casa_dobclean.calibrate.schedule import checked_schedule
 from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.masks import is_region_text
 from casa_dobclean.casa.tools import casatools
 from casa_dobclean.core import units
 from casa_dobclean.core.parameters import SELECTIONS
-from casa_dobclean.core.selfcal_steps import checked_schedule
 from casa_dobclean.errors import ParameterError
 
 SMALLEST_IMAGE = 16

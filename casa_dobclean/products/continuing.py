@@ -8,15 +8,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from casa_dobclean.casa import locks, log
+from casa_dobclean.casa import log, tools
 from casa_dobclean.casa.coordinates import grids_match
 from casa_dobclean.casa.images import Images, is_table
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term, with_terms
 from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Inheritance
-from casa_dobclean.observation.profile import DataProfile
 from casa_dobclean.products.workspace import STATES, Workspace
 
 FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor")
@@ -58,7 +58,7 @@ def next_free_name(imagename: str) -> str:
     return name
 
 
-def describe(parameters: Parameters, profile: DataProfile, grid: Grid, earlier: dict[str, Any]) -> dict[str, Any]:
+def describe(parameters: Parameters, profile: DataSummary, grid: Grid, earlier: dict[str, Any]) -> dict[str, Any]:
     """The record that goes with the products. Runs may share products only if the first three entries agree."""
     weights = ["weighting", "uvtaper", "mosweight"]
     if parameters.weights.weighting not in ("natural", "radial"):
@@ -101,7 +101,7 @@ def check_replaceable(parameters: Parameters, workspace: Workspace, suffixes: li
             raise DobcleanError(f"{path} is in the way and tdobclean did not write it. Move it, or change imagename")
         if str(path) in parameters.selection.vis:
             raise ParameterError.of("vis", str(path), "this run would replace it. Choose another imagename")
-        if is_table(path) and locks.is_open_elsewhere(str(path)):
+        if is_table(path) and tools.is_open_elsewhere(str(path)):
             raise DobcleanError(f"{path} is open in a viewer, a tool or another process. Close it and repeat the call")
 
 

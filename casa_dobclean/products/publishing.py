@@ -1,8 +1,9 @@
-"""Which names a call will write, and moving its products to them."""
+"""Which names a call and its outlier fields will write, and moving the products to them."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import errno
 import itertools
 import shutil
@@ -14,13 +15,15 @@ from typing import Any
 from casa_dobclean.casa import log
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.casa.visibilities import damaged
-from casa_dobclean.core import interrupts
-from casa_dobclean.core.names import of_term
+from casa_dobclean.core import execution
+from casa_dobclean.core.names import IMAGES, of_term
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.records import remove
+from casa_dobclean.data import datasets, layout, resources
 from casa_dobclean.errors import DobcleanError
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.outlier_search import with_field
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.observation import datasets, resources
 from casa_dobclean.products import continuing, writing
 from casa_dobclean.products.workspace import Workspace
 
@@ -66,7 +69,7 @@ def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
 
 def publish(result: Result, plans: list[Plan]) -> Result:
     """`plans` are the main field's and those of `outlierfile`. The fields that the run found go with the main one."""
-    with interrupts.deferred():
+    with execution.deferred():
         result = writing.in_normtype(result)
         listed = [field for field in result.outliers if not field.job.tag]
         for field, plan in reversed(list(zip((result, *listed), plans, strict=True))):
@@ -118,3 +121,37 @@ def explaining_failures(workspace: Workspace, data_sets: list[str]) -> Iterator[
             if f"{vis}/" in str(error):
                 raise damaged(vis, error) from None
         raise DobcleanError(f"The run failed: {reason(error)}. The earlier products are untouched") from error
+
+
+def with_outliers(job: Job, plan: Plan, held: contextlib.ExitStack) -> tuple[Job, list[Plan]]:
+    """Add the fields of `outlierfile`, whose locks `held` takes, and those that the earlier products had found."""
+    listed = [_listed(job, parameters, held) for parameters in job.parameters.outliers]
+    job = dataclasses.replace(job, outliers=tuple(field for field, _ in listed))
+    if ".model" in job.inheritance.images and job.parameters.solver.findoutliers:
+        for centre in plan.workspace.manifest().get("outliers", []):
+            job = _with_earlier(job, centre, plan.workspace)
+    return job, [own for _, own in listed]
+
+
+def _listed(job: Job, own: Parameters, held: contextlib.ExitStack) -> tuple[Job, Plan]:
+    main = job.parameters.geometry
+    sizes = {"imsize": own.geometry.imsize or main.imsize, "cell": own.geometry.cell or main.cell}
+    own = settle_names(dataclasses.replace(own, selection=job.parameters.selection))
+    workspace = held.enter_context(Workspace(own.outputs.imagename).claimed())
+    suffixes = reserve(own, workspace)
+    with log.collecting_warnings(quietly=True):  # what there is to say of the data has been said
+        own, grid = layout.lay_out(own.replace(stokes=main.stokes, **sizes), job.profile, workspace.prefix)
+    plan = Plan(workspace, suffixes, continuing.describe(own, job.profile, grid, workspace.manifest()))
+    inheritance = continuing.inherit(own, workspace, plan.record, grid)
+    own = layout.with_inputs_checked(own, grid, workspace.work)
+    workspace.begin(plan.record, inheritance.resume)
+    return Job(own, job.profile, grid, workspace.prefix, workspace.checkpoint, inheritance, job.gridder_input), plan
+
+
+def _with_earlier(job: Job, centre: str, earlier: Workspace) -> Job:
+    field = with_field(job, centre).outliers[-1]
+    term = job.parameters.gridding.label()
+    names = {suffix: field.tag + of_term(suffix, term) for suffix in IMAGES if suffix != ".mask"}
+    present = frozenset(suffix for suffix, name in names.items() if earlier.product(name).exists())
+    field = dataclasses.replace(field, inheritance=dataclasses.replace(job.inheritance, images=present))
+    return dataclasses.replace(job, outliers=(*job.outliers, field))

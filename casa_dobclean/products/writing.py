@@ -3,16 +3,41 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from typing import Any
 
 from casa_dobclean import __version__
 from casa_dobclean.casa import export
+from casa_dobclean.casa.export import write_scale_cube
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term
-from casa_dobclean.imaging import normtype, restoring, spectral_images
+from casa_dobclean.dobclean.dictionary import Atom, Dictionary
+from casa_dobclean.dobclean.postprocessing import MEASURED, measured_share, split_by_scale
+from casa_dobclean.imaging import restoring
+from casa_dobclean.imaging.posing import dictionary_of, uv_of
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.products import components, continuing
-from casa_dobclean.products.scale_split import write_scales
-from casa_dobclean.products.source_table import write_sources
+from casa_dobclean.products import continuing, tables
+from casa_dobclean.products.tables import write_sources
+
+
+def write_scales(result: Result, images: Images) -> list[dict[str, Any]]:
+    """Returns what each scale is."""
+    job, live = result.job, result.live
+    # One dictionary serves all planes, or a scale would mean something else in each.
+    middle = live[len(live) // 2]
+    dictionary, uv = dictionary_of(job, images, middle), uv_of(job, middle)
+    scales = [{"kind": "finer", "width": 0.0, "angle": 0.0, "coverage": 0.0, "measured": False}]
+    scales += [_describe(atom, dictionary, measured_share(atom, uv, job.grid.shape)) for atom in dictionary.atoms]
+    planes = ((index, split_by_scale(images.read(".model", index), dictionary)) for index in live)
+    write_scale_cube(images.path(".scales"), job.grid, scales, planes)
+    return scales
+
+
+def _describe(atom: Atom, dictionary: Dictionary, covered: float) -> dict[str, Any]:
+    kind = {None: "smoothing", dictionary.nangles: "residual"}.get(atom.direction, "directional")
+    angle = math.degrees(atom.terms[1][1].angle) % 180 if kind == "directional" else 0.0
+    width = float(dictionary.widths[atom.scale])
+    return {"kind": kind, "width": width, "angle": angle, "coverage": covered, "measured": covered >= MEASURED}
 
 
 def write_products(result: Result) -> Result:
@@ -38,13 +63,13 @@ def write_usual_products(result: Result) -> None:
         if result.is_restored:  # only the beams of planes without data depend on the whole cube
             for suffix in filter(images.exists, (".image", ".image.pbcor")):
                 images.set_beams(suffix, restoring.restoring_beam(outputs, images) or images.beams())
-        components.write_table(result, images)
+        tables.write_table(result, images)
         if images.exists(MODEL_ERROR):
             write_sources(result, images)
         if outputs.complist:
-            components.write_list(result, images)
+            tables.write_list(result, images)
     if job.terms > 1:
-        spectral_images.write_model_index(job, {index: plane.rms for index, plane in result.planes.items()})
+        restoring.write_model_index(job, {index: plane.rms for index, plane in result.planes.items()})
     _finish_images(result)
     for field in result.outliers:
         write_usual_products(field)
@@ -53,7 +78,7 @@ def write_usual_products(result: Result) -> None:
 def in_normtype(result: Result) -> Result:
     """The last step, since all the others take a mosaic's images to be in flat noise."""
     if result.job.parameters.gridding.normtype != "flatnoise":
-        result = normtype.from_flat_noise(result)
+        result = restoring.from_flat_noise(result)
         _finish_images(result, are_signed=True)
     return dataclasses.replace(result, outliers=tuple(map(in_normtype, result.outliers)))
 

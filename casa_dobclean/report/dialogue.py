@@ -14,7 +14,7 @@ from casa_dobclean.imaging.job import Job
 from casa_dobclean.report.content import Sky
 
 if TYPE_CHECKING:
-    from casa_dobclean.report.windows import Windows
+    from casa_dobclean.report.editor import Windows
 
 
 def asker(job: Job) -> Callable[[Snapshot], Answer] | None:
@@ -40,7 +40,7 @@ class Dialogue:
 
     def ask(self, snapshot: Snapshot) -> Answer:
         from casa_dobclean.report import editor
-        from casa_dobclean.report.windows import Windows
+        from casa_dobclean.report.editor import Windows
 
         if self._windows is None or not np.array_equal(self._windows.mask(), snapshot.mask):
             self._windows = Windows(snapshot.mask)

@@ -1,4 +1,4 @@
-"""Pictures of the sky, with east to the left and north up."""
+"""The report's images, with their colour scales and what is drawn on them."""
 
 from __future__ import annotations
 
@@ -6,16 +6,79 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm, Colormap, Normalize
+from matplotlib.collections import LineCollection
+from matplotlib.colors import AsinhNorm, Colormap, LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.units import ARCSEC
+from casa_dobclean.report.content import Errors, Polarisation, Sky
 
-from .content import Sky
-from .scaling import ANGLES, suitable
+ANGLES = (("µas", 1e-6 * ARCSEC), ("mas", 1e-3 * ARCSEC), ("arcsec", ARCSEC), ("arcmin", 60 * ARCSEC))
+BASELINES = (("λ", 1.0), ("kλ", 1e3), ("Mλ", 1e6), ("Gλ", 1e9))
+
+
+def suitable(units: tuple[tuple[str, float], ...], value: float) -> tuple[str, float]:
+    """The name and size of the largest unit of which `value` is at least two."""
+    return next((unit for unit in reversed(units) if value >= 2 * unit[1]), units[0])
+
+
+def angle_text(radians: float) -> str:
+    name, size = suitable(ANGLES, 20 * radians if radians < ARCSEC else radians)
+    return f"{radians / size:.3g} {name}"
+
+
+SURE = 2.0  # a pixel over its error
+TICKS_ACROSS = 36
+MOST_RINGS = 200
+
+
+def significance(sky: Sky, errors: Errors, cutout: Cutout) -> Figure:
+    """The model in grey, and in colour where it is significant. Unresolved sources are ringed."""
+    chart = Chart(sky, cutout)
+    colour_map, norm = colours(sky.model[cutout], False, model_knee(sky))
+    is_dark = colour_map == "inferno"
+    greys = LinearSegmentedColormap.from_list("greys", ["black", "0.45", "0.7"] if is_dark else ["0.5", "white", "0.5"])
+    chart.paint(sky.model, greys, norm)
+    chart.paint(np.where(abs(sky.model) > SURE * errors.pixels, sky.model, np.nan), colour_map, norm, "Jy/pixel")
+    x, y = errors.points[:MOST_RINGS].T
+    chart.axes.plot(*chart.place(x, y), "o", color="#4dd0e1", markersize=10, fillstyle="none", markeredgewidth=0.7)
+    return chart.figure
+
+
+def polarisation(sky: Sky, linear: Polarisation, cutout: Cutout) -> Figure:
+    """Polarised intensity, with ticks along the electric vector and contours of the first Stokes plane."""
+    chart, area, intensity = Chart(sky, cutout), beam_area(sky), abs(linear.model)
+    chart.paint(intensity, *colours(intensity[cutout], False, SIGNIFICANT * linear.noise / area), "Jy/pixel")
+    if linear.has_intensity:
+        total = under_beam(sky.model, area)
+        chart.outline(total, contour_levels(float(abs(total).max()), noise_of(sky.residual)), "0.7")
+    step = math.ceil(max(part.stop - part.start for part in cutout) / TICKS_ACROSS)
+    x, y = np.meshgrid(*(np.arange(part.start + step // 2, part.stop, step) for part in cutout))
+    seen = under_beam(linear.model, area)[x, y]
+    detected = abs(seen) > SIGNIFICANT * linear.noise
+    x, y, angle = x[detected], y[detected], np.angle(seen[detected]) / 2  # north through east
+    east, north = chart.place(x, y)
+    half = 0.45 * np.subtract(*chart.place(np.zeros(2), np.array([step, 0]))[1])
+    tips = half * np.column_stack([np.sin(angle), np.cos(angle)])
+    middles = np.column_stack([east, north])
+    lines = list(np.stack([middles - tips, middles + tips], axis=1))
+    chart.axes.add_collection(LineCollection(lines, colors="#4dd0e1", linewidths=1.1, zorder=4), autolim=False)
+    return chart.figure
+
+
+def measured_map(values: Array, sky: Sky, cutout: Cutout, unit: str, colour_map: str) -> Figure:
+    """A quantity such as velocity, which is NaN where the emission is too faint to give it."""
+    chart = Chart(sky, cutout)
+    low, high = np.nanpercentile(values, [1, 99]).tolist()
+    margin = 0.05 * (high - low) or 0.5
+    chart.axes.set_facecolor("0.85")
+    chart.paint(values, colour_map, Normalize(low - margin, high + margin), unit)
+    return chart.figure
+
 
 MOST_PIXELS = 768  # along a side; a figure shows no more
 STRETCH = 2e-3  # of the peak: where the colour scale turns from linear to logarithmic, if the noise is unknown

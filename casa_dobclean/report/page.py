@@ -14,11 +14,10 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from casa_dobclean.core.goodness import Goodness, assess
-
-from . import maps, overlays, plots
-from .content import ReportContent, Sky, Spectrum
-from .scaling import angle_text
+from casa_dobclean.imaging.diagnostics import Goodness, goodness_of
+from casa_dobclean.report import maps, plots
+from casa_dobclean.report.content import ReportContent, Sky, Spectrum
+from casa_dobclean.report.maps import angle_text
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 LETTERING = {"font.size": 13}  # legible in a third of the page, and on a slide
@@ -47,7 +46,7 @@ class Panel:
 
 def write_report(result: ReportContent, page: Path, folder: Path) -> None:
     """Write the page, and each of its figures as a PNG in `folder`."""
-    goodness = assess(result.samples)
+    goodness = goodness_of(result.samples)
     folder.mkdir(exist_ok=True)
     parts = [f"<h1>{html.escape(result.name)}</h1>"]
     parts += [f'<p class="warning" role="alert">{html.escape(text)}</p>' for text in result.warnings]
@@ -128,16 +127,16 @@ def image_panels(result: ReportContent) -> Iterator[Panel]:
     yield Panel("residual", caption, maps.residual_map(sky))
     if result.errors:
         caption = "The model, grey where a pixel is under twice its error. Rings mark compact sources that are real."
-        yield Panel("significance", caption, overlays.significance(sky, result.errors, cutout))
+        yield Panel("significance", caption, maps.significance(sky, result.errors, cutout))
     if result.polarisation:
         caption = "The model's polarised intensity. Ticks show the electric vector where it is detected"
         caption += "; contours, total intensity." if result.polarisation.has_intensity else "."
         around = (
             cutout if result.polarisation.has_intensity else maps.around_emission(sky, abs(result.polarisation.model))
         )
-        yield Panel("polarisation", caption, overlays.polarisation(sky, result.polarisation, around))
+        yield Panel("polarisation", caption, maps.polarisation(sky, result.polarisation, around))
     if result.spectral_index is not None and np.isfinite(result.spectral_index).any():
-        figure = overlays.measured_map(result.spectral_index, sky, cutout, "Spectral index", "Spectral")
+        figure = maps.measured_map(result.spectral_index, sky, cutout, "Spectral index", "Spectral")
         yield Panel("alpha", "The restored image's spectral index, where it is above ten times the noise.", figure)
     if result.spectrum:
         yield from cube_panels(sky, result.spectrum)
@@ -150,7 +149,7 @@ def cube_panels(sky: Sky, line: Spectrum) -> Iterator[Panel]:
     yield Panel("moment0", "Moment 0: the cube summed over velocity.", figure)
     if np.isfinite(line.velocity).any():
         caption = f"Moment 1: the model's mean radio velocity under the beam, from {line.reference}."
-        yield Panel("velocity", caption, overlays.measured_map(line.velocity, sky, cutout, "km/s", "RdYlBu_r"))
+        yield Panel("velocity", caption, maps.measured_map(line.velocity, sky, cutout, "km/s", "RdYlBu_r"))
 
 
 def fit_panels(result: ReportContent, goodness: Goodness) -> Iterator[Panel]:

@@ -8,29 +8,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from casa_dobclean.casa import baselines
+from casa_dobclean.calibrate.intervals import numbered, stretches
+from casa_dobclean.calibrate.search import JointFit, fit_jointly
+from casa_dobclean.calibrate.tracks import LONGEST_AVERAGE, AveragedVisibilities
+from casa_dobclean.casa import subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.units import LIGHT_SPEED
-from casa_dobclean.deconvolve.gains.intervals import numbered, stretches
-from casa_dobclean.deconvolve.gains.search import JointFit, fit_jointly
-from casa_dobclean.deconvolve.gains.tracks import LONGEST_AVERAGE, Tracks
-from casa_dobclean.observation.profile import DataProfile, Visibilities, total_intensity
-from casa_dobclean.observation.transform import at_image_centre
+from casa_dobclean.data.summary import DataSummary, Visibilities, total_intensity
+from casa_dobclean.data.transform import at_image_centre
 
 BAND = 0.01  # the share of the frequency over which channels are averaged: 25 fringes out, that loses a tenth
 MOST_POINTS = 500_000  # that are read; the fit keeps a few thousand
 LONG_BASELINE = 1e5  # metres: beyond it, stations have their own clocks and their own weather
 
 
-def is_vlbi(profile: DataProfile) -> bool:
+def is_vlbi(profile: DataSummary) -> bool:
     ends = profile.extremes
     return bool((np.hypot(ends.u, ends.v) * LIGHT_SPEED / ends.frequency).max() > LONG_BASELINE)
 
 
-def joint_fit(parameters: Parameters, profile: DataProfile, grid: Grid) -> JointFit | None:
+def joint_fit(parameters: Parameters, profile: DataSummary, grid: Grid) -> JointFit | None:
     """None if the data are too faint or too sparse, or hold several pointings, which see different skies."""
     centres = [direction.axes()[2] for direction in profile.directions.values()]
     field = float(max(np.multiply(grid.shape, grid.cell))) / 2
@@ -39,13 +39,13 @@ def joint_fit(parameters: Parameters, profile: DataProfile, grid: Grid) -> Joint
     return fit_jointly(_tracks(parameters, profile, grid), field)
 
 
-def _tracks(parameters: Parameters, profile: DataProfile, grid: Grid) -> Tracks:
+def _tracks(parameters: Parameters, profile: DataSummary, grid: Grid) -> AveragedVisibilities:
     bands = max(len(np.unique(_band(window.frequencies))) for window in profile.weights)
     runs = np.unique(profile.sample.time // LONGEST_AVERAGE)[:: math.ceil(profile.rows * bands / MOST_POINTS)]
     chunks = (_within(chunk, runs) for chunk in read_chunks(parameters.selection))
     points = Visibilities.join([each for chunk in chunks for each in _by_band(chunk, parameters.geometry.stokes)])
     x, y, vis = at_image_centre(points, profile, grid)
-    names = [baselines.station_names(path) for path in parameters.selection.vis]
+    names = [subsets.station_names(path) for path in parameters.selection.vis]
     offset = np.cumsum([0, *map(len, names)])[points.dataset]
     ends = np.r_[offset + points.antenna1, offset + points.antenna2]
     first, second = np.split(numbered(ends), 2)
@@ -53,7 +53,9 @@ def _tracks(parameters: Parameters, profile: DataProfile, grid: Grid) -> Tracks:
     track = numbered(band, _band(points.frequency), first, second)
     stretch = stretches(points.time, points.dataset, track, vis, weight)
     u, v, stations = -x / grid.cell[0], y / grid.cell[1], int(max(first.max(), second.max())) + 1
-    return Tracks(u, v, vis, weight, first, second, points.time, band, points.frequency, stretch, stations)
+    return AveragedVisibilities(
+        u, v, vis, weight, first, second, points.time, band, points.frequency, stretch, stations
+    )
 
 
 def _band(frequencies: Array) -> Array:

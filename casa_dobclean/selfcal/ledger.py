@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.core.gain_sums import StationGains
+from casa_dobclean.calibrate.gains import StationGains
 from casa_dobclean.core.records import read_record, remove, write_record
 
 RECORD = "round.json"

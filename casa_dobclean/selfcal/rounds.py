@@ -8,18 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
+from casa_dobclean.calibrate.gains import StationGains
+from casa_dobclean.calibrate.schedule import AUTO, POINT
+from casa_dobclean.calibrate.solving import GainSolution, solve_gains
 from casa_dobclean.casa import log
 from casa_dobclean.casa.batches import GridderInput
 from casa_dobclean.casa.calibration import Copy
 from casa_dobclean.casa.imager import plan_grid
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.gain_sums import StationGains
 from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.core.problem import State, image_noise
 from casa_dobclean.core.records import remove
 from casa_dobclean.core.samples import Samples
-from casa_dobclean.core.selfcal_steps import AUTO, POINT
-from casa_dobclean.deconvolve import State, hogbom, image_noise
-from casa_dobclean.deconvolve.gains.solving import GainSolution, solve_gains
+from casa_dobclean.data import gridder_input
+from casa_dobclean.data.summary import DataSummary, summarise
+from casa_dobclean.dobclean.postprocessing import hogbom
 from casa_dobclean.imaging.comparison import Sampler
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.loop import Loop
@@ -27,8 +30,6 @@ from casa_dobclean.imaging.outlier_search import model_all, with_field
 from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.prediction import predict
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.observation import gridder_input
-from casa_dobclean.observation.profile import DataProfile, profile_data
 from casa_dobclean.selfcal.joint_start import joint_fit
 from casa_dobclean.selfcal.ledger import Ledger, Origin, Round
 
@@ -56,7 +57,7 @@ class Calibrator:
         self._solving = self._imaging.replace(stokes="pseudoI" if stokes == "I" else stokes)
         self._scratch, self._ledger = scratch, ledger
         self._grid = plan_grid(self._imaging, str(scratch))
-        self.profile = profile_data(self._imaging.selection, stokes)
+        self.profile = summarise(self._imaging.selection, stokes)
         self.variance = self.profile.variance or 1.0
 
     def as_given(self, number: int) -> Round:
@@ -144,7 +145,7 @@ class Calibrator:
         """Of the visibilities that are imaged: in the input, or under the copies' present flags."""
         parameters = self.on_copies(origin, self._imaging)
         if not raw:
-            return profile_data(parameters.selection, parameters.geometry.stokes).count
+            return summarise(parameters.selection, parameters.geometry.stokes).count
         sample = self.profile.sample
         return round(self.profile.count * float(np.mean(np.hypot(sample.u, sample.v) >= origin.site_limit)))
 
@@ -174,12 +175,12 @@ class Calibrator:
         self._scratch.mkdir()
         return self._scratch
 
-    def _job(self, parameters: Parameters, folder: Path, profile: DataProfile | None = None) -> Job:
+    def _job(self, parameters: Parameters, folder: Path, profile: DataSummary | None = None) -> Job:
         """With its images in `folder`. Without a profile, the copies are read as they stand."""
-        profile = profile or profile_data(parameters.selection, parameters.geometry.stokes)
+        profile = profile or summarise(parameters.selection, parameters.geometry.stokes)
         return Job(parameters, profile, self._grid, str(folder / "image"), None, Inheritance(), GridderInput())
 
-    def _stored(self, made: Round, profile: DataProfile | None = None) -> Job:
+    def _stored(self, made: Round, profile: DataSummary | None = None) -> Job:
         parameters = self.on_copies(made.origin, self._imaging)
         return _with_outliers(self._job(parameters, self._ledger.folder(made.number), profile), made)
 

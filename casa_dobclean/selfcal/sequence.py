@@ -7,14 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from casa_dobclean.calibrate.schedule import AUTO, POINT, finer, parse
+from casa_dobclean.calibrate.search import DIFFERENT
+from casa_dobclean.calibrate.solving import FAINTEST
 from casa_dobclean.casa import log
-from casa_dobclean.casa.aliases import plain_name
+from casa_dobclean.casa.tools import plain_name
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.records import remove, write_record
-from casa_dobclean.core.selfcal_steps import AUTO, POINT, finer, parse
-from casa_dobclean.deconvolve.gains.search import DIFFERENT
-from casa_dobclean.deconvolve.gains.solving import FAINTEST
-from casa_dobclean.imaging import feedback
+from casa_dobclean.imaging import interaction
 from casa_dobclean.selfcal.joint_start import is_vlbi
 from casa_dobclean.selfcal.ledger import Ledger, Round
 from casa_dobclean.selfcal.rounds import JOINT, Calibrator
@@ -33,7 +33,7 @@ LEAD = 0.7  # model and gains approach each other slowly, so the gains are carri
 def calibrate(parameters: Parameters, prefix: str, checkpoint: Path) -> tuple[Parameters, dict[str, Any]]:
     """Write the calibrated copies and their tables under `prefix`. Returns the parameters that image the copies."""
     suffixes = [".selfcal.ms", *(f".selfcal/part{dataset}.ms" for dataset in range(1, len(parameters.selection.vis)))]
-    with plain_name(Path(prefix).parent) as scratch, feedback.progress_bar("rounds of self-calibration") as advance:
+    with plain_name(Path(prefix).parent) as scratch, interaction.progress_bar("rounds of self-calibration") as advance:
         stem = str(scratch / Path(prefix).name)
         folder, ledger = Path(stem + ".selfcal"), Ledger(checkpoint / "selfcal")
         folder.mkdir()

@@ -10,12 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.uvfits.correlations import as_correlations
-from casa_dobclean.uvfits.extensions import Extension, read_extensions, tables_named
-from casa_dobclean.uvfits.flags import FlagTable
-from casa_dobclean.uvfits.header import Header, padded
-from casa_dobclean.uvfits.random_groups import AXIS_ORDER, Axis, RecordReader, Records
-from casa_dobclean.uvfits.subarrays import Antennas
+from casa_dobclean.uvfits.groups import AXIS_ORDER, Axis, RecordReader, Records, as_correlations
+from casa_dobclean.uvfits.header import Extension, Header, padded, read_extensions, tables_named
+from casa_dobclean.uvfits.tables import Antennas, FlagTable
 
 LAYOUT_KEYS = re.compile(
     r"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|BLOCKED|GROUPS|[PG]COUNT|BSCALE|BZERO|BLANK|EXT(NAME|VER|LEVEL)|TFIELDS"

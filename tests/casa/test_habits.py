@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from simulation import VLA, Source, edit_table, read_image, simulate
 
-from casa_dobclean.casa.folding import folded
+from casa_dobclean.casa.psf import folded
 from casa_dobclean.casa.tools import casatools, closing, open_image, open_table
 
 TOPO, SIDE, FAR = 5, 64, 25  # the source is FAR pixels from the centre

@@ -7,21 +7,18 @@ from hypothesis import strategies as st
 from scipy import optimize, signal
 from toy import Observation, annuli, dirty, gaussian, transform
 
-from casa_dobclean.deconvolve.convolve import Convolver, LocalConvolver
-from casa_dobclean.deconvolve.dictionary.atoms import build_dictionary
-from casa_dobclean.deconvolve.refit import pixels
-from casa_dobclean.deconvolve.refit.bands import Finder
-from casa_dobclean.deconvolve.refit.bending import halved
-from casa_dobclean.deconvolve.refit.coverage import Coverage
-from casa_dobclean.deconvolve.refit.gaussian_visibilities import GaussianVisibilities
-from casa_dobclean.deconvolve.refit.groups import divide
-from casa_dobclean.deconvolve.refit.instrument import Instrument
-from casa_dobclean.deconvolve.refit.moves import moved
-from casa_dobclean.deconvolve.refit.patch import misfit_fall
-from casa_dobclean.deconvolve.refit.rebuilding import best_pixels
-from casa_dobclean.deconvolve.refit.ringing import drawn
-from casa_dobclean.deconvolve.refit.shapes import moments_from_axes, principal_axes
-from casa_dobclean.deconvolve.refit.stamps import Canvas, gradient
+from casa_dobclean.deconvolve.gaussians import drawing
+from casa_dobclean.deconvolve.gaussians.bands import Finder
+from casa_dobclean.deconvolve.gaussians.coverage import Coverage, GaussianVisibilities
+from casa_dobclean.deconvolve.gaussians.drawing import drawn
+from casa_dobclean.deconvolve.gaussians.groups import divide
+from casa_dobclean.deconvolve.gaussians.instrument import Instrument
+from casa_dobclean.deconvolve.gaussians.patch import misfit_fall
+from casa_dobclean.deconvolve.gaussians.proposals import best_pixels
+from casa_dobclean.deconvolve.gaussians.shapes import halved, moments_from_axes, moved, principal_axes
+from casa_dobclean.deconvolve.gaussians.stamps import Canvas, gradient
+from casa_dobclean.dobclean.dictionary import build_dictionary
+from casa_dobclean.operators.hessian import Convolver, LocalConvolver
 
 SHAPE = (75, 64)
 CENTRE = np.array(SHAPE) // 2
@@ -148,7 +145,7 @@ def test_positive_pixels_keep_flux_and_centroid(rows):
 def test_matching_pixels_uses_the_emission_around_a_point():
     rows = np.vstack([row(0.1, 30.5, 31.5, 0.1, 0.1, 0), row(2, 31, 31, 2, 2, 0)])
     plain = drawn(rows, INSTRUMENT, True, np.inf)
-    matched = pixels.matched_image(plain, CANVAS.draw(rows), PSF, 1e-5)
+    matched = drawing.matched_image(plain, CANVAS.draw(rows), PSF, 1e-5)
     before, after = (abs(transform(image, UV) - analytic(rows, UV)).max() for image in (plain, matched))
     assert matched.min() >= 0
     assert after < before / 10
@@ -157,7 +154,7 @@ def test_matching_pixels_uses_the_emission_around_a_point():
 def test_block_pivoting_agrees_with_scipy():
     random = np.random.default_rng(4)
     matrix, data = random.normal(size=(60, 30)), random.normal(size=60)
-    found = pixels._non_negative_solution(matrix.T @ matrix, matrix.T @ data, np.ones(30))
+    found = drawing._non_negative_solution(matrix.T @ matrix, matrix.T @ data, np.ones(30))
     np.testing.assert_allclose(found, optimize.nnls(matrix, data)[0], atol=1e-9)
 
 

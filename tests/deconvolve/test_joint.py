@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 from toy import Observation, annuli, dirty, gaussian, transform
 
-from casa_dobclean.deconvolve import Settings, State, fit_together, minor_cycle
-from casa_dobclean.deconvolve.joint.enclosing import boxes_around
-from casa_dobclean.deconvolve.joint.fourier import Blurrer, Colouring, power_law
-from casa_dobclean.deconvolve.joint.profiles import decompose, line_profiles, mixed
-from casa_dobclean.deconvolve.joint.stack import channels_per_measurement
+from casa_dobclean.core.problem import Settings, State
+from casa_dobclean.deconvolve.joint.shared_field import decompose, line_profiles, mixed
+from casa_dobclean.deconvolve.joint.stack import Blurrer, PriorRoot, boxes_around, channels_per_measurement, power_law
+from casa_dobclean.deconvolve.joint.together import fit_together
+from casa_dobclean.deconvolve.minor import minor_cycle
 
 SHAPE = (48, 48)
 UV = annuli((0.004, 0.2), count=700)
@@ -165,7 +165,7 @@ def test_the_blur_of_a_box_is_the_direct_sum():
 
 @pytest.mark.parametrize("shape", [(12, 10), (9, 15)])
 def test_colouring_and_its_transpose_are_a_pair_that_keeps_the_variance(shape):
-    colouring, random = Colouring(shape, power_law(shape, 0.1, 1.5)), np.random.default_rng(0)
+    colouring, random = PriorRoot(shape, power_law(shape, 0.1, 1.5)), np.random.default_rng(0)
     field, white = (random.normal(size=size).astype(np.float32) for size in (shape, colouring.white_shape))
     assert np.vdot(colouring(white), field) == pytest.approx(np.vdot(white, colouring.transposed(field)), rel=1e-4)
     point = np.zeros(shape, np.float32)

@@ -7,7 +7,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, deconvolve, error, gaussian
 
-from casa_dobclean.deconvolve import Settings, Stop, minor_cycle
+from casa_dobclean.core.problem import Settings, Stop
+from casa_dobclean.deconvolve.minor import minor_cycle
 
 SHAPE = (81, 72)
 UV = annuli((0.005, 0.1), (0.1, 0.22))

@@ -14,7 +14,7 @@ import casa_dobclean
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.tools import open_image
-from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.grid import Direction
 
 TEXT_CELL = f"{CELL}arcsec"
 

@@ -8,7 +8,7 @@ from peers import CELL, JET, SMALL, assert_close, assert_equals_tclean, plane
 from simulation import VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.imaging import optics
+from casa_dobclean.imaging import hessians
 from casa_dobclean.imaging.direct import DirectSums
 
 FRAMES = {"LSRK": 1, "BARY": 3, "TOPO": 5}
@@ -64,7 +64,7 @@ def test_the_model_is_that_of_casas_major_cycles_and_the_residual_is_casas(jet, 
     assert len(summed) > 1
     assert_equals_tclean("a", vis=jet, imsize=64, cell=f"{CELL}arcsec")
     assert quick["history"][-1]["peak"] == pytest.approx(abs(plane("a.residual")).max(), rel=1e-6)
-    monkeypatch.setattr(optics, "may_stand_in", lambda job: False)
+    monkeypatch.setattr(hessians, "may_stand_in", lambda job: False)
     plain = tdobclean(vis=jet, imagename="b", **SMALL)
     assert (quick["flux"], quick["chi2"]) == pytest.approx((plain["flux"], plain["chi2"]), rel=0.005)
     assert_close(plane("a.image"), plane("b.image"), 2e-3)

@@ -9,7 +9,8 @@ from simulation import VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.deconvolve import minor_cycle, scene
+from casa_dobclean.deconvolve import scene
+from casa_dobclean.deconvolve.minor import minor_cycle
 from casa_dobclean.imaging import beams
 
 

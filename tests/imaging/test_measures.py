@@ -10,9 +10,9 @@ from simulation import ALMA, VLBA, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import visibilities
+from casa_dobclean.data import summary
 from casa_dobclean.deconvolve import scene
 from casa_dobclean.interface.checking import check
-from casa_dobclean.observation import profile
 
 
 @contextlib.contextmanager
@@ -73,17 +73,17 @@ def test_the_noise_is_measured_beside_a_bright_source(setup, copies):
         table.putcol("WEIGHT", 7 * table.getcol("WEIGHT"))
         if copies:
             table.putcol("DATA", table.getcol("DATA")[[0, 0]])
-    measured = profile.profile_data(check({"vis": vis, "imagename": "a"}).selection, "I").variance
+    measured = summary.summarise(check({"vis": vis, "imagename": "a"}).selection, "I").variance
     assert measured == pytest.approx(7 * (1 + copies), rel=0.1)
 
 
 def test_reading_in_small_pieces_keeps_a_bounded_sample_and_the_same_totals(jet, monkeypatch):
     selection = check({"vis": jet, "imagename": "a"} | SMALL).selection
-    whole = profile.profile_data(selection, "I")
+    whole = summary.summarise(selection, "I")
     monkeypatch.setattr(visibilities, "CHUNK_SAMPLES", 100)
     monkeypatch.setattr(visibilities, "CHUNK_ROWS", 333)
-    monkeypatch.setattr(profile, "SAMPLE_SIZE", 200)
-    pieces = profile.profile_data(selection, "I")
+    monkeypatch.setattr(summary, "SAMPLE_SIZE", 200)
+    pieces = summary.summarise(selection, "I")
     assert max(chunk.data.size for chunk in visibilities.read_chunks(selection)) <= 100
     assert (len(pieces.sample), pieces.count) == (200, len(whole.sample))
     assert pieces.sample.time.mean() == pytest.approx(whole.sample.time.mean(), abs=1800)

@@ -9,8 +9,7 @@ from simulation import ALMA, VLA, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import open_image
-from casa_dobclean.cube import division
-from casa_dobclean.imaging import channel_runs
+from casa_dobclean.imaging import blocks, channel_runs
 
 LINE = (0.0, 0.4, 1.0, 0.5, -0.3, 0.2)
 SPECTRAL = Source(1.0, east=4.0, north=-2.5, major=1.5, spectrum=LINE)
@@ -71,7 +70,7 @@ def test_channels_between_the_datas_converge_together_whole_or_in_blocks(monkeyp
     noise = whole["planes"][0]["rms"]
     assert max(entry["rms"] for entry in whole["planes"]) < 1.5 * noise
     assert (whole["flux"], whole["chi2"]) == pytest.approx((spectrum.sum(), 1), abs=0.1)
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 6)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 6)
     tdobclean(imagename="blocks", **options)
     assert_close(read_image("blocks.image"), read_image("whole.image"), 0.1, scale=noise)
 
@@ -83,7 +82,7 @@ def test_positive_can_be_set(line):
 
 @pytest.mark.parametrize("block", [6, 1], ids=["whole", "in-blocks"])
 def test_flagged_and_empty_channels_are_left_alone(monkeypatch, block):
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", block)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", block)
     monkeypatch.setattr(channel_runs, "RUN_LENGTHS", (block,))
     vis = simulate("a.ms", [SPECTRAL], replace(ALMA, channels=(len(LINE),), integration=1800.0))
     with edit_table(vis) as table:
@@ -121,7 +120,7 @@ def test_a_cube_in_blocks_equals_the_whole(line, monkeypatch, options):
     options = {"vis": line} | CUBE | options
     monkeypatch.setattr(channel_runs, "RUN_LENGTHS", (3,))
     expected = tdobclean(imagename="whole", **options)["planes"]
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 3)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 3)
     planes = tdobclean(imagename="blocks", **options)["planes"]
     for key in ("flux", "rms"):
         assert [entry[key] for entry in planes] == pytest.approx([entry[key] for entry in expected], rel=1e-3, abs=1e-7)
@@ -155,7 +154,7 @@ def test_blocks_keep_their_channels_where_the_doppler_shift_is_several(monkeypat
     with edit_table(f"{vis}/SPECTRAL_WINDOW") as table:
         table.putcell("MEAS_FREQ_REF", 0, 5)  # TOPO
     options = {"vis": vis, "restfreq": "100GHz", "niter": 0} | CUBE | options
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 4)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 4)
     tdobclean(imagename="ours", **options)
     assert read_image("ours.residual").max() > 3
     del options["niter"]

@@ -12,7 +12,7 @@ from scipy.special import j1
 from simulation import ALMA, ARCSEC, LIGHT_SPEED, VLA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.deconvolve.responses import MosaicResponse, Pointing, TermResponse
+from casa_dobclean.operators.hessian import MosaicResponse, Pointing, TermResponse
 
 POINTINGS = ((0, 0), (26, 0), (13, 22))
 CLOUD = [Source(0.8, east=14, north=6, major=9, minor=5), Source(0.3, east=30, north=-6, major=3), Source(0.1, east=-6)]

@@ -12,10 +12,10 @@ from peers import assert_close, listing, plane
 from simulation import ARCSEC, RIGHT_ASCENSION, VLA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.core import fourier_sums
-from casa_dobclean.core.direction import Direction
+from casa_dobclean.core.grid import Direction
 from casa_dobclean.deconvolve.wide_search import search_widely
 from casa_dobclean.errors import ParameterError
+from casa_dobclean.operators import nufft
 
 SETUP = replace(VLA, integration=3600.0)
 NOISE = SETUP.noise / math.sqrt(2 * 6 * 105)
@@ -92,7 +92,7 @@ def test_the_dirty_image_is_the_fourier_sum():
     random = np.random.default_rng(0)
     (u, v), values = random.uniform(-0.4, 0.4, (2, 40)), random.normal(size=(40, 2)) @ [1, 1j]
     x, y = (np.exp(-2j * np.pi * np.outer(np.arange(16) - 8, k)) for k in (u, v))
-    assert_close(fourier_sums.dirty_image(u, v, values, (16, 16)), (x * values @ y.T).real, 1e-4)
+    assert_close(nufft.dirty_image(u, v, values, (16, 16)), (x * values @ y.T).real, 1e-4)
 
 
 def test_the_search_finds_points_with_their_w_terms_and_none_in_noise():

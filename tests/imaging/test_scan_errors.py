@@ -8,8 +8,8 @@ from peers import CELL, JET, plane
 from simulation import VLBA, simulate
 
 from casa_dobclean import tdobclean
+from casa_dobclean.data.summary import Visibilities
 from casa_dobclean.imaging.scan_errors import error_between_scans
-from casa_dobclean.observation.profile import Visibilities
 
 
 @pytest.mark.parametrize("kept", [1, 0.3], ids=["all", "a-sample"])

@@ -10,9 +10,9 @@ from peers import CELL, JET, SMALL, plane
 from simulation import ALMA, VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.core import fourier_sums
+from casa_dobclean.data import gridder_input
 from casa_dobclean.imaging.expected_noise import weighting_penalty
-from casa_dobclean.observation import gridder_input
+from casa_dobclean.operators import nufft
 
 CONVERGED = "no significant emission is left"
 LINE = replace(JET[0], spectrum=(0, 0, 0.1, 1, 0.2, 0, 0, 0))
@@ -119,5 +119,5 @@ def test_the_noise_of_uniform_weights_draws_no_warning(monkeypatch, fewest_to_me
 def test_the_weighting_penalty_is_the_sum_over_the_samples():
     uv = np.random.default_rng(0).normal(0, 0.06, (2, 4000))
     natural, used = np.ones(4000), 0.1 + np.hypot(*uv) ** 2 / 0.003
-    psf = fourier_sums.point_response(*uv, used, (64, 64))
+    psf = nufft.point_response(*uv, used, (64, 64))
     assert weighting_penalty(psf, uv, natural) == pytest.approx(np.sqrt(4000 * (used**2).sum()) / used.sum(), rel=0.05)

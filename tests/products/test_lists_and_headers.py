@@ -7,7 +7,7 @@ import pytest
 from simulation import VLA, Source, edit_table, frequencies, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.cube import division
+from casa_dobclean.imaging import blocks
 
 SMALL = {"imsize": 32, "cell": VLA.cell}
 SPECTRUM = np.array([1.0, 2, 0.5])
@@ -38,7 +38,7 @@ def test_a_cube_of_uvfits_in_blocks_has_tcleans_header(vis, monkeypatch):
     from casatasks import exportuvfits, imhead, tclean
 
     exportuvfits(vis, "a.uvfits", datacolumn="data")
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 2)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 2)
     options = {"specmode": "cubedata", "niter": 0, "pbcor": True} | SMALL
     tdobclean(vis="a.uvfits", imagename="ours", **options)
     tclean(vis="ours.uvfits.ms", imagename="tclean", **options)

@@ -19,10 +19,9 @@ from simulation import VLBA, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, open_image
-from casa_dobclean.core import interrupts
-from casa_dobclean.cube import blocks, division
+from casa_dobclean.core import execution
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.imaging import posing, refinement, verdict
+from casa_dobclean.imaging import blocks, posing, refinement, verdict
 from casa_dobclean.imaging.major import MajorCycles
 from casa_dobclean.imaging.trial import Trial
 from casa_dobclean.products.workspace import Workspace
@@ -172,17 +171,17 @@ def test_a_failed_cube_goes_on_from_its_saved_models_in_blocks_of_any_size(monke
     sky = [replace(source, spectrum=(1, 2, 4)) for source in JET]
     options = {"vis": simulate("a.ms", sky, replace(VLBA, channels=(3,))), "imagename": "a", "specmode": "cube"}
     with monkeypatch.context() as patch, pytest.raises(DobcleanError, match="out of memory"):
-        patch.setattr(division, "MOST_BLOCK_CHANNELS", 1)
+        patch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
         fail_at_call(patch, blocks, "image_block", 3, MemoryError())
         tdobclean(interpolation="nearest", **options, **SMALL)
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", later_block)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", later_block)
     summary = tdobclean(interpolation="nearest", **options, **SMALL)
     assert [summary["history"][0]["flux"], summary["flux"]] == pytest.approx([4.5, 10.5], rel=0.02)
 
 
 def test_an_interrupted_cube_in_blocks_leaves_the_products_of_its_saved_models(monkeypatch):
     options = {"vis": simulate("a.ms", JET, replace(VLBA, channels=(3,))), "specmode": "cube"} | SMALL
-    monkeypatch.setattr(division, "MOST_BLOCK_CHANNELS", 1)
+    monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         fail_at_call(patch, refinement, "refine", 2, KeyboardInterrupt())
         tdobclean(imagename="a", **options)
@@ -195,7 +194,7 @@ def test_an_interrupted_cube_in_blocks_leaves_the_products_of_its_saved_models(m
 
 def test_ctrl_c_waits_for_a_step_that_must_finish():
     steps = []
-    with pytest.raises(KeyboardInterrupt), interrupts.deferred():
+    with pytest.raises(KeyboardInterrupt), execution.deferred():
         signal.raise_signal(signal.SIGINT)
         steps.append("finished")
     assert steps == ["finished"]

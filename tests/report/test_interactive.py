@@ -16,7 +16,7 @@ from simulation import VLBA, Source, read_image, simulate
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.report import editor
 from casa_dobclean.report.content import Sky
-from casa_dobclean.report.windows import Windows
+from casa_dobclean.report.editor import Windows
 
 CELL, SIZE, PATIENCE = VLBA.cell, 64, 120
 SKY = [Source(1.0, east=12 * CELL, major=3 * CELL), Source(0.5, east=-14 * CELL, north=10 * CELL, major=3 * CELL)]

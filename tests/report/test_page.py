@@ -11,9 +11,9 @@ from toy import gaussian
 
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.endings import Cycle
-from casa_dobclean.core.goodness import assess, triangles
 from casa_dobclean.core.samples import Samples
-from casa_dobclean.report import maps, overlays, plots
+from casa_dobclean.imaging.diagnostics import goodness_of, triangles
+from casa_dobclean.report import maps, plots
 from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sky, Spectrum
 from casa_dobclean.report.page import write_report
 
@@ -59,7 +59,7 @@ class Page(HTMLParser):
 
 
 def test_noise_alone_gives_unit_chi_squared():
-    goodness = assess(made_up_samples())
+    goodness = goodness_of(made_up_samples())
     assert [goodness.chi2, goodness.closure_chi2] == pytest.approx([1, 1], abs=0.12)
     assert goodness.with_station == pytest.approx(np.ones(STATIONS), abs=0.2)
 
@@ -75,8 +75,8 @@ def test_triangles_are_an_independent_set_of_closed_ones():
 
 def test_station_phases_spoil_the_fit_but_not_the_closure_phases():
     samples = made_up_samples(np.exp(1j * np.random.default_rng(2).normal(0, 1, (TIMES, STATIONS))))
-    assert assess(samples).closure_chi2 == pytest.approx(1, abs=0.15)
-    assert assess(samples).chi2 > 100
+    assert goodness_of(samples).closure_chi2 == pytest.approx(1, abs=0.15)
+    assert goodness_of(samples).chi2 > 100
 
 
 def test_map_has_east_to_the_left_and_the_beam_turned_towards_it():
@@ -127,7 +127,7 @@ def test_only_a_point_that_rings_is_smoothed():
 def test_ticks_lie_along_the_electric_vector_where_it_is_detected():
     sky = made_up().sky
     linear = Polarisation(0.1 * sky.model * np.exp(2j * np.radians(30)), 1e-3, True)
-    ticks = np.array(overlays.polarisation(sky, linear, maps.whole(sky.model)).axes[0].collections[-1].get_segments())
+    ticks = np.array(maps.polarisation(sky, linear, maps.whole(sky.model)).axes[0].collections[-1].get_segments())
     east, north = (ticks[:, 1] - ticks[:, 0]).T
     assert np.degrees(np.arctan2(east, north)) == pytest.approx(30)
     assert np.hypot(*(np.radians(ticks.mean(axis=1) / 3.6e6) / CELL - [-8, 6]).T).max() < 8
@@ -136,7 +136,7 @@ def test_ticks_lie_along_the_electric_vector_where_it_is_detected():
 def test_only_significant_pixels_are_in_colour():
     sky = made_up().sky
     errors = Errors(np.full(SHAPE, 0.005), np.zeros((0, 2)))
-    _, coloured = overlays.significance(sky, errors, maps.whole(sky.model)).axes[0].images
+    _, coloured = maps.significance(sky, errors, maps.whole(sky.model)).axes[0].images
     assert np.array_equal(~coloured.get_array().mask.T, sky.model > 0.01)
 
 

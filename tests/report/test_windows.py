@@ -1,6 +1,6 @@
 import numpy as np
 
-from casa_dobclean.report.windows import Windows
+from casa_dobclean.report.editor import Windows
 
 
 def box(left, right, bottom, top):

@@ -9,6 +9,7 @@ the data do not need fades away.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,11 +17,55 @@ import numpy as np
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.deconvolve.gradients import solve
+from casa_dobclean.deconvolve.joint.stack import PriorRoot, Stack, power_law
 
-from ..gradients import solve
-from .fourier import Colouring, power_law
-from .profiles import mixed
-from .stack import Stack
+_NARROWEST = 1.3  # σ in channels. A narrower line gains little from its neighbours.
+_SPACING = 1.1  # between the centres of equal profiles, in σ: close enough for a line to lie anywhere
+_SHRINKAGE_STEPS = 80
+
+
+def line_profiles(channels: int) -> Array:
+    """(channels, profiles), each with a peak of 1: single channels, Gaussians an octave apart, and a constant."""
+    columns, place, width = [np.eye(channels)], np.arange(channels)[:, None], _NARROWEST
+    while width < channels / 3:
+        centres = np.linspace(0, channels - 1, math.ceil((channels - 1) / (_SPACING * width)) + 1)
+        columns.append(np.exp(-0.5 * ((place - centres) / width) ** 2))
+        width *= 2
+    if channels > 1:
+        columns.append(np.ones((channels, 1)))
+    profiles = np.hstack(columns)
+    return np.asarray(profiles * (profiles > 1e-6), np.float32)
+
+
+def mixed(matrix: Array, images: Array) -> Array:
+    """out[s, i] = Σ_j matrix[i, j] images[s, j], for images of (Stokes, j, x, y)."""
+    flat = images.reshape(*images.shape[:2], -1)
+    return np.asarray(matrix @ flat).reshape(len(images), len(matrix), *images.shape[2:])
+
+
+def decompose(cube: Array, profiles: Array, least: float) -> Array:
+    """The a (Stokes, profile, x, y) that minimise ½ |cube − profiles a|² + least Σ_j |profile_j| |a_j| in each pixel.
+
+    A wide profile costs less than the narrow ones that add up to it, so each line takes the widest that fit it.
+    """
+    norms = np.linalg.norm(profiles, axis=0)
+    unit = profiles / norms
+    lit = (np.linalg.norm(cube, axis=1) > least).any(axis=0)
+    spectra = np.ascontiguousarray(cube[..., lit])
+    rate = float(np.linalg.norm(unit, 2)) ** -2
+    # The price falls from the brightest line's to `least`, so that a faint line beside a bright one is found soon.
+    dearest = np.maximum(np.abs(spectra).max(axis=(0, 1), initial=0) / least, 1)
+    found = ahead = np.zeros((len(cube), len(norms), spectra.shape[-1]), np.float32)
+    for step in range(_SHRINKAGE_STEPS):
+        price = rate * least * dearest ** max(1 - 2 * step / _SHRINKAGE_STEPS, 0)
+        moved = ahead + (rate * unit.T) @ (spectra - unit @ ahead)
+        moved -= np.minimum(np.maximum(moved, -price), price)
+        found, ahead = moved, moved + step / (step + 3) * (moved - found)
+    amplitudes = np.zeros((len(cube), len(norms), *lit.shape), np.float32)
+    amplitudes[..., lit] = found / norms[:, None]
+    return amplitudes
+
 
 _STEPS = 20  # of conjugate gradients in a round. Each round goes on from the last.
 _SETTLED = 0.3  # chi-squared
@@ -41,7 +86,7 @@ class FieldPrior:
 def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Array, own: Array) -> Array:
     """`profiles` is (channel, profile), `amplitudes` a first guess of (profile, x, y), `own` in [0, 1] as the model."""
     shape = stack.model.shape[2:]
-    kernel = Colouring(shape, power_law(shape, prior.knee / stack.beam, prior.slope))
+    kernel = PriorRoot(shape, power_law(shape, prior.knee / stack.beam, prior.slope))
     white = np.zeros((len(stack.model), len(amplitudes), *kernel.white_shape), np.float32)
     sky = stack.model
     for number in range(prior.rounds):
@@ -79,7 +124,7 @@ def _unexplained(stack: Stack, sky: Array) -> Array:
 @dataclass(frozen=True)
 class _System:
     stack: Stack
-    kernel: Colouring
+    kernel: PriorRoot
     profiles: Array
     envelope: Array
     carrier: Array

@@ -1,4 +1,11 @@
-"""What a stack's planes share, and what each keeps for itself."""
+"""What a stack's planes share, and what each keeps for itself.
+
+Whether a sky is as rough as the shared field assumes, or as simple as the planes' own Gaussians draw it.
+
+What the Gaussians miss of a rough sky is the same in neighbouring channels, so it makes their residuals alike. If
+those are independent, the field's extra detail is noise, and the planes' own shapes are better once their scatter
+from channel to channel is averaged out.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +16,70 @@ import numpy as np
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.problem import image_noise
+from casa_dobclean.deconvolve.joint.shared_field import FieldPrior, decompose, fit_field, line_profiles, mixed, widened
+from casa_dobclean.deconvolve.joint.stack import (
+    SIGNIFICANT,
+    Stack,
+    boxes_around,
+    channels_per_measurement,
+    seen_share,
+    smoothed,
+)
 
-from .enclosing import boxes_around
-from .faint import faint_emission
-from .fourier import smoothed
-from .profiles import decompose, line_profiles, mixed
-from .roughness import tempered
-from .shared_field import FieldPrior, fit_field, widened
-from .stack import SIGNIFICANT, Stack, channels_per_measurement
+_SIZES = (0.6, 2.5)  # of the sources looked for, in beams
+_DETECTED = 5.5  # σ. More than a plane's 5, since each place is tried with many profiles.
+_ADJOINING = 3.0  # σ, for what touches a detection or the model
+
+
+def faint_emission(stack: Stack, profiles: Array) -> Array:
+    """(profile, x, y): about how bright a pixel each profile finds in the residual; zero where it finds nothing."""
+    found = np.zeros((profiles.shape[1], *stack.model.shape[2:]), np.float32)
+    for stokes, weight in enumerate(stack.weight[..., 0]):
+        depth = np.maximum((weight * profiles**2).sum(axis=0), 1e-12)
+        matched = (weight * profiles / depth).T
+        means = mixed(matched, stack.residual[stokes, None])[0]
+        known = np.abs(mixed(matched, stack.model[stokes, None])[0]) * stack.beam_area * depth[:, None, None] ** 0.5 > 1
+        allowed = mixed(profiles.T, stack.allowed[stokes, None].astype(np.float32))[0] > 0.5
+        for sigma in np.array(_SIZES) * stack.beam:
+            seen = seen_share(stack.psf, sigma)
+            for index in range(len(found) if seen > 0 else 0):
+                image = np.abs(smoothed(means[index], sigma))
+                noise = max(image_noise(image, means[index] != 0), (seen / depth[index]) ** 0.5)
+                believed = _believed(image * allowed[index] / noise, known[index])
+                np.maximum(found[index], believed * image / (2 * np.pi * sigma**2 * seen), out=found[index])
+    return found
+
+
+def _believed(significance: Array, known: Array) -> Array:
+    labels, count = ndimage.label(significance > _ADJOINING)
+    chosen = np.zeros(count + 1, bool)
+    chosen[labels[known | (significance > _DETECTED)]] = True
+    chosen[0] = False
+    return np.asarray(chosen[labels])
+
+
+_ALIKE = 0.04, 0.12  # the residuals' correlation: Gaussians and smooth discs stay below, images of galaxies above
+_LEAST = 0.1  # of the planes' own shapes: it costs a rough sky nothing
+_AVERAGED = 1.2  # σ in channels
+_FINE = 0.75  # beam σ: only detail below this is compared
+
+
+def tempered(stack: Stack, sky: Array, own: Array) -> Array:
+    """`sky`, with as much of the lasting difference between the planes' own models and it as the residuals allow."""
+    solid = np.clip(stack.brightness / SIGNIFICANT - 1, 0, 1) * (1 - own)
+    lasting = solid * ndimage.gaussian_filter1d(solid * (stack.model - sky), _AVERAGED, axis=1, mode="nearest")
+    return np.asarray(sky + np.float32(np.interp(likeness(stack), _ALIKE, (1, _LEAST))) * lasting)
+
+
+def likeness(stack: Stack) -> float:
+    """How much more the fine residuals of neighbouring channels are correlated on the emission than off it."""
+    fine = (stack.residual - smoothed(stack.residual, _FINE * stack.beam)) * np.sqrt(stack.weight)
+    product, power = fine[:, 1:] * fine[:, :-1], (fine[:, 1:] ** 2 + fine[:, :-1] ** 2) / 2
+    is_lit = np.maximum(stack.brightness[:, 1:], stack.brightness[:, :-1]) > SIGNIFICANT
+    on, off = (float(product[part].sum() / (power[part].sum() or 1)) for part in (is_lit, ~is_lit))
+    return (on - off) / max(1 - off, 0.1)
+
 
 _SHARP = 0.2, 0.5  # a single channel's part of the emission, over which it passes from shared to the plane's own
 _BRIGHT = 400.0  # σ per beam. A plane knows what is brighter by itself, and the field would be slow to learn it.

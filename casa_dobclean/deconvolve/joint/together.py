@@ -8,12 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-
-from ..dictionary.widths import longest_baseline
-from ..problem import Plane, Settings, State, Step, Stop
-from ..statistics import image_noise
-from .sharing import fit_stack
-from .stack import Stack
+from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.deconvolve.joint.sharing import fit_stack
+from casa_dobclean.deconvolve.joint.stack import Stack
+from casa_dobclean.dobclean.dictionary import longest_baseline
 
 Label = tuple[str, int]  # a plane's Stokes parameter and channel
 Posed = tuple[Plane, Settings, State]

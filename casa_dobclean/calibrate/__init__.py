@@ -1,0 +1,1 @@
+"""Station gains, fitted together with the sky: arrays in, arrays out."""

@@ -1,0 +1,124 @@
+"""Uncalibrated visibilities, and their reduction to the few that a joint fit can afford."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_dobclean.calibrate.intervals import divided, numbered
+from casa_dobclean.calibrate.stations import SolutionIntervals, solve_phases
+from casa_dobclean.core.arrays import Array
+
+LONGEST_AVERAGE = 450.0  # seconds, in which the Earth turns a baseline by 3% of its length
+EARTH_TURN = 7.3e-5  # radians a second
+CLEAR = 30.0  # a signal-to-noise ratio beyond which errors other than noise take over
+SITE_GAP = 20.0  # baselines within a site are this many times shorter than the next; no connected array has such a gap
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedVisibilities:
+    """Total-intensity visibilities of one field. The sky adds flux × exp(2πi (u east + v north)) to each."""
+
+    u: Array
+    v: Array
+    vis: Array  # Jy
+    weight: Array  # 1 / variance of the real or the imaginary part
+    first: Array  # station
+    second: Array
+    time: Array  # seconds
+    band: Array  # points of different bands never share gains
+    frequency: Array  # Hz
+    stretch: Array  # a number for each run of time in which the gains do not jump
+    stations: int  # one more than the highest number
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def take(self, chosen: Array) -> AveragedVisibilities:
+        return dataclasses.replace(self, **{name: each[chosen] for name, each in vars(self).items() if np.ndim(each)})
+
+    @property
+    def distance(self) -> Array:
+        return np.hypot(self.u, self.v)
+
+    def layout(self, seconds: float) -> SolutionIntervals:
+        """For gains that hold for so long, within a stretch and a band."""
+        interval = numbered(divided(self.time, self.stretch, seconds), self.band)
+        return SolutionIntervals(interval, self.first, self.second, self.stations)
+
+    def thinned(self, most: int) -> AveragedVisibilities:
+        """Whole instants, spread evenly: gains cancel only among the baselines of one instant."""
+        instant = self.layout(0).interval
+        count = instant.max() + 1
+        kept = max(math.floor(count * most / len(self)), min(count, 3))
+        order = np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
+        return self.take(np.isin(instant, order[:kept]))
+
+
+def site_limit(tracks: AveragedVisibilities) -> float:
+    """A uv distance that parts the baselines within a site from those between sites; 0 if there is no such gap."""
+    distance = np.sort(tracks.distance)
+    distance = distance[: len(distance) // 3 + 1].clip(1e-9 * distance[-1])
+    gaps = np.flatnonzero(distance[1:] > SITE_GAP * distance[:-1])
+    return float(distance[gaps[-1] + 1] / math.sqrt(SITE_GAP)) if gaps.size else 0.0
+
+
+def condensed(tracks: AveragedVisibilities, most: int) -> AveragedVisibilities:
+    """At most about `most` points. They are averaged only while they are noisy, since that blurs a wide source."""
+    for span in LONGEST_AVERAGE / 2.0 ** np.arange(6, -1, -1):
+        bins = _bins(tracks, span)
+        group = numbered(bins, tracks.first, tracks.second)
+        power = np.bincount(group, tracks.weight * abs(tracks.vis) ** 2 - 2)
+        if np.percentile(power, 25) > CLEAR**2:
+            break
+    return _averaged(tracks, bins).thinned(most)
+
+
+def _bins(tracks: AveragedVisibilities, seconds: float) -> Array:
+    """Runs of time, with those bands together that lie no further apart in the uv plane than the run's ends."""
+    colour = np.log(tracks.frequency / tracks.frequency.min()) // (EARTH_TURN * seconds)
+    return numbered(divided(tracks.time, tracks.stretch, seconds), colour)
+
+
+def _averaged(tracks: AveragedVisibilities, bins: Array) -> AveragedVisibilities:
+    group = numbered(bins, tracks.first, tracks.second)
+    weight = np.bincount(group, tracks.weight)
+    vis = _mean(_aligned(tracks, bins, group), tracks.weight, group)
+    u, v = (_mean(values, tracks.weight, group).real for values in (tracks.u, tracks.v))
+    one = np.unique(group, return_index=True)[1]
+    time = (np.bincount(bins, tracks.time) / np.bincount(bins))[bins[one]]
+    band = np.full(bins.max() + 1, tracks.band.max())
+    np.minimum.at(band, bins, tracks.band)
+    band = numbered(band[bins[one]], np.log(tracks.frequency[one] / tracks.frequency.min()) // 0.033)
+    return dataclasses.replace(tracks.take(one), u=u, v=v, vis=vis, weight=weight, time=time, band=band)
+
+
+def _aligned(tracks: AveragedVisibilities, bins: Array, group: Array) -> Array:
+    """The visibilities with the station phases of each bin's instants made alike, where they clearly are not.
+
+    No sky is needed: within a bin, a baseline's own mean stands for it.
+    """
+    instants = tracks.layout(0)
+    instants = dataclasses.replace(instants, interval=numbered(instants.interval, bins))
+    if instants.shape[0] == bins.max() + 1:
+        return tracks.vis
+    owner = bins[np.unique(instants.interval, return_index=True)[1]]
+    order = np.lexsort((np.bincount(instants.interval), owner))
+    fullest = order[np.r_[owner[order][1:] != owner[order][:-1], True]]
+    weight, vis = tracks.weight, tracks.vis
+    mean = _mean(vis * (instants.interval == fullest[bins]), weight, group)
+    for _ in range(4):
+        turned = vis / instants.on_points(solve_phases(instants.matrices(weight * vis * mean[group].conj())))
+        mean = _mean(turned, weight, group)
+    plain = _mean(vis, weight, group)
+    saving = np.bincount(bins, weight * (abs(vis - plain[group]) ** 2 - abs(turned - mean[group]) ** 2))
+    phases = np.bincount(owner, instants.matrices(weight).any(axis=2).sum(axis=1) - 1)
+    return np.where((saving > 3 * phases)[bins], turned, vis)  # noise alone saves 1 to 2 for each phase
+
+
+def _mean(values: Array, weight: Array, group: Array) -> Array:
+    total = np.bincount(group, weight * values.real) + 1j * np.bincount(group, weight * values.imag)
+    return total / np.bincount(group, weight)

@@ -1,0 +1,157 @@
+"""What a minor cycle is given and what it returns.
+
+Images are indexed [x, y] as in CASA: x grows to the west and y to the north. Lengths are
+in pixels and spatial frequencies in cycles per pixel, along those same axes.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+
+STATE_VERSION = 2
+
+COMPONENT_COLUMNS = ("flux", "x", "y", "xx", "xy", "yy")
+
+
+def no_components() -> Array:
+    return np.zeros((0, len(COMPONENT_COLUMNS)))
+
+
+def _table(rows: list[list[float]]) -> Array:
+    return np.array(rows, float).reshape(-1, len(COMPONENT_COLUMNS))
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One Stokes parameter of one channel, as the last major cycle left it."""
+
+    residual: Array  # (nx, ny) Jy/beam: the data minus `model`; zero where `valid` is false
+    model: Array  # (nx, ny) Jy/pixel
+    psf: Array  # (2 nx, 2 ny), peak 1 at pixel (nx, ny), with the residual's own weights
+    mask: Array  # (nx, ny) bool: where a component may be centred
+    valid: Array  # (nx, ny) bool: where the residual is data, that is, above `pblimit`
+    uv: Array  # (2, n) cycles per pixel along x and y: a sample with the shortest and longest baselines
+    beam_angle: float = 0.0  # radians: the beam's major axis, north through east
+    thermal_noise: float = 0.0  # Jy/beam: the image noise that natural weights would give; 0 if unknown
+    uv_weight: Array | None = None  # (n,) the natural weight that each sample of `uv` stands for, on any scale
+    # Model to dirty image, symmetric, where that is no plain convolution. `psf` then only approximates it nearby.
+    response: Callable[[Array], Array] | None = None
+    # Model to the errors that its visibilities show beyond `thermal_noise`, and in the same terms.
+    scan_errors: Callable[[Array], float] | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    refit: bool = True
+    positive: bool = True  # whether components are positive
+    nangles: int = 4
+    widths: tuple[float, ...] = ()  # pixels: 1 / uv radius of each disc; empty takes them from the gaps
+    gain: float = 0.1
+    niter: float = math.inf  # the most components that this call may add
+    threshold: float = 0.0  # Jy/beam
+    nsigma: float = 0.0
+    psf_error: float = 2e-3  # how far the PSF can be trusted; sets how deep one minor cycle goes
+    strict: bool = False  # with `positive`: no pixel may be negative, whatever that costs the fit
+
+
+@dataclass(frozen=True)
+class State:
+    """What one minor cycle hands to the next. Whatever the model holds beyond it is a start model."""
+
+    components: Array = field(default_factory=no_components)  # rows of COMPONENT_COLUMNS: Jy, pixels, pixels²
+    model_flux: float | None = None  # Jy: Σ |pixel| of the model that the refit made, by which it knows it again
+    dirty_peak: float = 0.0  # Jy/beam: the highest residual so far
+    has_pixels: bool = False  # whether the model holds more than the components: a start model or a smooth field
+    finished: bool = False  # whether the refit had converged
+    cycles: int = 0  # of the refit, since it last converged
+    left_out: Array = field(default_factory=no_components)  # fitted, but off the mask or of a forbidden sign
+    drawn_to: float | None = None  # Jy/beam: the noise to which the components were drawn; None if none rings
+    sketched: int = 0  # how many of the last `components` the smooth field has replaced, and so only sketch it
+    touched_up: bool = False  # whether the model holds the field's correction to a few Gaussians
+    recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        values = {each.name: np.asarray(getattr(self, each.name)).tolist() for each in fields(self)}
+        return {"version": STATE_VERSION} | values
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> State:
+        rows = _table(stored["components"])
+        if "version" not in stored:
+            return cls._from_version_1(rows, stored["notes"])
+        known = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
+        return replace(cls(**known), components=rows, left_out=_table(stored.get("left_out", [])))
+
+    @classmethod
+    def _from_version_1(cls, rows: Array, notes: dict[str, float]) -> State:
+        return cls(
+            rows,
+            model_flux=notes.get("flux"),
+            dirty_peak=notes.get("peak", notes.get("dirty_peak", 0.0)),
+            has_pixels=bool(notes.get("start")),
+            finished=bool(notes.get("finished")),
+            cycles=int(notes.get("cycles", 0)),
+            recent_gain=notes.get("gained"),
+        )
+
+
+class Stop(enum.Enum):
+    CONVERGED = "no significant emission is left"
+    NITER = "reached niter"
+    THRESHOLD = "the peak residual is below threshold"
+    NSIGMA = "the peak residual is below nsigma times the noise"
+    STALLED = "the minor cycles stopped making progress"
+    EMPTY_MASK = "the mask is empty"
+
+
+@dataclass(frozen=True)
+class Step:
+    """The outcome of one minor cycle.
+
+    If `changed`, `model` is due a major cycle. If `stop` is None, another minor cycle is due after it.
+    """
+
+    model: Array
+    state: State
+    changed: bool
+    stop: Stop | None
+    iterations: int  # components added
+    noise: float  # Jy/beam
+    widths: tuple[float, ...]  # pixels, rising
+    pixel_misfit: float = 0.0  # Jy²: how much worse `model` fits than the components that it stands for
+    left_out_misfit: float = 0.0  # Jy²: and how much worse again for lack of `state.left_out`
+
+
+_MAD_TO_SIGMA = 1.4826
+_SAMPLES = 256  # along each axis
+
+
+def robust_rms(values: Array) -> float:
+    """The rms of zero-mean noise, from the median absolute value."""
+    if not values.size:
+        return 0.0
+    return _MAD_TO_SIGMA * float(np.partition(np.abs(values), values.size // 2, axis=None)[values.size // 2])
+
+
+def image_noise(residual: Array, valid: Array) -> float:
+    every = tuple(slice(None, None, max(1, n // _SAMPLES)) for n in residual.shape)
+    return robust_rms(residual[every][valid[every]])
+
+
+def limit_reached(residual: Array, plane: Plane, settings: Settings) -> Stop | None:
+    """Which of `threshold` and `nsigma` the peak on the mask has fallen to, if either."""
+    if not (settings.threshold or settings.nsigma):
+        return None
+    peak = np.abs(residual[plane.mask & plane.valid]).max(initial=0)
+    if peak <= settings.threshold:
+        return Stop.THRESHOLD
+    return Stop.NSIGMA if peak <= settings.nsigma * image_noise(residual, plane.valid) else None

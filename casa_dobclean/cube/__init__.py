@@ -1,1 +1,0 @@
-"""Cubes in blocks of channels, in this process or on Dask workers."""

@@ -1,0 +1,196 @@
+"""From the files that the user named to MeasurementSets that CASA images correctly, and what looks wrong with them."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.casa import log, motion, packing, tools, visibilities
+from casa_dobclean.casa.coordinates import in_frame
+from casa_dobclean.casa.importing import import_uvfits
+from casa_dobclean.casa.tools import open_table
+from casa_dobclean.casa.visibilities import field_name
+from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.parameters import SELECTIONS, Parameters, Setup
+from casa_dobclean.core.records import as_published
+from casa_dobclean.data.summary import DataSummary, summarise
+from casa_dobclean.errors import DobcleanError, ParameterError
+
+# Samples are too heavy if they have this many times the weight that all but this share of the samples stay under. The
+# best baseline of the most uneven VLBI array is a larger share, so it sets that level itself.
+HEAVY, FEW = 30, 0.02
+NOTABLE_WEIGHT = 0.2  # of the whole: a 5% error in such samples is then a 1% stripe across the image
+# In widths of the primary beam at a fifth of its peak.
+SAME_POINTING = 1 / 3  # a source at one field's centre has lost half its flux in a field this far away
+UNRELATED = 3  # beyond the edge of a mosaic: a field so far out is no neighbouring pointing
+UNKNOWN_BEAM = math.radians(1)
+
+
+def check_selection(parameters: Parameters) -> None:
+    dropped = [name for name in SELECTIONS if np.any(np.array(parameters.given.get(name, ""), str) != "")]
+    if dropped and not parameters.selection.selectdata:
+        log.warn(f"selectdata=False has dropped {', '.join(dropped)}, so all the data are imaged. Set selectdata=True")
+
+
+def check_weights(setup: Setup, profile: DataSummary) -> None:
+    count, share = profile.weight_census.heaviest(HEAVY, FEW)
+    if share > NOTABLE_WEIGHT and setup.weights.weighting not in ("uniform", "superuniform"):
+        log.warn(
+            f"Just {count} of the {profile.count} samples {'holds' if count == 1 else 'hold'} {share:.0%} of all the "
+            "weight, so their errors stripe the image. Flag them, weigh the data anew with statwt, or set "
+            "weighting='uniform'"
+        )
+
+
+def check_fields(setup: Setup, profile: DataSummary, grid: Grid) -> None:
+    """Only the mosaic gridder knows that fields see different skies, and a calibrator belongs in no mosaic."""
+    if len(profile.directions) < 2 or motion.is_moving(setup):
+        return
+    keys, beam = list(profile.directions), profile.primary_beam or UNKNOWN_BEAM
+    towards = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
+    nearest = int((towards @ grid.centre.axes()[2]).argmax())
+    apart = 2 * np.arcsin(np.linalg.norm(towards - towards[nearest], axis=1).clip(0, 2) / 2)
+    is_mosaic = setup.gridding.gridder == "mosaic"
+    if apart.max() > (max(grid.shape) * max(grid.cell) + UNRELATED * beam if is_mosaic else SAME_POINTING * beam):
+        names = [field_name(setup.selection.vis[keys[n][0]], keys[n][1]) for n in (nearest, int(apart.argmax()))]
+        cure = "Select the target with `field`" + ("" if is_mosaic else ", or set gridder='mosaic' for a mosaic")
+        log.warn(
+            f"The fields {names[0]} and {names[1]} are {math.degrees(apart.max()):.3g} degrees apart and see different "
+            f"skies, but are in one image. {cure}"
+        )
+
+
+NOTABLE_LOSS = 0.01
+# For each choice of planes, the correlations that give it with circular and with linear feeds.
+NEEDED = {
+    "Q": ("RL LR", "XX YY"), "U": ("RL LR", "XY YX"), "V": ("RR LL", "XY YX"),
+    "RR": ("RR",), "LL": ("LL",), "XX": ("XX",), "YY": ("YY",), "RRLL": ("RR LL",), "XXYY": ("XX YY",),
+}  # fmt: skip
+UNGRIDDED_PAIRS = {"circular": ("IQ", "UV"), "linear": ("IV", "QU")}  # tclean writes zeros for them
+APART = "Use stokes='IQUV', or image each alone"
+
+
+def imported_suffixes(parameters: Parameters) -> dict[int, str]:
+    """The product that each UVFITS file in `vis` becomes, by its position there."""
+    files = [dataset for dataset, vis in enumerate(parameters.selection.vis) if not Path(vis).is_dir()]
+    return {dataset: f".uvfits{number or ''}.ms" for number, dataset in enumerate(files)}
+
+
+def open_data(parameters: Parameters, prefix: str) -> Parameters:
+    """The parameters with `vis` as readable MeasurementSets in order of time, as tclean takes them."""
+    names = list(parameters.selection.vis)
+    imports = imported_suffixes(parameters)
+    for dataset, vis in enumerate(parameters.selection.vis):
+        if not os.access(vis, os.R_OK):
+            raise ParameterError.of("vis", vis, "you may not read it. Change its permissions")
+        if dataset in imports:
+            names[dataset] = prefix + imports[dataset]
+            _check_stokes_held(parameters.geometry.stokes, import_uvfits(vis, names[dataset]), vis)
+        else:
+            _check_measurement_set(vis, parameters.outputs.savemodel)
+    parameters = parameters.replace(vis=names)
+    parameters = parameters.replace(
+        spw=[visibilities.without_strides(parameters.selection, n) for n in range(len(names))]
+    )
+    if len(names) == 1:
+        return parameters
+    order = np.argsort([visibilities.first_time(name) for name in names], kind="stable")
+    return parameters.replace(
+        **{
+            name: [values[dataset] for dataset in order]
+            for name, values in parameters.named("vis", *SELECTIONS).items()
+        }
+    )
+
+
+def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
+    """Read the data. Where Stokes I cannot be had from both hands, the parameters come back with 'pseudoI'."""
+    profile = summarise(parameters.selection, parameters.geometry.stokes)
+    _check_correlations(parameters, profile)
+    if parameters.geometry.stokes == "I" and not profile.count and profile.dropped:
+        log.warn("Every sample has a flagged correlation, so Stokes I comes from the hands that are left (pseudoI)")
+        return examine(parameters.replace(stokes="pseudoI"))
+    if not profile.count or not np.hypot(profile.extremes.u, profile.extremes.v).any():
+        raise DobcleanError(_no_data(parameters, profile))
+    for vis in parameters.selection.vis:
+        with open_table(vis) as table:
+            column = visibilities.data_column(table, parameters.selection.datacolumn)
+        log.info(f"Imaging the {column} column of {as_published(vis)}")
+    loss = profile.dropped / (profile.dropped + profile.count)
+    if loss > NOTABLE_LOSS:
+        log.warn(
+            f"stokes={parameters.geometry.stokes!r} leaves out {loss:.0%} of the samples, "
+            "which have a flagged correlation. stokes='pseudoI' keeps them"
+        )
+    check_selection(parameters)
+    check_weights(parameters, profile)
+    return parameters, profile
+
+
+def tidied(parameters: Parameters, profile: DataSummary, prefix: str) -> Parameters:
+    """The parameters with a scratch copy in place of each MeasurementSet that would spoil the image."""
+    spectra = []
+    for vis in parameters.selection.vis:
+        with open_table(vis) as table:
+            spectra.append(visibilities.has_weight_spectrum(table))
+    changes = {"vis": list(parameters.selection.vis), "timerange": list(parameters.selection.timerange)}
+    for dataset, vis in enumerate(parameters.selection.vis):
+        if dataset in profile.untidy:
+            log.warn(f"{as_published(vis)} has values that are not finite or weights not above 0; they are left out")
+        # CASA needs WEIGHT_SPECTRUM in all or none, and tclean would add it to the user's own files.
+        if dataset in profile.untidy or spectra[dataset] != any(spectra):
+            changes["vis"][dataset], changes["timerange"][dataset] = f"{prefix}.tidy{dataset}.ms", ""
+            packing.write_tidy_copy(parameters, dataset, changes["vis"][dataset], any(spectra))
+    return parameters.replace(**changes)
+
+
+def _check_measurement_set(vis: str, savemodel: str) -> None:
+    if not visibilities.is_measurement_set(vis):
+        raise ParameterError.of("vis", vis, "this folder is no whole MeasurementSet. Give one, or a UVFITS file")
+    if savemodel != "none" and not all(os.access(path, os.W_OK) for path in (vis, f"{vis}/table.dat")):
+        raise ParameterError.of("savemodel", savemodel, f"{vis} is read-only. Image a copy, or set savemodel='none'")
+    if savemodel == "modelcolumn" and visibilities.is_reference(vis):
+        with open_table(vis) as table:
+            if "MODEL_DATA" not in table.colnames():
+                cure = f"CASA cannot add a column to {vis}, which only refers to another table. Image a copy from split"
+                raise ParameterError.of("savemodel", savemodel, cure)
+    try:
+        busy = tools.is_locked(vis, for_writing=savemodel != "none")
+    except RuntimeError as error:
+        raise visibilities.damaged(vis, error) from None
+    if busy:
+        raise ParameterError.of("vis", vis, "another process holds it locked. Close it there, or wait for it to finish")
+
+
+def _check_correlations(parameters: Parameters, profile: DataSummary) -> None:
+    stokes = parameters.geometry.stokes
+    planes = [stokes] if stokes in NEEDED else [letter for letter in stokes if letter in NEEDED]
+    for window in profile.weights:
+        for plane in planes:
+            if not any(set(names.split()) <= set(window.correlations) for names in NEEDED[plane]):
+                held = " ".join(window.correlations)
+                vis = parameters.selection.vis[window.dataset]
+                cure = f"{vis} holds only {held}, which cannot give {plane}. Use stokes='I'"
+                raise ParameterError.of("stokes", stokes, cure)
+        feeds = "linear" if window.correlations[0][0] in "XY" else "circular"
+        if stokes in UNGRIDDED_PAIRS[feeds]:
+            raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair from {feeds} feeds. {APART}")
+    if stokes in UNGRIDDED_PAIRS["circular"] and parameters.gridding.gridder == "mosaic":
+        raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair in a mosaic. {APART}")
+
+
+def _check_stokes_held(stokes: str, held: str, vis: str) -> None:
+    """The correlations that stand for a file's Stokes parameters would give zeros for those that it lacks."""
+    if held and set(stokes) <= set("IQUV") and (lacking := set(stokes) - set(held)):
+        raise ParameterError.of("stokes", stokes, f"{vis} holds only {held}, and no {min(lacking)}. Use stokes='I'")
+
+
+def _no_data(parameters: Parameters, profile: DataSummary) -> str:
+    names = ("vis", *SELECTIONS, "stokes")
+    selection = ", ".join(f"{name}={parameters.given[name]!r}" for name in names if name in parameters.given)
+    if profile.dropped:
+        return f"{selection} selects no data: every sample has a flagged correlation. stokes='pseudoI' keeps them"
+    return f"{selection} selects no data: all is flagged, of zero weight or an autocorrelation. Check it and the flags"

@@ -1,1 +1,0 @@
-"""The DoB and DoG atoms, and the widths that the uv coverage calls for."""

@@ -1,1 +1,0 @@
-"""Station gains: solved against a known sky, or together with an unknown one."""

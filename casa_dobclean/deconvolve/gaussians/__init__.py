@@ -1,0 +1,1 @@
+"""Gaussian components: DoB bands find the emission, and all are fitted together."""

@@ -1,1 +1,0 @@
-"""What may be done to a model once it has converged."""

@@ -1,1 +1,0 @@
-"""The minor cycle of `refit=False`: DoB-CLEAN as the paper describes it."""

@@ -1,1 +1,0 @@
-"""The smooth field: pixels that take over where a sky is too rich for Gaussians."""

@@ -1,0 +1,312 @@
+"""One minor cycle over Taylor terms: the brightness and the spectra take turns, ever deeper.
+
+A sky whose parts each have a spectrum: I(x, ν) = flux(x) Σ_t shapes[t](x) δ^t, with δ = ν / ν₀ - 1.
+
+The shapes of the imaged terms are smooth fields. Over a wide band a power law needs more terms than are imaged, and
+their sidelobes would pass for sources. So two more follow from the index α = shapes[1], as binomial(α, t), times one
+factor `bend` for the whole sky, which the data decide.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.execution import fft_workers
+from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.deconvolve.gradients import solve
+from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.noise import total_flux
+from casa_dobclean.dobclean.dictionary import longest_baseline
+from casa_dobclean.operators.hessian import Response
+
+MOST_STEPS = 50
+SETTLED = 3e-4  # of what all steps have saved: later rounds take up the rest
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """One way in which the sky may change: `mix` [term, x, y] times a field of unit variance."""
+
+    mix: Array
+    kernel: Array  # the root of the field's spectrum, as `smoothing_kernel` gives it
+
+    def smooth(self, image: Array) -> Array:
+        workers = fft_workers(image.size)
+        return np.asarray(fft.irfft2(fft.rfft2(image, workers=workers) * self.kernel, image.shape, workers=workers))
+
+
+def smoothing_kernel(shape: tuple[int, ...], spreads: dict[float, float]) -> Array:
+    """For a sum of fields. `spreads` gives the rms of each by its correlation length, in pixels."""
+    squared = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+    power = sum(
+        2 * np.pi * (rms * size) ** 2 * np.exp(-2 * np.pi**2 * size**2 * squared) for size, rms in spreads.items()
+    )
+    return np.sqrt(power).astype(np.float32)
+
+
+def likeliest(
+    residual: Array, freedoms: Sequence[Basis], response: Response, noise: float
+) -> tuple[list[Array], Array]:
+    """The fields f = K w that minimise (s·Rs - 2 s·residual) / noise² + |w|², with s = Σ mix f, and the new residual.
+
+    `residual` is [term, x, y] in Jy/beam, and R is the `response`.
+    """
+
+    def pulled(dirty: Array) -> Array:
+        return np.array([each.smooth((each.mix * dirty).sum(axis=0) / np.float32(noise) ** 2) for each in freedoms])
+
+    def seen(white: Array) -> Array:
+        return response(np.sum([each.mix * each.smooth(part) for each, part in zip(freedoms, white, strict=True)], 0))
+
+    slope = pulled(residual := residual.astype(np.float32))
+    white = solve(lambda w: w + pulled(seen(w)), slope, np.zeros_like(slope), MOST_STEPS, _is_settled)
+    return [each.smooth(part) for each, part in zip(freedoms, white, strict=True)], residual - seen(white)
+
+
+def _is_settled(falls: list[float]) -> bool:
+    return falls[-1] < SETTLED * sum(falls)
+
+
+# The rms that the index is expected to have on each scale, by that scale in fringes of the longest baseline.
+INDEX_SPREADS = {0.5: 0.05, 1.5: 0.15, 5.0: 0.3, 15.0: 0.5}
+DETAIL_SPREADS = {0.2: 0.6, 0.6: 0.6, 2.0: 0.6}  # for corrections to the brightness itself
+STEEPEST = 5.0  # no index is trusted beyond this to predict further terms
+NARROW_BAND = 1e-3  # mean δ², below which the further terms are under a thousandth of the flux
+BEND_SPREAD = 0.5
+
+
+class PowerLawSky:
+    """`residual` [term, x, y] is always the data less this sky, its further terms included."""
+
+    def __init__(self, planes: list[Plane], response: Response) -> None:
+        """From the planes' model, which holds what it can of the further terms."""
+        first, self._response, self.terms = planes[0], response, len(planes)
+        self._valid, self._least_noise = first.valid, first.thermal_noise
+        self._fringe, shape = 1 / longest_baseline(first.uv), first.residual.shape
+        self.peaks = response.psfs[:, shape[0], shape[1]].astype(float)
+        self._beam_area = 3 * self._fringe**2  # about that of natural weights
+        self._index_kernel, self._detail_kernel = (
+            smoothing_kernel(shape, {size * self._fringe: rms for size, rms in spreads.items()})
+            for spreads in (INDEX_SPREADS, DETAIL_SPREADS)
+        )
+        self._is_wide = self.peaks[2] > NARROW_BAND and len(self.peaks) > 2 * self.terms
+        model = np.array([plane.model for plane in planes], np.float32)
+        self.residual = np.array([plane.residual for plane in planes], np.float32)
+        self._dirty = self.residual + response(model) if model.any() else self.residual
+        self.bend = 1.0
+        self._set_terms(model)
+        for _ in range(2 if self._is_wide and model.any() else 0):
+            absorbed, left = self._absorbed()
+            self._learn_bend(np.array([plane.residual for plane in planes]), left, 0.0)
+            self._set_terms(model - self.bend * absorbed)
+        self._update()
+
+    @property
+    def coefficients(self) -> Array:
+        """[term, x, y] Jy/pixel of the imaged terms."""
+        return np.asarray(self.shapes * self.flux + self._rest)
+
+    def psf(self, order: int) -> Array:
+        return np.asarray(self._response.psfs[order])
+
+    def set_flux(self, flux: Array) -> None:
+        self.flux = flux.astype(np.float32)
+        self._update()
+
+    def fit_spectra(self) -> None:
+        """One Gauss-Newton step in the shapes, beside a correction to the flux that is then dropped."""
+        if not self.flux.any():
+            return
+        unit, freedoms, shares = np.eye(self.terms, dtype=np.float32)[:, :, None, None], [], []
+        for term in range(1, self.terms):
+            # Bright parts get no more room than the residual asks for. That keeps the steps few, and rounds repeat.
+            room = 3 * max(abs(self.residual[term]).max() / self.peaks[2 * term], self._noise())
+            shares.append(1 / np.hypot(1, self._brightness() / np.float32(room)))
+            freedoms.append(Basis(unit[term] * shares[-1] * self.flux, self._index_kernel))
+        freedoms.append(Basis(0.1 * self.shapes * shares[0] * self.flux, self._detail_kernel))
+        fields, residual = likeliest(self.residual, freedoms, self._response, self._noise())
+        self.shapes[1:] += np.multiply(shares, fields[:-1])
+        if self._is_wide:
+            self._learn_bend(residual, self._absorbed()[1], self.bend)
+        self._update()
+
+    def as_imaged_terms(self) -> tuple[Array, Array]:
+        """The model that the imaged terms alone can give of this sky, and its residual."""
+        model = self.coefficients
+        if self._is_wide and self.flux.any():
+            model = model + self.bend * self._absorbed()[0]
+        return model, self._dirty - self._response(model)
+
+    def _set_terms(self, model: Array) -> None:
+        """Shapes are averages under ever wider beams, so that they reach into the empty sky."""
+        self.flux, self.shapes = model[0], np.zeros_like(model)
+        self.shapes[0] = 1
+        for term in range(1, self.terms if self.flux.any() else 0):
+            power, overlap = self.flux.astype(float) ** 2, self.flux.astype(float) * model[term]
+            shape = np.full(self.flux.shape, overlap.sum() / power.sum())
+            for side in (round(9 * self._fringe) | 1, round(2 * self._fringe) | 1, 3):
+                below, above = (ndimage.uniform_filter(each, side) for each in (power, overlap))
+                floor = (self._noise() / self._beam_area) ** 2 + 1e-12 * power.max()
+                shape = (above + floor * shape) / (below.clip(0) + floor)
+            self.shapes[term] = shape
+        self._rest = model - self.shapes * self.flux
+
+    def _further(self) -> Array:
+        """[term, x, y] with the imaged terms empty."""
+        orders = np.arange(self.terms + 2)
+        index, factors = self.shapes[1].clip(-STEEPEST, STEEPEST), [self.flux]
+        for order in orders[1:]:
+            factors.append(factors[-1] * (index - np.float32(order - 1)))
+        scales = (orders >= self.terms) / special.factorial(orders)
+        return np.asarray(np.array(factors) * scales[:, None, None].astype(np.float32))
+
+    def _update(self) -> None:
+        sky = self.coefficients
+        if self._is_wide:
+            sky = np.concatenate([sky, np.float32(self.bend) * self._further()[self.terms :]])
+        self.residual = (self._dirty - self._response(sky)) * self._valid
+
+    def _absorbed(self) -> tuple[Array, Array]:
+        """The change of the imaged terms, near the emission, that best mimics the further ones; and what it misses."""
+        further, orders = self._further(), np.arange(self.terms)
+        mixing = (
+            np.linalg.pinv(self.peaks[orders[:, None] + orders]) @ self.peaks[orders[:, None] + np.arange(len(further))]
+        )
+        mimic = np.tensordot(mixing.astype(np.float32), further, 1)
+        further[: self.terms] = -mimic
+        left, brightness = self._response(further) * self._valid, self._brightness()
+        room = (
+            0.2
+            * self.peaks[2]
+            * np.sqrt(brightness * brightness.max())
+            * (brightness > 3 * self._noise())
+            / self._beam_area
+        )
+        unit = np.eye(self.terms)[:, :, None, None]
+        mixes = [(each * room).astype(np.float32) for each in (self.shapes, *(0.3 * unit[1:]))]
+        noise = max(self._noise(), float(left[0].std()) / 3)
+        fields, left = likeliest(left, [Basis(mix, self._detail_kernel) for mix in mixes], self._response, noise)
+        return mimic + sum(mix * field for mix, field in zip(mixes, fields, strict=True)), left * self._valid
+
+    def _learn_bend(self, residual: Array, trace: Array, held: float) -> None:
+        """`trace` is what a bend of 1 leaves in the residual, and `residual` is that of a sky with the bend `held`."""
+        variance = max(float(residual[0][self._valid].var()), self._least_noise**2) * self._beam_area
+        if variance > 0:
+            weight, overlap = (float(np.vdot(trace[0], each[0])) / variance for each in (trace, residual))
+            self.bend = float(np.clip((overlap + held * weight + BEND_SPREAD**-2) / (weight + BEND_SPREAD**-2), -1, 3))
+
+    def _brightness(self) -> Array:
+        """About the model's Jy/beam."""
+        return np.asarray(ndimage.gaussian_filter(abs(self.flux), self._fringe / 2) * self._beam_area)
+
+    def _noise(self) -> float:
+        """Jy/beam: the level to which the spectra are fitted now."""
+        rough = float(self.residual[1][self._valid].std() / np.sqrt(self.peaks[2])) / 2
+        return max(rough, self._least_noise, 1e-7 * float(abs(self._dirty[0]).max()))
+
+
+MOST_TURNS = 10
+TURN_DEPTH = 0.1  # of the peak: about what an index that is wrong by 1 leaves in the sidelobes
+SIDELOBES = 0.2  # of the peak: the response errs by `psf_error` of these
+UNNOTICED = 3.0  # σ: a change of the spectra that moves no pixel of the residual by more needs no further turn
+CLEAR_PEAK = 7.0  # σ
+
+
+def fit_terms(planes: Sequence[Plane], settings: Settings, states: Sequence[State], response: Response) -> list[Step]:
+    """`settings` and the components are those of term 0."""
+    first, state = planes[0], states[0]
+    sky = PowerLawSky(list(planes), response)
+    if state.model_flux is not None and math.isclose(state.model_flux, total_flux(first.model), rel_tol=1e-2):
+        state = replace(state, model_flux=total_flux(sky.flux))
+    floor, steps = SIDELOBES * settings.psf_error * abs(first.residual[first.mask]).max(initial=0), list[Step]()
+    for _ in range(MOST_TURNS):
+        turn = replace(
+            settings,
+            psf_error=max(TURN_DEPTH, settings.psf_error),
+            niter=settings.niter - sum(s.iterations for s in steps),
+        )
+        steps.append(minor_cycle(_brightness_plane(first, sky, response), turn, state))
+        state, stop = steps[-1].state, steps[-1].stop
+        sky.set_flux(steps[-1].model)
+        before = sky.residual[0]
+        sky.fit_spectra()
+        is_settled = abs(sky.residual[0] - before).max() < UNNOTICED * steps[-1].noise
+        if stop is Stop.CONVERGED and not is_settled and steps[-1].changed:
+            stop = None
+        if stop or abs(sky.residual[0][first.mask]).max() < floor:
+            break
+    model, residual = sky.as_imaged_terms()
+    if stop is Stop.CONVERGED and not settings.positive:
+        model[1:] += _without_brightness(planes, sky, settings)
+    if settings.positive and settings.strict:
+        model[0] = model[0].clip(0)
+    steps = _as_steps(planes, model, residual, steps, stop, states)
+    return [replace(step, noise=step.noise * math.sqrt(sky.peaks[2 * term])) for term, step in enumerate(steps)]
+
+
+def _brightness_plane(first: Plane, sky: PowerLawSky, response: Response) -> Plane:
+    """The terms, filtered for the sky's own spectra: residual = Σ_t shapes[t] residual[t], and so on."""
+    shapes, power, orders = sky.shapes.copy(), sky.flux.astype(float) ** 2, np.arange(sky.terms)
+    mean = np.tensordot(shapes, power, 2) / power.sum() if power.any() else (orders == 0).astype(float)
+    mixing = np.convolve(mean, mean)
+    peak = float(mixing @ sky.peaks[: len(mixing)])
+
+    def filtered(stack: Array) -> Array:
+        return np.asarray((shapes * stack).sum(axis=0) / np.float32(peak))
+
+    return replace(
+        first,
+        residual=filtered(sky.residual),
+        model=sky.flux,
+        psf=np.tensordot((mixing / peak).astype(np.float32), response.psfs[: len(mixing)], 1),
+        thermal_noise=first.thermal_noise / math.sqrt(peak),
+        response=lambda model: filtered(response(shapes * model.astype(np.float32))),
+    )
+
+
+def _without_brightness(planes: Sequence[Plane], sky: PowerLawSky, settings: Settings) -> Array:
+    """Emission that changes its sign across the band, as Q and U do, may show in the slope alone."""
+    found, peak = np.zeros_like(sky.residual[1:]), sky.peaks[2]
+    residual = sky.residual[1] / peak
+    if abs(residual[planes[1].mask]).max(initial=0) > CLEAR_PEAK * image_noise(residual, planes[1].valid):
+        plane = replace(planes[1], residual=residual, model=0 * residual, psf=sky.psf(2) / peak)
+        found[0] = minor_cycle(
+            replace(plane, thermal_noise=plane.thermal_noise / math.sqrt(peak)), settings, State()
+        ).model
+    return found
+
+
+def _as_steps(
+    planes: Sequence[Plane],
+    model: Array,
+    residual: Array,
+    turns: list[Step],
+    stop: Stop | None,
+    states: Sequence[State],
+) -> list[Step]:
+    old_model, old_residual = np.array([(plane.model, plane.residual) for plane in planes]).swapaxes(0, 1)
+    last = turns[-1]
+    saved = float(np.vdot(old_residual + residual * planes[0].valid, model - old_model))
+    if not any(turn.changed for turn in turns) and saved < (CLEAR_PEAK * last.noise) ** 2:
+        return [
+            replace(last, model=plane.model, state=state, stop=stop or Stop.STALLED)
+            for plane, state in zip(planes, states, strict=True)
+        ]
+    state, added = replace(last.state, model_flux=total_flux(model[0])), sum(turn.iterations for turn in turns)
+    # The further terms are fitted too, so the imaged terms' own misfit may rise a little while the true one falls.
+    first = replace(
+        last,
+        model=model[0],
+        state=state,
+        changed=True,
+        stop=stop,
+        iterations=added,
+        pixel_misfit=last.pixel_misfit + max(-saved, 0),
+    )
+    return [first, *(Step(term, State(), True, stop, 0, last.noise, last.widths) for term in model[1:])]

@@ -1,1 +1,0 @@
-"""One sky whose parts each have a spectrum, fitted over Taylor terms."""

@@ -1,0 +1,189 @@
+"""What the final residual and the visibilities say against the measured noise. The solver has no part in it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
+from casa_dobclean.core.samples import Samples
+from casa_dobclean.data import layout, transform
+from casa_dobclean.imaging import outliers
+from casa_dobclean.imaging.comparison import Sampler
+from casa_dobclean.imaging.expected_noise import expected_noise, penalty_by_cells, penalty_by_psf
+from casa_dobclean.imaging.result import Result
+
+CLOSURE_SNR = 3.0  # below this a phase's error is no longer 1 / SNR
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """Reduced chi-squared figures. All but `chi2` use the measured noise, because weights are rarely 1/variance."""
+
+    chi2: float  # with the weights as they are
+    scatter: float  # the noise variance over what the weights imply
+    with_station: Array  # per station, of its baselines; NaN if it has none
+    without_station: Array  # per station, of all other baselines
+    closure_data: Array  # radians
+    closure_model: Array
+    closure_error: Array
+
+    @property
+    def excess(self) -> float:
+        return self.chi2 / self.scatter
+
+    @property
+    def closure_chi2(self) -> float:
+        if not self.closure_data.size:
+            return math.nan
+        return float(np.mean(2 * (1 - np.cos(self.closure_data - self.closure_model)) / self.closure_error**2))
+
+
+def goodness_of(samples: Samples) -> Goodness:
+    terms = samples.weight * abs(samples.data - samples.model) ** 2 / 2
+    scatter = samples.variance
+    chi2 = float(terms.mean()) if terms.size else math.nan
+    return Goodness(chi2, scatter, *station_chi2(samples, terms / scatter), *closure_phases(samples, scatter))
+
+
+def station_chi2(samples: Samples, terms: Array) -> tuple[Array, Array]:
+    ends, size = np.r_[samples.first, samples.second], len(samples.stations)
+    count, total = np.bincount(ends, minlength=size), np.bincount(ends, np.r_[terms, terms], size)
+
+    def mean(sums: Array, counts: Array) -> Array:
+        return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+
+    return mean(total, count), mean(terms.sum() - total, terms.size - count)
+
+
+def closure_phases(samples: Samples, scatter: float) -> tuple[Array, Array, Array]:
+    """Data, model and error of the phase of V(a,b) V(b,c) V*(a,c), on triangles whose sides are all detected."""
+    snr = abs(samples.model) * np.sqrt(samples.weight / scatter)
+    detected = np.flatnonzero(snr > CLOSURE_SNR)
+    sides = detected[triangles(samples, detected)]
+    sign = np.where(samples.first < samples.second, 1, -1)[sides] * np.array([[1], [1], [-1]])
+    data, model = (np.exp(1j * (sign * np.angle(vis[sides])).sum(axis=0)) for vis in (samples.data, samples.model))
+    return np.angle(data), np.angle(model), np.sqrt((snr[sides] ** -2.0).sum(axis=0))
+
+
+def triangles(samples: Samples, rows: Array) -> Array:
+    """(3, n) positions in `rows` of ab, bc and ac: an independent set, with a the first station of each instant."""
+    if not rows.size:
+        return np.zeros((3, 0), int)
+    size = len(samples.stations)
+    low, high = np.sort([samples.first[rows], samples.second[rows]], axis=0)
+    times, channels = (np.unique(column[rows], return_inverse=True)[1] for column in (samples.time, samples.channel))
+    instant = np.unique(times * (channels.max() + 1) + channels, return_inverse=True)[1]
+    apex = np.full(instant.max() + 1, size)
+    np.minimum.at(apex, instant, low)
+    keys = (instant * size + low) * size + high
+    order = np.argsort(keys)
+    wanted = (instant * size + apex[instant]) * size + np.array([low, high])
+    found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=keys.size - 1)]
+    closed = (keys[found] == wanted).all(axis=0)
+    return np.array([found[0], np.arange(rows.size), found[1]])[:, closed]
+
+
+# Over the measured noise, which real data leave uncertain by tens of per cent.
+ROUGH_RMS, POOR_CHI2 = 2.0, 1.5
+ABOVE_NOISE = 1.2  # enough to be worth a search beyond the field
+PEAK_MARGIN = 2.0  # σ above the highest peak that noise is likely to reach in so many pixels
+# A misfit below these shares of the signal is what good calibration leaves: gains that err by 5%, and their artefacts.
+TINY_POWER, TINY_PEAK, TINY_RMS = 0.01, 0.01, 0.002
+
+
+class Diagnostics:
+    def __init__(self, result: Result) -> None:
+        self.result, self.job = result, result.job
+        if not result.live:
+            raise layout.outside_the_data(self.job.parameters, self.job.profile, self.job.grid)
+        with self.job.images() as images:
+            penalty = penalty_by_psf(self.job, images, result.live[len(result.live) // 2])
+            self.expected = expected_noise(self.job, images, result.live, penalty)
+            looks_rough = self.job.parameters.solver.niter and max(map(self.roughness, result.live)) > ABOVE_NOISE
+            if looks_rough and (by_cells := penalty_by_cells(self.job)) > penalty:
+                self.expected = expected_noise(self.job, images, result.live, by_cells)
+        self._signals: dict[int, float] = {}  # by channel: errors in one Stokes plane follow the brightest
+        for (_, channel), plane in result.planes.items():
+            self._signals[channel] = max(self._signals.get(channel, 0), plane.leftover.signal)
+        self._highest = math.sqrt(2 * math.log(math.prod(self.job.grid.shape) * len(result.live))) + PEAK_MARGIN
+
+    def significance(self, index: Index) -> float:
+        """Of the residual's peak, in σ."""
+        left = self.result.planes[index].leftover
+        noise = max(left.spread, self.expected[index])
+        return abs(left.peak) / noise if noise else 0.0
+
+    def roughness(self, index: Index) -> float:
+        """The residual's rms over the thermal noise; 0 if that is unknown."""
+        return self.result.planes[index].leftover.spread / self.expected[index] if self.expected[index] else 0.0
+
+    def has_peak(self, index: Index) -> bool:
+        return self.significance(index) > self._highest
+
+    def is_rough(self, index: Index) -> bool:
+        return self.roughness(index) > ROUGH_RMS
+
+    def is_tiny(self, index: Index) -> bool:
+        """Whether the residual is a tiny share of the signal."""
+        left, signal = self.result.planes[index].leftover, self._signals[index[1]]
+        return abs(left.peak) < TINY_PEAK * signal and left.spread < TINY_RMS * signal
+
+    @functools.cached_property
+    def is_exact(self) -> bool:
+        """Whether a right model predicts each visibility: a cube on other channels than the data's does not."""
+        job = self.job
+        return not job.parameters.geometry.is_cube or transform.has_own_channels(job.profile, job.grid)
+
+    @functools.cached_property
+    def samples(self) -> Samples | None:
+        """None where they have nothing to add to the residual."""
+        job = self.job
+        if job.grid.stokes[0] not in TOTAL_INTENSITY:
+            return None
+        is_costly = job.parameters.geometry.is_cube and job.parameters.gridding.gridder != "standard"
+        if is_costly and not any(map(self.is_rough, self.result.live)):
+            return None
+        samples = Sampler(job, quick=True).samples()
+        return samples if samples.u.size else None
+
+    @property
+    def is_above_noise(self) -> bool:
+        return self.misfits or any(
+            self.roughness(index) > ABOVE_NOISE or self.has_peak(index) for index in self.result.live
+        )
+
+    @functools.cached_property
+    def sources_beyond(self) -> list[outliers.SourceBeyond]:
+        return outliers.sources_beyond(self.job, self.samples) if self.samples else []
+
+    @functools.cached_property
+    def goodness(self) -> Goodness | None:
+        return goodness_of(self.samples) if self.samples else None
+
+    @property
+    def misfits(self) -> bool:
+        """Whether chi-squared is above what the noise explains, by the model's fault."""
+        return self._is_high and (self.is_exact or any(map(self.is_rough, self.result.live)))
+
+    @property
+    def chi2(self) -> float | None:
+        """None if it cannot be had, or may be raised by the change of channels."""
+        return self.goodness.chi2 if self.goodness and (self.is_exact or not self._is_high) else None
+
+    @property
+    def _is_high(self) -> bool:
+        if not self.samples or not self.goodness:
+            return False
+        return self.goodness.excess > max(POOR_CHI2, 1 + 8 / math.sqrt(self.samples.u.size))
+
+    @functools.cached_property
+    def unexplained(self) -> float:
+        """The share of the visibilities' power above the noise that the model leaves; 0 if it fits."""
+        if not self.misfits or not self.samples or not self.goodness:
+            return 0.0
+        power = float(np.mean(self.samples.weight * abs(self.samples.data) ** 2)) / 2 / self.samples.variance
+        return (self.goodness.excess - 1) / max(power - 1, self.goodness.excess - 1)

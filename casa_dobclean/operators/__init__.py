@@ -1,0 +1,1 @@
+"""The linear operators of the measurement equation: the non-uniform FFT and the Hessian."""

@@ -1,0 +1,107 @@
+"""Stated errors against real ones, on skies made by direct Fourier sums."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from toy import Observation, annuli, gaussian
+
+from casa_dobclean.core.problem import Settings, State
+from casa_dobclean.deconvolve.gaussians.coverage import Coverage
+from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.uncertainty.assessment import assess, merged, merged_covariance, separate
+from casa_dobclean.deconvolve.uncertainty.posterior import NoiseSpectrum, deviations
+
+UV = annuli((0.003, 0.2), count=2000)
+NOISE = 0.01 / np.sqrt(2000)  # Jy/beam
+
+
+def fitted(observed):
+    settings, state, model = Settings(), State(), np.zeros(observed.sky.shape)
+    for _ in range(12):
+        step = minor_cycle(observed.plane(model), settings, state)
+        model, state = step.model, step.state
+        if step.stop:
+            break
+    return observed.plane(model), settings, state
+
+
+def with_points(shape, points, seed):
+    observed = Observation(np.zeros(shape), UV, seed=seed)
+    observed.vis += np.exp(-2j * np.pi * UV.T @ (points[:, 1:] - np.array(shape) // 2).T) @ points[:, 0]
+    return observed
+
+
+def test_the_pulls_of_points_are_one():
+    pulls = []
+    for seed in range(3):
+        places = np.mgrid[12:90:24, 12:90:24].reshape(2, -1).T + np.random.default_rng(seed).uniform(-4, 4, (16, 2))
+        points = np.column_stack([np.geomspace(500, 15, 16) * NOISE, places])
+        sources = assess(*fitted(with_points((96, 96), points, seed))).sources
+        assert len(sources) == 16
+        for point in points:
+            source = min(sources, key=lambda source: np.hypot(*(source.values[1:3] - point[1:])))
+            pulls.append((source.values[:3] - point) / np.sqrt(source.covariance.diagonal()[:3]))
+    assert np.log(np.sqrt(np.mean(np.square(pulls), axis=0))) == pytest.approx([0, 0, 0], abs=np.log(1.4))
+
+
+def test_the_errors_of_a_mottled_nebula_are_true():
+    white = np.random.default_rng(3).normal(size=(72, 72))
+    mottle = sum(sigma * ndimage.gaussian_filter(white, sigma) for sigma in (1, 2, 4))
+    sky = gaussian((72, 72), 15, 36, 36, 8) * np.exp(0.6 * mottle / mottle.std())
+    plane, settings, state = fitted(Observation(sky, UV))
+    result = assess(plane, settings, state)
+    misses = (abs(plane.model - sky) / result.error)[sky > 0.05 * sky.max()]
+    assert 0.5 < np.mean(misses < 1) < 0.9
+    assert np.mean(misses < 3) > 0.93
+    (source,) = result.sources
+    assert abs(source.values[0] - sky.sum()) < 4 * np.sqrt(source.covariance[0, 0]) < 0.05 * sky.sum()
+
+
+def test_calibration_errors_widen_the_errors():
+    point, errors = np.array([[1.0, 24.3, 23.6]]), []
+    for share in (0, 0.1):
+        observed = with_points((48, 48), point, 1)
+        observed.vis *= 1 + share * np.random.default_rng(5).normal(size=(UV.shape[1], 2)) @ [1, 1j]
+        errors.append(np.sqrt(assess(*fitted(observed)).sources[0].covariance[1, 1]))
+    assert errors[1] / errors[0] == pytest.approx(np.hypot(0.1, 0.01) / 0.01, rel=0.3)
+
+
+def test_blank_sky_has_no_source_and_no_error_where_there_are_no_data():
+    plane = Observation(np.zeros((32, 32)), UV).plane(np.zeros((32, 32)))
+    valid = np.indices((32, 32))[0] < 24
+    result = assess(dataclasses.replace(plane, valid=valid, residual=plane.residual * valid), Settings(), State())
+    assert not result.sources
+    assert np.array_equal(result.error > 0, valid)
+
+
+def test_the_covariance_is_that_of_least_squares():
+    row, plane = np.array([[2.0, 20, 22, 5, 1, 3]]), Observation(np.zeros((48, 48)), UV).plane(np.zeros((48, 48)))
+    noise = NoiseSpectrum(np.array([0.1]), np.array([NOISE]))
+    stated = merged_covariance(row, deviations(row, Coverage.of(plane.psf, UV, None), noise, 2.0), row[0])
+
+    def visibilities(flux, x, y, xx, xy, yy):
+        kx, ky = 2 * np.pi * UV
+        return flux * np.exp(-1j * (kx * x + ky * y) - (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2)
+
+    slopes = np.array([visibilities(*(row[0] + step)) - visibilities(*row[0]) for step in 1e-6 * np.eye(6)]) / 1e-6
+    expected = np.linalg.inv((slopes @ slopes.conj().T).real) * 0.01**2
+    scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    assert stated / scale == pytest.approx(expected / scale, abs=0.06)
+
+
+def test_merging_gaussians_carries_their_changes():
+    rows = np.array([[2.0, 20, 22, 5, 1, 3], [1.0, 26, 19, 2, 0, 4]])
+    step = np.random.default_rng(0).normal(size=rows.shape) * 1e-6
+    changes = step * np.column_stack([np.ones(2), *[rows[:, 0]] * 5])
+    moved = merged(rows + step) - merged(rows)
+    covariance = merged_covariance(rows, changes[..., None], merged(rows))
+    assert covariance * 1e12 == pytest.approx(np.outer(moved, moved) * 1e12, abs=1e-3)
+
+
+@pytest.mark.parametrize(("apart", "faint", "count"), [(6, 1, 1), (14, 1, 2), (16, 1e-3, 2), (16, 1e-6, 1)])
+def test_peaks_are_separate_sources_if_the_pass_between_them_is_low(apart, faint, count):
+    height = gaussian((40, 20), 1, 10, 10, 2) + gaussian((40, 20), faint, 10 + apart, 10, 2 if faint == 1 else 1)
+    labels = separate(height, np.ones(height.shape, bool), 1e-5)
+    assert (labels.min(), labels.max()) == (1, count)
