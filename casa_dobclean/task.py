@@ -26,15 +26,17 @@ def image(parameters: Parameters) -> Result:
     if parameters.geometry.imsize:
         resources.check_memory(parameters)
     workspace = Workspace(parameters.outputs.imagename)
-    with contextlib.ExitStack() as held, log.collecting_warnings() as warnings:
+    with contextlib.ExitStack() as held, log.collecting_warnings() as findings:
         held.enter_context(workspace.claimed())
         held.enter_context(cluster.sharing_rows(parameters, workspace.work))
         with publishing.explaining_failures(workspace, parameters.selection.vis):
-            result = _image_in(workspace, parameters, held, warnings)
-    return dataclasses.replace(result, warnings=tuple(warnings))
+            result = _image_in(workspace, parameters, held, findings)
+    return dataclasses.replace(result, findings=tuple(findings))
 
 
-def _image_in(workspace: Workspace, parameters: Parameters, held: contextlib.ExitStack, warnings: list[str]) -> Result:
+def _image_in(
+    workspace: Workspace, parameters: Parameters, held: contextlib.ExitStack, findings: list[log.Finding]
+) -> Result:
     prefix, suffixes = workspace.prefix, publishing.reserve(parameters, workspace)
     parameters, profile = datasets.examine(datasets.open_data(parameters, prefix))
     parameters, grid = layout.lay_out(parameters, profile, prefix)
@@ -59,7 +61,7 @@ def _image_in(workspace: Workspace, parameters: Parameters, held: contextlib.Exi
         result = evidence.result
         result = writing.write_products(dataclasses.replace(verdict.judge(evidence), selfcal=calibration))
         if parameters.outputs.report:
-            gathering.write(dataclasses.replace(result, warnings=tuple(warnings)))
+            gathering.write(dataclasses.replace(result, findings=tuple(findings)))
         if parameters.outputs.savemodel != "none":
             save_model(result.job, original)
     except KeyboardInterrupt as interruption:

@@ -505,6 +505,26 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Find bright sources beyond the image, and model each in a small field of its own</shortdescription>
       <value>True</value>
     </param>
+    <param name="fitgains" type="bool" treatment="added">
+      <shortdescription>Fit the stations' gains together with the sky, so that calibration errors stay out of .model</shortdescription>
+      <value>True</value>
+    </param>
+    <param name="totalflux" type="any" treatment="added">
+      <shortdescription>With selfcal, the total flux density that sets the flux scale, such as '1.2Jy'; by default the data's own</shortdescription>
+      <value>''</value>
+    </param>
+    <param name="solveuvrange" type="string" treatment="added">
+      <shortdescription>The baselines that gains are solved on, such as '&gt;50klambda' or '0.1~4km'; by default all</shortdescription>
+      <value></value>
+    </param>
+    <param name="sharpbeam" type="any" treatment="added">
+      <shortdescription>The beam of .sharp, as a width or [major, minor, angle]; by default the finest that the data support</shortdescription>
+      <value>''</value>
+    </param>
+    <param name="crosscheck" type="bool" treatment="added">
+      <shortdescription>Also image two independent halves of the data, and compare them in the report and the source table</shortdescription>
+      <value>False</value>
+    </param>
     <constraints>
       <when param="selectdata">
         <equals value="True">

@@ -1,10 +1,12 @@
-"""What the parameter `selfcal` may be."""
+"""What the parameters `selfcal` and `solveuvrange` may be."""
 
 from __future__ import annotations
 
 import math
 import re
 from typing import Any, NamedTuple
+
+from casa_dobclean.core import units
 
 AUTO, POINT = "auto", "point"
 SECONDS = {"s": 1, "min": 60, "h": 3600}
@@ -48,3 +50,15 @@ def seconds_of(interval: str) -> float:
 def finer(one: str, other: str) -> str:
     """Of two intervals, the first of which may be ''."""
     return min(filter(None, (one, other)), key=lambda interval: (interval == "all", seconds_of(interval)))
+
+
+def baseline_range(text: str) -> tuple[float, float, bool]:
+    """The shortest and the longest baseline of a range such as '>5klambda', and whether they are in metres."""
+    match = re.fullmatch(rf"(?:([<>])|({units.NUMBER})~)({units.NUMBER})(m|km|klambda|)|", text.replace(" ", ""))
+    if not match or (match[2] and float(match[2]) >= float(match[3])):
+        raise ValueError("give one range, such as '>50klambda', '<4km' or '10~500klambda'")
+    if not text:
+        return 0.0, math.inf, False
+    scale = 1e3 if match[4].startswith("k") else 1.0
+    low, high = (match[3], "inf") if match[1] == ">" else (match[2] or 0, match[3])
+    return scale * float(low), scale * float(high), match[4] != "klambda"

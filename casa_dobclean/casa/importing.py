@@ -41,8 +41,9 @@ def _describe_tables(file: UvfitsFile, source: str) -> None:
         log.info(f"Applying version {file.flag_version} of the flag table (FG) of {source}")
     if kinds := file.unapplied_calibration():
         log.warn(
+            "unapplied-tables",
             f"{source} holds calibration tables ({', '.join(kinds)}) that were not applied, so the data may be "
-            "uncalibrated; apply them with SPLIT in AIPS and give the result as vis"
+            "uncalibrated; apply them with SPLIT in AIPS and give the result as vis",
         )
 
 

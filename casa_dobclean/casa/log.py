@@ -7,14 +7,23 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 from casa_dobclean.casa.tools import casatools
 
 ORIGIN = "tdobclean"
 _logger = logging.getLogger("casa_dobclean")
 _logger.addHandler(logging.NullHandler())
-_collected: ContextVar[tuple[list[str], bool] | None] = ContextVar("warnings", default=None)
+
+
+class Finding(NamedTuple):
+    """One thing to tell the user."""
+
+    code: str  # pipelines match it, so it never changes. docs/verdict.md lists them all
+    message: str  # the likely fault, then its cure
+
+
+_collected: ContextVar[tuple[list[Finding], bool] | None] = ContextVar("findings", default=None)
 
 
 def info(text: str) -> None:
@@ -28,23 +37,23 @@ def notice(text: str) -> None:
     _logger.warning(text)
 
 
-def warn(text: str) -> None:
+def warn(code: str, text: str) -> None:
     """A sentence that names a likely fault and its cure. A run says each once, and its result lists them."""
-    sentence = text.rstrip(".") + "."
-    warnings, quietly = _collected.get() or ([], False)
-    if sentence not in warnings:
-        warnings.append(sentence)
+    finding = Finding(code, text.rstrip(".") + ".")
+    findings, quietly = _collected.get() or ([], False)
+    if finding not in findings:
+        findings.append(finding)
         if not quietly:
-            notice(sentence)
+            notice(finding.message)
 
 
 @contextlib.contextmanager
-def collecting_warnings(quietly: bool = False) -> Iterator[list[str]]:
+def collecting_warnings(quietly: bool = False) -> Iterator[list[Finding]]:
     """Yields the list that `warn` adds to. `quietly` leaves it to the caller to pass them on."""
-    warnings: list[str] = []
-    token = _collected.set((warnings, quietly))
+    findings: list[Finding] = []
+    token = _collected.set((findings, quietly))
     try:
-        yield warnings
+        yield findings
     finally:
         _collected.reset(token)
 

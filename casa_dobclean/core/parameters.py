@@ -12,7 +12,10 @@ from typing import Any, Literal, TypeVar
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
 # What an outlier field leaves to the main one.
-MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interactive"), False) | {"selfcal": []}
+MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interactive", "crosscheck"), False) | {
+    "selfcal": [],
+    "totalflux": 0.0,
+}
 
 _Grouped = TypeVar("_Grouped", bound="Setup")
 
@@ -113,6 +116,9 @@ class Solver:
     selfcal: list[str]
     joint: bool
     findoutliers: bool
+    fitgains: bool
+    totalflux: float  # Jy; 0 keeps the data's flux scale
+    solveuvrange: str
 
 
 @dataclass(frozen=True)
@@ -169,6 +175,8 @@ class Outputs:
     report: bool
     uncertainty: bool
     fullsummary: bool
+    sharpbeam: list[str]
+    crosscheck: bool
 
 
 @dataclass(frozen=True)

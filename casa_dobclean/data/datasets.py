@@ -32,16 +32,20 @@ UNKNOWN_BEAM = math.radians(1)
 def check_selection(parameters: Parameters) -> None:
     dropped = [name for name in SELECTIONS if np.any(np.array(parameters.given.get(name, ""), str) != "")]
     if dropped and not parameters.selection.selectdata:
-        log.warn(f"selectdata=False has dropped {', '.join(dropped)}, so all the data are imaged. Set selectdata=True")
+        log.warn(
+            "selection-dropped",
+            f"selectdata=False has dropped {', '.join(dropped)}, so all the data are imaged. Set selectdata=True",
+        )
 
 
 def check_weights(setup: Setup, profile: DataSummary) -> None:
     count, share = profile.weight_census.heaviest(HEAVY, FEW)
     if share > NOTABLE_WEIGHT and setup.weights.weighting not in ("uniform", "superuniform"):
         log.warn(
+            "heavy-weights",
             f"Just {count} of the {profile.count} samples {'holds' if count == 1 else 'hold'} {share:.0%} of all the "
             "weight, so their errors stripe the image. Flag them, weigh the data anew with statwt, or set "
-            "weighting='uniform'"
+            "weighting='uniform'",
         )
 
 
@@ -58,8 +62,9 @@ def check_fields(setup: Setup, profile: DataSummary, grid: Grid) -> None:
         names = [field_name(setup.selection.vis[keys[n][0]], keys[n][1]) for n in (nearest, int(apart.argmax()))]
         cure = "Select the target with `field`" + ("" if is_mosaic else ", or set gridder='mosaic' for a mosaic")
         log.warn(
+            "mixed-fields",
             f"The fields {names[0]} and {names[1]} are {math.degrees(apart.max()):.3g} degrees apart and see different "
-            f"skies, but are in one image. {cure}"
+            f"skies, but are in one image. {cure}",
         )
 
 
@@ -111,7 +116,10 @@ def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
     profile = summarise(parameters.selection, parameters.geometry.stokes)
     _check_correlations(parameters, profile)
     if parameters.geometry.stokes == "I" and not profile.count and profile.dropped:
-        log.warn("Every sample has a flagged correlation, so Stokes I comes from the hands that are left (pseudoI)")
+        log.warn(
+            "pseudo-i-used",
+            "Every sample has a flagged correlation, so Stokes I comes from the hands that are left (pseudoI)",
+        )
         return examine(parameters.replace(stokes="pseudoI"))
     if not profile.count or not np.hypot(profile.extremes.u, profile.extremes.v).any():
         raise DobcleanError(_no_data(parameters, profile))
@@ -122,8 +130,9 @@ def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
     loss = profile.dropped / (profile.dropped + profile.count)
     if loss > NOTABLE_LOSS:
         log.warn(
+            "flagged-correlations",
             f"stokes={parameters.geometry.stokes!r} leaves out {loss:.0%} of the samples, "
-            "which have a flagged correlation. stokes='pseudoI' keeps them"
+            "which have a flagged correlation. stokes='pseudoI' keeps them",
         )
     check_selection(parameters)
     check_weights(parameters, profile)
@@ -139,7 +148,10 @@ def tidied(parameters: Parameters, profile: DataSummary, prefix: str) -> Paramet
     changes = {"vis": list(parameters.selection.vis), "timerange": list(parameters.selection.timerange)}
     for dataset, vis in enumerate(parameters.selection.vis):
         if dataset in profile.untidy:
-            log.warn(f"{as_published(vis)} has values that are not finite or weights not above 0; they are left out")
+            log.warn(
+                "unusable-samples",
+                f"{as_published(vis)} has values that are not finite or weights not above 0; they are left out",
+            )
         # CASA needs WEIGHT_SPECTRUM in all or none, and tclean would add it to the user's own files.
         if dataset in profile.untidy or spectra[dataset] != any(spectra):
             changes["vis"][dataset], changes["timerange"][dataset] = f"{prefix}.tidy{dataset}.ms", ""

@@ -109,8 +109,9 @@ def check_centre(parameters: Parameters, profile: DataSummary, grid: Grid) -> No
     frame = next(iter(profile.directions.values())).frame
     if {frame, grid.centre.frame} == {"ICRS", "J2000"} and min(grid.cell) < 100 * units.ANGLES["mas"]:
         log.warn(
+            "frame-mismatch",
             f"phasecenter is in {grid.centre.frame} and the data are in {frame}. CASA takes these frames to differ by "
-            f"up to 23 mas. If the numbers came from the data, write {frame} or leave the frame out"
+            f"up to 23 mas. If the numbers came from the data, write {frame} or leave the frame out",
         )
 
 
@@ -137,8 +138,9 @@ def check_cell(parameters: Parameters, profile: DataSummary) -> None:
         raise ParameterError.of("cell", parameters.geometry.cell, cure)
     if ends.max() >= edge:
         log.warn(
+            "coarse-cell",
             f"cell={parameters.geometry.cell} is too coarse: the longest baselines, {lost:.1%} of the data, "
-            f"are left out. cell={good_cell(profile)!r} would keep them"
+            f"are left out. cell={good_cell(profile)!r} would keep them",
         )
 
 

@@ -12,23 +12,27 @@ from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.grid import Grid
+from casa_dobclean.imaging.job import Job
 
 SMALLEST_BEAM = 0.5  # pixels, at half maximum
 NEAR_SIDELOBES = 128  # pixels from the peak
 
 
-def live_planes(images: Images, grid: Grid) -> list[Index]:
-    """Those that hold data."""
+def live_planes(images: Images, job: Job) -> list[Index]:
+    """Those that hold data and need a model."""
     weights = images.tool(".sumwt").getchunk()[0, 0]
-    return [index for index in grid.indices if weights[index] > 0]
+    return [index for index in job.grid.indices if weights[index] > 0 and index[1] not in job.idle]
 
 
-def mend_beams(images: Images, grid: Grid, live: list[Index]) -> None:
+def mend_beams(images: Images, job: Job) -> None:
     """Measure again the beams that CASA failed to fit. Planes without data get the largest, as in tclean."""
-    fitted = images.beams()
+    grid, fitted, live = job.grid, images.beams(), live_planes(images, job)
     beams = {index: fitted[index] for index in live if index in fitted and _is_sound(fitted[index], grid)}
     if len(beams) < len(live):
-        log.warn("CASA could not fit the beam, so its size is taken from the extent of the PSF's main lobe")
+        log.warn(
+            "beam-not-fitted",
+            "CASA could not fit the beam, so its size is taken from the extent of the PSF's main lobe",
+        )
         beams |= {index: main_lobe(images.read(".psf", index), grid.cell) for index in live if index not in beams}
     pixel = max(grid.cell)
     largest = max(beams.values(), key=lambda beam: beam.major * beam.minor, default=Beam(pixel, pixel, 0))

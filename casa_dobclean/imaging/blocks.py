@@ -116,7 +116,7 @@ class BlockResult:
     block: Block
     planes: dict[Index, PlaneResult]  # by plane of the whole cube
     major_cycles: int
-    warnings: list[str]  # for the process that joins the blocks to say
+    findings: list[log.Finding]  # for the process that joins the blocks to say
 
 
 def make_model(job: Job, ask_user: Callable[[Snapshot], Answer] | None) -> Result:
@@ -151,7 +151,7 @@ def image_block(job: Job, kept: range, model: Callable[[Job], Result] = modellin
         idle=idle_channels(job, kept),
         kept=range(kept.start - imaged.start, kept.stop - imaged.start),
     )
-    with log.collecting_warnings(quietly=True) as warnings:
+    with log.collecting_warnings(quietly=True) as findings:
         result = model(part)
     own = {part.in_cube(index): index for index in grid.indices if part.in_cube(index)[1] in kept}
     if _restores_in_blocks(job):
@@ -159,7 +159,7 @@ def image_block(job: Job, kept: range, model: Callable[[Job], Result] = modellin
     for scratch in Path(prefix).parent.glob("image.pr[eo]*"):  # previous models and the wide PSF
         remove(scratch)
     planes = {in_cube: result.planes[index] for in_cube, index in own.items()}
-    return BlockResult(Block(prefix, imaged, kept), planes, result.major_cycles, warnings)
+    return BlockResult(Block(prefix, imaged, kept), planes, result.major_cycles, findings)
 
 
 def _gather_checkpoints(job: Job) -> None:
@@ -208,13 +208,13 @@ def _restores_in_blocks(job: Job) -> bool:
 def _join(job: Job, outcomes: list[BlockResult]) -> Result:
     blocks = sorted((outcome.block for outcome in outcomes), key=lambda block: block.kept.start)
     planes = {index: plane for outcome in outcomes for index, plane in outcome.planes.items()}
-    for text in (text for outcome in outcomes for text in outcome.warnings):
-        log.warn(text)
+    for finding in (finding for outcome in outcomes for finding in outcome.findings):
+        log.warn(*finding)
     major_cycles = max(outcome.major_cycles for outcome in outcomes)
     result = Result(job, {index: planes[index] for index in job.grid.indices}, major_cycles, _restores_in_blocks(job))
     with job.images() as images:
         for suffix in (*IMAGES, MODEL_ERROR):
             if all(Path(block.prefix + suffix).exists() for block in blocks):
                 join(blocks, suffix, images, job.grid)
-        beams.mend_beams(images, job.grid, result.live)
+        beams.mend_beams(images, job)
     return result

@@ -64,7 +64,7 @@ class Checkpoint:
             with self._path(index).open("rb") as file, np.load(file) as stored:
                 return stored["model"].astype(float), Progress.from_dict(json.loads(stored["progress"].tobytes()))
         except (zipfile.BadZipFile, ValueError, EOFError, KeyError):
-            log.warn(f"{self._path(index)} is damaged, so that plane starts again")
+            log.warn("damaged-checkpoint", f"{self._path(index)} is damaged, so that plane starts again")
             return None
 
     def take_over(self, block: Checkpoint, planes: dict[Index, Index]) -> None:

@@ -15,6 +15,7 @@ from casa_dobclean.core.endings import Cycle
 from casa_dobclean.core.problem import State, image_noise
 from casa_dobclean.imaging import beams
 from casa_dobclean.imaging.checkpoint import Checkpoint, Progress, starting_points, state_key
+from casa_dobclean.imaging.gridder import Gridder
 from casa_dobclean.imaging.hessians import Hessians
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.masking import Mask, covered_by
@@ -22,19 +23,17 @@ from casa_dobclean.imaging.posing import Problem, ProblemSetup
 from casa_dobclean.imaging.result import PlaneResult, ResidualStatistics
 
 
-def layers_of(job: Job) -> list[list[Layer]]:
+def layers_of(job: Job, gridder: Gridder) -> list[list[Layer]]:
     """For each field, one for each Taylor term."""
     fields: list[list[Layer]] = []
     for number, field in enumerate(job.fields):
-        images = field.images()
+        images = gridder.images(field)
         covered = covered_by(field.grid, [later.grid for later in job.fields[number + 1 :]])
         mask, optics = (
             Mask(field, images, covered),
-            Hessians(field, images, fields[0][0].poser.optics if fields else None),
+            Hessians(field, images, gridder, fields[0][0].poser.optics if fields else None),
         )
-        fields.append(
-            [Layer(field, field.images(term) if term else images, mask, optics) for term in range(field.terms)]
-        )
+        fields.append([Layer(field, gridder.images(field, term), mask, optics) for term in range(field.terms)])
     return fields
 
 
@@ -48,8 +47,7 @@ class Layer:
 
     @functools.cached_property
     def live(self) -> list[Index]:
-        """The planes that hold data and need a model."""
-        return [index for index in beams.live_planes(self.images, self.job.grid) if index[1] not in self.job.idle]
+        return beams.live_planes(self.images, self.job)
 
     def start_model(self) -> None:
         self.images.create(".model", like=".psf", unit="Jy/pixel")

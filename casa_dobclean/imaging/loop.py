@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from casa_dobclean.casa import log
+from casa_dobclean.core import execution
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending, merged_history
 from casa_dobclean.core.problem import State
@@ -13,10 +14,10 @@ from casa_dobclean.data import uv_coverage
 from casa_dobclean.imaging import channel_runs, interaction, uncertainty
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.further_terms import write_power_law_terms
+from casa_dobclean.imaging.gridder import gridder_for
 from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import View, layers_of
-from casa_dobclean.imaging.major import MajorCycles
 from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.trial import Trial, due_trials
@@ -37,9 +38,10 @@ class Loop:
     ) -> None:
         """With `on_cycle`, each major cycle is logged, and it is told the same."""
         self.job, self._on_cycle, self._ask_user = job, on_cycle, ask_user
-        self._fields = layers_of(job)
+        self._gridder = gridder_for(job)
+        self._fields = layers_of(job, self._gridder)
         self._main, self._layers = self._fields[0][0], [layer for terms in self._fields for layer in terms]
-        self._major = MajorCycles(self._layers)
+        self._count = 0  # of major cycles
         self._trials: list[Trial] = []
         self._is_started = False  # whether there is a residual for all planes
         self._is_altered = False
@@ -49,11 +51,18 @@ class Loop:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._major.release()
+        self._gridder.release()
 
     def start(self) -> None:
-        self._major.start()
+        self._gridder.start()
         for layer in self._layers:
+            layer.start_model()
+        if self.job.parameters.continuing.calcres or self.job.starts_elsewhere:
+            self._major_cycle()
+        else:
+            self._gridder.inherit_residual()
+        for layer in self._layers:
+            layer.is_stale = False
             for index, progress in layer.progress.items():
                 progress.stop = None if index in layer.live else Ending.NO_DATA
         self._is_started = True
@@ -66,25 +75,33 @@ class Loop:
             view.progress.stop = None if niter else Ending.NITER
         if niter:
             self._cycle()
-        if (optics := self._main.poser.optics).is_direct and self._gridder_objects():
-            log.info("CASA's major cycle shows more than the direct sums did, so the fit goes on with CASA's")
-            optics.is_direct = False
-            _reopen(self._live)
-            self._cycle()
-
-    def _gridder_objects(self) -> bool:
-        """Whether CASA's residual has a peak that neither noise nor the summed residual accounts for."""
-        view = View(self._main, (0, 0))
-        summed = view.significance()
-        self._confirm()
-        return view.significance() > max(SIGNIFICANT, summed + 1)
+        if self._gridder.is_exact:
+            view = View(self._main, (0, 0))
+            transformed = view.significance()
+            self._confirm()
+            if view.significance() > max(SIGNIFICANT, transformed + 1):
+                log.info("CASA's major cycle shows more than the non-uniform FFT did, so the fit goes on with CASA's")
+                _reopen(self._live)
+                self._cycle()
 
     def _confirm(self) -> None:
-        """The last cycle's figures are those of CASA's residual."""
-        if self._major.confirm():
+        """Let CASA make .residual again if another gridder made it. The last cycle's figures are then CASA's."""
+        if self._gridder.step_aside():
+            with execution.deferred():
+                self._gridder.major_cycle()
             for view in self._live:
                 view.progress.history = view.progress.history[:-1]
-                view.record(self._major.count)
+                view.record(self._count)
+
+    def _major_cycle(self, only_if_due: bool = False) -> None:
+        if only_if_due and not any(layer.is_stale for layer in self._layers):
+            return
+        with execution.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
+            self._gridder.major_cycle()
+            self._count += 1
+            for layer in self._layers:
+                layer.blank_overlap()
+                layer.is_stale = False
 
     def _cycle(self) -> None:
         while True:
@@ -124,7 +141,7 @@ class Loop:
         for view in views:
             if new := change(view.problem()):
                 view.store(*new)
-        self._major.run()
+        self._major_cycle()
         self._record(views)
 
     @property
@@ -137,9 +154,9 @@ class Loop:
 
     def finish(self) -> Result:
         self._confirm()
-        main, *others = (Result(first.job, first.results(), self._major.count) for first, *_ in self._fields)
+        main, *others = (Result(first.job, first.results(), self._count) for first, *_ in self._fields)
         result = replace(main, outliers=tuple(others))
-        self._major.release()
+        self._gridder.release()
         return result
 
     def finish_with_errors(self) -> Result:
@@ -151,10 +168,10 @@ class Loop:
         """After Ctrl-C: undo what no major cycle has confirmed, and make the residual the model's."""
         if not self._is_started:
             return KeyboardInterrupt()
-        self._major.release()
+        self._gridder.release()
         while self._trials:
             self._trials.pop().undo()
-        self._major.run_if_due()
+        self._major_cycle(only_if_due=True)
         return Interrupted(self.finish())
 
     @property
@@ -168,8 +185,8 @@ class Loop:
     def _consult_user(self) -> None:
         if not self._ask_user or not self._main.live:
             return
-        snapshot = take_snapshot(self._main, self._major.count)
-        self._major.release()
+        snapshot = take_snapshot(self._main, self._count)
+        self._gridder.release()
         answer = self._ask_user(snapshot)
         if answer.mask is not None:
             redraw_mask(self._main, snapshot.mask, answer.mask)
@@ -181,7 +198,7 @@ class Loop:
 
     def _limit_reached(self) -> Ending | None:
         p = self.job.parameters
-        done = self._major.count - p.continuing.calcres
+        done = self._count - p.continuing.calcres
         if 0 <= p.solver.nmajor <= done:
             return Ending.NMAJOR
         return Ending.STALLED if p.solver.nmajor < 0 and done >= MOST_MAJOR_CYCLES else None
@@ -192,14 +209,14 @@ class Loop:
         tried = [view for trial in self._trials for view in trial.before]
         if not tried:
             return
-        self._major.run()
+        self._major_cycle()
         while self._trials:
             if (trial := self._trials[-1]).stands():
                 self._save(trial.before)
             else:
                 _retry(trial)
             self._trials.pop()
-        self._major.run_if_due()
+        self._major_cycle(only_if_due=True)
         self._record(self._live if self.job.outliers else tried)
         # Where the minor cycle's response is not the major cycle's, only the true residual can confirm an ending.
         if self._coupled or self.job.parameters.gridding.gridder != "standard":
@@ -214,7 +231,7 @@ class Loop:
 
     def _record(self, views: list[View]) -> None:
         for view in views:
-            view.record(self._major.count)
+            view.record(self._count)
         history = merged_history({index: progress.history for index, progress in self._main.progress.items()})
         if self._on_cycle and history:
             self._on_cycle(interaction.log_cycle(self.job, history[-1]))

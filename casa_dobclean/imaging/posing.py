@@ -57,7 +57,7 @@ class ProblemSetup:
     def psf_errors(self, index: Index) -> tuple[float, ...]:
         gridder = self.job.parameters.gridding.gridder
         if gridder == "standard":
-            return DIRECT_ERRORS if self.optics.is_direct else PSF_ERRORS
+            return DIRECT_ERRORS if self.optics.gridder.is_exact else PSF_ERRORS
         if gridder != "mosaic":
             return WIDE_FIELD_ERRORS
         # CASA does not pad a mosaic, so where the beams reach the edge it folds in sidelobes that the response lacks.

@@ -27,7 +27,7 @@ def refine(loop: Loop) -> None:
 def _clip_and_blur(problem: Problem) -> tuple[Array, State]:
     wanted = problem.job.parameters.postprocessing
     if problem.ending in (Ending.NITER, Ending.NMAJOR) and problem.index == (0, 0):
-        log.warn("niter or nmajor is used up, so the model stays as modelclip and modelblur leave it")
+        log.warn("refit-skipped", "niter or nmajor is used up, so the model stays as modelclip and modelblur leave it")
     blur = wanted.modelblur**2 * problem.beam.covariance(problem.job.grid.cell)
     return clip_and_blur(problem.images.read(".model", problem.index), problem.state, wanted.modelclip, blur)
 

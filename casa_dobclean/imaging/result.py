@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from casa_dobclean.casa.log import Finding
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle, Ending, merged_history
 from casa_dobclean.core.problem import image_noise
@@ -69,7 +70,11 @@ class Result:
     selfcal: Mapping[str, Any] = field(default_factory=dict)
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
     outliers: tuple[Result, ...] = ()  # one for each of the job's
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
 
     @property
     def live(self) -> list[Index]:

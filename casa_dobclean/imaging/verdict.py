@@ -125,8 +125,9 @@ def judge(evidence: Diagnostics) -> Result:
         return result
     for field in (field for field in result.outliers if field.job.tag):
         log.warn(
+            "outlier-found",
             f"A source of {field.flux:.3g} Jy lies outside the field, at {field.job.grid.centre}. It is modelled in "
-            f"{field.job.parameters.outputs.imagename}.*, and is not in this image. A larger imsize would hold it"
+            f"{field.job.parameters.outputs.imagename}.*, and is not in this image. A larger imsize would hold it",
         )
     endings = _judge_fit(evidence)
     if evidence.unexplained < INCOHERENT:  # or the model says nothing of where the emission is
@@ -157,16 +158,16 @@ def _judge_fit(evidence: Diagnostics) -> dict[Index, Ending]:
         faulty = [brightest, *faulty]
         figures = f"{evidence.unexplained:.1%} of the signal's power"
         figures += f", and chi-squared is {evidence.goodness.excess:.3g} times what the noise explains"
-        log.warn(f"The fit is poor: the model leaves {figures}. {likely_cause(evidence, brightest)}")
+        log.warn("poor-fit", f"The fit is poor: the model leaves {figures}. {likely_cause(evidence, brightest)}")
     elif faulty:
         worst = max(faulty, key=lambda index: evidence.significance(index) * max(evidence.roughness(index), 1))
         others = f", and {len(faulty) - 1} other planes are not at the noise either" * (len(faulty) > 1)
-        log.warn(f"{_describe(evidence, worst)}{others}. {likely_cause(evidence, worst)}")
+        log.warn("residual-above-noise", f"{_describe(evidence, worst)}{others}. {likely_cause(evidence, worst)}")
     elif result.ending in (Ending.STALLED, Ending.MISFIT):
         cure = "Repeat the call to go on. If it stops again, check the calibration, or try weighting='natural'"
-        log.warn(f"The run did not converge: {result.ending.description}. {cure}")
+        log.warn("not-converged", f"The run did not converge: {result.ending.description}. {cure}")
     if faulty and not cause_in_the_call(evidence, faulty[0]) and (text := bad_station(evidence)):
-        log.warn(text)
+        log.warn("bad-station", text)
     return dict.fromkeys(limited, Ending.DYNAMIC_RANGE) | dict.fromkeys(faulty, Ending.UNEXPLAINED)
 
 
@@ -196,8 +197,9 @@ def _check_restoring_beam(result: Result) -> None:
         minor = min(units.convert(width, units.ANGLES) for width in outputs.restoringbeam[:2])
         if minor < FEWEST_CELLS_PER_BEAM * max(grid.cell):
             log.warn(
+                "narrow-restoring-beam",
                 f"The restoring beam is only {minor / max(grid.cell):.2g} pixels wide, so the fluxes in .image are "
-                "wrong. Use a wider restoringbeam or a smaller cell, or read the sharp image in .model"
+                "wrong. Use a wider restoringbeam or a smaller cell, or read the sharp image in .model",
             )
 
 
@@ -205,7 +207,10 @@ def _check_rim(result: Result) -> None:
     flux = np.array([abs(result.planes[index].flux) for index in result.live])
     on_rim = float(flux @ [result.planes[index].leftover.rim_share for index in result.live] / (flux.sum() or 1))
     if on_rim > RIM_FLUX:
-        log.warn(f"Emission may reach beyond the field: {on_rim:.0%} of the model's flux lies along its edge. {WIDEN}")
+        log.warn(
+            "emission-at-edge",
+            f"Emission may reach beyond the field: {on_rim:.0%} of the model's flux lies along its edge. {WIDEN}",
+        )
 
 
 def _check_field_size(result: Result) -> None:
@@ -213,4 +218,4 @@ def _check_field_size(result: Result) -> None:
     with result.job.images() as images:
         beam = images.beams()[result.live[0]]
     if FEWEST_BEAMS * math.sqrt(beam.major * beam.minor) > min(np.multiply(grid.shape, grid.cell)):
-        log.warn(f"The field is too small: it is less than {FEWEST_BEAMS} beams across. {WIDEN}")
+        log.warn("small-field", f"The field is too small: it is less than {FEWEST_BEAMS} beams across. {WIDEN}")

@@ -178,6 +178,10 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
             raise refuse(
                 "facets", f"each side of imsize must hold that many equal facets of {SMALLEST_IMAGE} pixels or more"
             )
+    if values["totalflux"] and not values["selfcal"]:
+        raise refuse("totalflux", "only self-calibration changes the flux scale. Set selfcal='auto', or leave it out")
+    if values["selfcal"] and not values["fitgains"]:
+        raise refuse("fitgains", "selfcal needs the gains. Leave one of the two out")
     if values["gain"] == 0:
         raise refuse("gain", "give a number above 0, up to 1")
     is_cube = values["specmode"].startswith("cube")

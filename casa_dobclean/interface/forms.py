@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from casa_dobclean.calibrate.schedule import checked_schedule
+from casa_dobclean.calibrate.schedule import baseline_range, checked_schedule
 from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.masks import is_region_text
 from casa_dobclean.casa.tools import casatools
@@ -160,6 +160,10 @@ def _uvtaper(value: Any) -> list[str]:
 def _restoringbeam(value: Any) -> str | list[str]:
     if [str(item).strip().lower() for item in _listed(value)] == ["common"]:
         return "common"
+    return _beam(value)
+
+
+def _beam(value: Any) -> list[str]:
     beam = _ellipse(value, units.ANGLES, "arcsec")
     if beam and units.convert(beam[0], units.ANGLES) < units.convert(beam[1], units.ANGLES):
         raise ValueError("give the major axis first")
@@ -194,6 +198,11 @@ def _vptable(value: str) -> str:
     return value and _existing(value)
 
 
+def _solveuvrange(value: str) -> str:
+    baseline_range(text := units.respell_uvrange(value.strip()))
+    return text
+
+
 def _positive(value: Any) -> bool | str:
     if value not in ("auto", True, False):
         raise ValueError("give True, False or 'auto'")
@@ -226,4 +235,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "widths": _widths,
     "positive": _positive,
     "selfcal": checked_schedule,
+    "totalflux": _flux,
+    "solveuvrange": _solveuvrange,
+    "sharpbeam": _beam,
 }

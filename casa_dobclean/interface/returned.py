@@ -38,7 +38,8 @@ def as_dictionary(result: Result) -> dict[str, Any]:
         "widths": first[0]["widths"],
         "history": [{name: getattr(entry, name) for name in HISTORY_KEYS} for entry in history],
         "planes": planes,
-        "warnings": list(result.warnings),
+        "warnings": result.warnings,
+        "findings": [finding._asdict() for finding in result.findings],
     }
     returned |= _controls(result)
     returned["outliers"] = [_outlier(field) for field in result.outliers]

@@ -1,4 +1,4 @@
-"""Which products a call writes, and what becomes of those that are there already."""
+"""What becomes of the products that are there already."""
 
 from __future__ import annotations
 
@@ -12,41 +12,16 @@ from casa_dobclean.casa import log, tools
 from casa_dobclean.casa.coordinates import grids_match
 from casa_dobclean.casa.images import Images, is_table
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term, with_terms
+from casa_dobclean.core.names import IMAGES, is_image, of_term
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Inheritance
 from casa_dobclean.products.workspace import STATES, Workspace
 
-FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor")
-ON_REQUEST = {
-    "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
-    "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
-    "uncertainty": (MODEL_ERROR, ".sources.ecsv"),
-}  # fmt: skip
 GONE_ON_FROM = {".model", ".psf", ".residual"}
 UNSTATED = {"nterms": 1, "facets": 1, "normtype": "flatnoise"}  # what a record means by leaving an entry out
 AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
-
-
-def planned(parameters: Parameters) -> list[str]:
-    """The suffixes of all that the call writes, but for imported data."""
-    suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
-    suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
-    suffixes += [".image", ".image.pbcor"][: parameters.outputs.restoration * (1 + parameters.outputs.pbcor)]
-    terms, exported = parameters.gridding.nterms, [suffix for suffix in FITS_IMAGES if suffix in suffixes]
-    suffixes, exported = with_terms(suffixes, terms), with_terms(exported, terms)
-    if terms > 1:
-        spectral = [".model.alpha", ".alpha", ".alpha.error", ".beta"]
-        spectral = spectral[: 1 + parameters.outputs.restoration * min(terms, 3)]
-        suffixes, exported = suffixes + spectral, exported + spectral
-    elif parameters.gridding.deconvolver == "mtmfs":
-        suffixes += [of_term(suffix, 0) for suffix in suffixes if of_term(suffix, 0) != suffix]
-    suffixes += [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]
-    suffixes += [f"{MODEL_ERROR}.fits"] * (parameters.outputs.fits and parameters.outputs.uncertainty)
-    asked = parameters.named(*ON_REQUEST)
-    return suffixes + [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
 
 
 def next_free_name(imagename: str) -> str:
@@ -166,7 +141,7 @@ def _check_same_run(parameters: Parameters, manifest: dict[str, Any], record: di
             parameters.continuing.calcpsf and parameters.continuing.calcres
         ):  # otherwise the caller has asked for them to be reused
             raise DobcleanError(f"{parameters.outputs.imagename}.* are images that tdobclean did not make. {AFRESH}")
-        log.warn(f"Reusing {parameters.outputs.imagename}.* on trust: tdobclean did not make them")
+        log.warn("foreign-products", f"Reusing {parameters.outputs.imagename}.* on trust: tdobclean did not make them")
     elif cause := _differences(manifest, record):
         raise DobcleanError(f"The products {parameters.outputs.imagename}.* were made with {cause}. {AFRESH}")
 

@@ -16,7 +16,7 @@ from casa_dobclean.dobclean.postprocessing import MEASURED, measured_share, spli
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.posing import dictionary_of, uv_of
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.products import continuing, tables
+from casa_dobclean.products import catalogue, tables
 from casa_dobclean.products.tables import write_sources
 
 
@@ -85,7 +85,7 @@ def in_normtype(result: Result) -> Result:
 
 def _finish_images(result: Result, are_signed: bool = False) -> None:
     """Sign them, and write their other forms."""
-    job, planned = result.job, continuing.planned(result.job.parameters)
+    job, planned = result.job, catalogue.planned(result.job.parameters)
     with Images(job.prefix) as images:
         for term in range(1, job.terms):  # blank, as tclean leaves them; CASA's imager makes them only at times
             if not images.exists(f".pb.tt{term}"):

@@ -26,7 +26,8 @@ from casa_dobclean.dobclean.postprocessing import hogbom
 from casa_dobclean.imaging.comparison import Sampler
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.loop import Loop
-from casa_dobclean.imaging.outlier_search import model_all, with_field
+from casa_dobclean.imaging.outlier_search import model_all
+from casa_dobclean.imaging.outliers import with_field
 from casa_dobclean.imaging.posing import Problem
 from casa_dobclean.imaging.prediction import predict
 from casa_dobclean.imaging.result import Result

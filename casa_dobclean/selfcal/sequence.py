@@ -168,18 +168,21 @@ class RoundSequence:
             )
         if not has_changed and self._snr < FAINTEST:
             log.warn(
+                "selfcal-too-faint",
                 f"The source is too faint to self-calibrate, with a signal-to-noise ratio of {self._snr:.2g} for a "
-                "station in a scan, so the data are imaged as they are. Select more of the band, or leave out selfcal"
+                "station in a scan, so the data are imaged as they are. Select more of the band, or leave out selfcal",
             )
         elif not has_changed:
             log.notice("Self-calibration did not improve the fit, so the data are imaged as they are")
         elif not origin.has_position:
             log.warn(
+                "position-lost",
                 "Self-calibration lost the absolute position, and put the source at the image's centre. "
-                "A startmodel at the right position keeps it"
+                "A startmodel at the right position keeps it",
             )
         if has_changed and origin.rival >= DIFFERENT:
             log.warn(
+                "image-undecided",
                 f"The data do not decide the image: self-calibration from several starts ended on images that differ "
-                f"by {origin.rival:.0%} and fit equally well. Add stations or time, or give a startmodel"
+                f"by {origin.rival:.0%} and fit equally well. Add stations or time, or give a startmodel",
             )

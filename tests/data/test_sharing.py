@@ -17,7 +17,7 @@ from casa_dobclean.casa.tools import open_image
 from casa_dobclean.core.execution import Executor, executing_on
 from casa_dobclean.core.records import Checksum
 from casa_dobclean.data import gridder_input, summary
-from casa_dobclean.imaging import hessians
+from casa_dobclean.imaging import gridder
 from casa_dobclean.interface.checking import check
 
 SETUP = replace(ALMA, channels=(2, 1), channel_width=2e9, pointings=((0, 0), (9, 4)), integration=2700.0, stations=12)
@@ -80,7 +80,7 @@ def test_one_pass_gives_both_psfs_of_large_data(data, monkeypatch, options, pass
     options = data | {"niter": 1, "nmajor": 1, "startmodel": "", "findoutliers": False} | options
     tdobclean(imagename="plain", **options)
     monkeypatch.setattr(gridder_input, "FEWEST_TO_MERGE", 0)
-    monkeypatch.setattr(hessians, "FEWEST_TO_FOLD", 0)
+    monkeypatch.setattr(gridder, "FEWEST_TO_FOLD", 0)
     made, makepsf = [], batches.SummingTool.makepsf
     monkeypatch.setattr(batches.SummingTool, "makepsf", lambda tool: made.append(makepsf(tool)))
     with executing_on(ThreeInTurn()):

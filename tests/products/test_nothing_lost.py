@@ -22,7 +22,7 @@ from casa_dobclean.casa.tools import casatools, open_image
 from casa_dobclean.core import execution
 from casa_dobclean.errors import DobcleanError
 from casa_dobclean.imaging import blocks, posing, refinement, verdict
-from casa_dobclean.imaging.major import MajorCycles
+from casa_dobclean.imaging.loop import Loop
 from casa_dobclean.imaging.trial import Trial
 from casa_dobclean.products.workspace import Workspace
 
@@ -122,7 +122,7 @@ def test_a_disk_that_fills_up(jet):
 
         def fill_then_record(self, indices, record=loop.Loop._record):
             record(self, indices)
-            if self._major.count == 2:
+            if self._count == 2:
                 with pytest.raises(OSError), open("disk/filler", "wb", 0) as file:
                     while file.write(bytes(4096)):
                         pass
@@ -145,7 +145,7 @@ def test_a_disk_that_fills_up(jet):
 
 @pytest.mark.parametrize(("weighting", "errors"), [("natural", "DIRECT_ERRORS"), ("briggs", "PSF_ERRORS")])
 @pytest.mark.parametrize(
-    ("owner", "step", "number"), [(Trial, "run", 2), (MajorCycles, "run", 3), (Trial, "stands", 2)]
+    ("owner", "step", "number"), [(Trial, "run", 2), (Loop, "_major_cycle", 3), (Trial, "stands", 2)]
 )
 def test_an_interrupt_leaves_the_last_major_cycle(jet, monkeypatch, owner, step, number, weighting, errors):
     options = {"vis": jet, "imsize": 64, "cell": f"{CELL}arcsec", "weighting": weighting}

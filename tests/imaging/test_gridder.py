@@ -1,4 +1,4 @@
-"""Direct sums stand in for CASA's major cycles only where they give the same image."""
+"""A non-uniform FFT stands in for CASA's major cycles only where it gives the same image."""
 
 from dataclasses import replace
 
@@ -8,8 +8,8 @@ from peers import CELL, JET, SMALL, assert_close, assert_equals_tclean, plane
 from simulation import VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.imaging import hessians
-from casa_dobclean.imaging.direct import DirectSums
+from casa_dobclean.imaging import gridder
+from casa_dobclean.imaging.gridder import FourierGridder
 
 FRAMES = {"LSRK": 1, "BARY": 3, "TOPO": 5}
 FAR = [Source(1.0, east=-200 * VLA.cell, north=170 * VLA.cell)]  # where a Doppler shift moves it by 0.02 pixels
@@ -19,8 +19,8 @@ WIDE = {"imsize": 512, "cell": VLA.cell, "pblimit": -1e-6}
 @pytest.fixture
 def summed(monkeypatch):
     """Each residual that the sums give."""
-    residuals, residual = [], DirectSums.residual
-    monkeypatch.setattr(DirectSums, "residual", lambda *given: residuals.append(residual(*given)) or residuals[-1])
+    residuals, residual = [], FourierGridder.residual
+    monkeypatch.setattr(FourierGridder, "residual", lambda *given: residuals.append(residual(*given)) or residuals[-1])
     return residuals
 
 
@@ -64,26 +64,10 @@ def test_the_model_is_that_of_casas_major_cycles_and_the_residual_is_casas(jet, 
     assert len(summed) > 1
     assert_equals_tclean("a", vis=jet, imsize=64, cell=f"{CELL}arcsec")
     assert quick["history"][-1]["peak"] == pytest.approx(abs(plane("a.residual")).max(), rel=1e-6)
-    monkeypatch.setattr(hessians, "may_stand_in", lambda job: False)
+    monkeypatch.setattr(gridder, "may_stand_in", lambda job: False)
     plain = tdobclean(vis=jet, imagename="b", **SMALL)
     assert (quick["flux"], quick["chi2"]) == pytest.approx((plain["flux"], plain["chi2"]), rel=0.005)
     assert_close(plane("a.image"), plane("b.image"), 2e-3)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"threshold": "1mJy"},
-        {"nsigma": 3},
-        {"weighting": "briggs"},
-        {"uvtaper": "1mas"},
-        {"stokes": "IV"},
-        {"niter": 0},
-    ],
-)
-def test_the_sums_step_aside(jet, summed, options):
-    tdobclean(vis=jet, imagename="a", **SMALL, **options)
-    assert not summed
 
 
 def test_a_noisy_hand_weighs_as_little_as_its_noise_demands(summed):
@@ -98,8 +82,8 @@ def test_a_noisy_hand_weighs_as_little_as_its_noise_demands(summed):
 
 
 def test_casas_cycles_take_over_if_they_show_what_the_sums_did_not(monkeypatch, messages):
-    residual = DirectSums.residual
-    monkeypatch.setattr(DirectSums, "residual", lambda sums, model: residual(sums, 2 * model) / 2)
+    residual = FourierGridder.residual
+    monkeypatch.setattr(FourierGridder, "residual", lambda sums, model: residual(sums, 2 * model) / 2)
     summary = tdobclean(vis=simulate("a.ms", JET), imagename="a", **SMALL)
     assert "goes on with CASA's" in messages()
     assert (summary["flux"], summary["chi2"]) == pytest.approx((1.5, 1), rel=0.1)
