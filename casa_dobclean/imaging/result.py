@@ -68,6 +68,7 @@ class Result:
     is_restored: bool = False  # by its blocks
     chi2: float | None = None
     selfcal: Mapping[str, Any] = field(default_factory=dict)
+    gains: Mapping[str, Any] = field(default_factory=dict)  # what was fitted of the stations' gains
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
     outliers: tuple[Result, ...] = ()  # one for each of the job's
     findings: tuple[Finding, ...] = ()

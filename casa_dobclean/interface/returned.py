@@ -40,6 +40,7 @@ def as_dictionary(result: Result) -> dict[str, Any]:
         "planes": planes,
         "warnings": result.warnings,
         "findings": [finding._asdict() for finding in result.findings],
+        "gains": dict(result.gains),
     }
     returned |= _controls(result)
     returned["outliers"] = [_outlier(field) for field in result.outliers]
