@@ -118,6 +118,8 @@ def _create(copy: Any, path: str, source: Any, arrays: dict[str, str], cell: tup
         ("StandardStMan", [*COPIED, "TIME"], {"BUCKETSIZE": BUCKET_BYTES}),
         ("IncrementalStMan", list(BLANK), {}),  # in which they take no room
     ]
+    for name in (*arrays, "SIGMA", "FLAG_CATEGORY"):  # the source's cells may be of a fixed shape
+        description[name] = {key: value for key, value in description[name].items() if key != "shape"} | {"option": 0}
     for name in arrays:
         shape = [cell[0]] if name == "WEIGHT" else list(cell)
         tile = np.array([*shape, max(TILE_VALUES // np.prod(shape), 1)], np.int32)
@@ -173,8 +175,9 @@ def spoils_image(chunk: Chunk, stokes: str) -> bool:
 
 
 def write_tidy_copy(setup: Setup, dataset: int, path: str, weight_spectrum: bool) -> None:
-    """Copy the selected rows of one MeasurementSet, and flag and zero what is unusable in the copy."""
+    """Copy the selected rows of one MeasurementSet, and mend the copy: flag what is unusable, and fill the weights."""
     copy_rows(setup.selection.vis[dataset], visibilities.select(setup.selection, dataset)[0], path)
+    visibilities.redirect_windows(path)
     with open_table(path, writable=True) as table:
         column = visibilities.data_column(table, setup.selection.datacolumn)
         if weight_spectrum and "WEIGHT_SPECTRUM" not in table.colnames():
@@ -195,7 +198,11 @@ def _mend(view: Any, chunk: Chunk, column: str, stokes: str, weight_spectrum: bo
     view.putcol("FLAG", chunk.flag | (bad & used))
     view.putcol(column, np.where(bad, 0, chunk.data))
     view.putcol("UVW", _finite(chunk.uvw))
-    view.putcol("WEIGHT", _finite(view.getcol("WEIGHT")).clip(0))
+    has_weights = visibilities.filled_share(view, "WEIGHT") == 1
+    weight = _finite(view.getcol("WEIGHT") if has_weights else chunk.weight.mean(axis=1)).clip(0)
+    view.putcol("WEIGHT", weight)
+    if visibilities.filled_share(view, "SIGMA") < 1:
+        view.putcol("SIGMA", np.where(weight > 0, weight, 1) ** -0.5)
     if weight_spectrum:
         view.putcol("WEIGHT_SPECTRUM", _finite(chunk.weight).clip(0))
 

@@ -21,6 +21,7 @@ from casa_dobclean.errors import DobcleanError
 
 CHUNK_SAMPLES = 2**18
 CHUNK_ROWS = 2**16
+PROBED_ROWS = 64  # to find out whether a column is empty
 CORRELATIONS = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], start=1))
 FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
 SELECTION_KEYS = {"timerange": "time", "uvrange": "uvdist", "antenna": "baseline", "intent": "scanintent"}
@@ -183,7 +184,37 @@ def data_column(table: Any, datacolumn: str) -> str:
 
 
 def has_weight_spectrum(table: Any) -> bool:
+    """In the first row, by which CASA judges them all."""
     return "WEIGHT_SPECTRUM" in table.colnames() and table.nrows() > 0 and table.iscelldefined("WEIGHT_SPECTRUM", 0)
+
+
+def filled_share(table: Any, column: str) -> float:
+    """Of the rows: exactly 1 only if it is all of them. The definition lets any cell of an array column be empty."""
+    if column not in table.colnames() or not (rows := table.nrows()):
+        return 0.0
+    probed = np.unique(np.linspace(0, rows - 1, PROBED_ROWS, dtype=int)).tolist()
+    share = sum(table.iscelldefined(column, row) for row in probed) / len(probed)
+    try:
+        for start in range(0, rows if share == 1 else 0, CHUNK_ROWS):
+            table.getcolshapestring(column, start, min(CHUNK_ROWS, rows - start))
+    except RuntimeError:  # at an empty cell
+        return 1 - 1 / PROBED_ROWS
+    return float(share)
+
+
+def misdirected_windows(vis: str) -> list[int]:
+    """Those whose CHAN_WIDTH has the other sign than their step in frequency. CASA grids no cubedata from them."""
+    with open_subtable(vis, "SPECTRAL_WINDOW") as table:
+        cells = [(table.getcell("CHAN_FREQ", row), table.getcell("CHAN_WIDTH", row)) for row in range(table.nrows())]
+    return [row for row, (frequency, width) in enumerate(cells) if (frequency[-1] - frequency[0]) * width[0] < 0]
+
+
+def redirect_windows(vis: str) -> None:
+    """Only for a MeasurementSet of our own."""
+    rows = misdirected_windows(vis)
+    with open_table(subtable_path(vis, "SPECTRAL_WINDOW"), writable=True) as table:
+        for row in rows:
+            table.putcell("CHAN_WIDTH", row, -table.getcell("CHAN_WIDTH", row))
 
 
 def field_directions(vis: str, fields: list[int]) -> dict[int, Direction]:
@@ -243,11 +274,30 @@ def _numbered_groups(table: Any, rows: Array | range, autocorrelations: bool) ->
             start += len(alike)
 
 
+def correlation_setups(vis: str) -> list[tuple[str, ...]]:
+    with open_subtable(vis, "POLARIZATION") as table:
+        codes = [table.getcell("CORR_TYPE", row) for row in range(table.nrows())]
+    return [tuple(CORRELATIONS.get(code, "?") for code in setup) for setup in codes]
+
+
+def selected_windows(selection: Selection, dataset: int) -> list[SpectralWindow]:
+    vis, (rows, channels) = selection.vis[dataset], select(selection, dataset)
+    with open_table(vis) as table:
+        descriptions = {description for _, description, _ in _numbered_groups(table, rows, False)}
+    return [describe_window(vis, dataset, description, channels) for description in sorted(descriptions)]
+
+
+def window_text(vis: str, window: SpectralWindow) -> str:
+    """As `spw` selects it."""
+    with open_subtable(vis, "SPECTRAL_WINDOW") as table:
+        is_whole = len(window.channels) == table.getcell("NUM_CHAN", window.number)
+    return str(window.number) if is_whole else channel_text(window.number, window.channels)
+
+
 def describe_window(vis: str, dataset: int, description: int, selected: Array) -> SpectralWindow:
     with open_subtable(vis, "DATA_DESCRIPTION") as table:
         number, setup = (table.getcell(name, description) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
-    with open_subtable(vis, "POLARIZATION") as table:
-        correlations = tuple(CORRELATIONS.get(code, "?") for code in table.getcell("CORR_TYPE", setup))
+    correlations = correlation_setups(vis)[setup]
     with open_subtable(vis, "SPECTRAL_WINDOW") as table:
         frequencies, widths, frame = (table.getcell(n, number) for n in ("CHAN_FREQ", "CHAN_WIDTH", "MEAS_FREQ_REF"))
     spans = [np.arange(first, last + 1, max(step, 1)) for window, first, last, step in selected if window == number]
@@ -266,7 +316,18 @@ def read_chunk(view: Any, window: SpectralWindow, column: str) -> Chunk:
         return values if len(window.channels) == values.shape[1] else values[:, window.channels - first]
 
     data = by_channel(column)
-    weight = by_channel("WEIGHT_SPECTRUM") if has_weight_spectrum(view) else view.getcol("WEIGHT")[:, None]
+    if (filled := filled_share(view, "WEIGHT_SPECTRUM")) == 1:
+        weight = by_channel("WEIGHT_SPECTRUM")
+    elif filled:
+        weight = np.stack([_row_weights(view, row, window) for row in range(view.nrows())], axis=-1)
+    else:
+        weight = view.getcol("WEIGHT")[:, None]
     flag = by_channel("FLAG") | view.getcol("FLAG_ROW")
     rest = (view.getcol(name) for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME", "FIELD_ID"))
     return Chunk(window, data, np.broadcast_to(weight, data.shape), flag, *rest)
+
+
+def _row_weights(view: Any, row: int, window: SpectralWindow) -> Array:
+    if view.iscelldefined("WEIGHT_SPECTRUM", row):
+        return view.getcell("WEIGHT_SPECTRUM", row)[:, window.channels]
+    return np.repeat(view.getcell("WEIGHT", row)[:, None], len(window.channels), axis=1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.importing import import_uvfits
 from casa_dobclean.casa.tools import open_table
 from casa_dobclean.casa.visibilities import field_name
+from casa_dobclean.core.arrays import SINGLE_HANDS
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import SELECTIONS, Parameters, Setup
 from casa_dobclean.core.records import as_published
@@ -95,8 +97,8 @@ def open_data(parameters: Parameters, prefix: str) -> Parameters:
             names[dataset] = prefix + imports[dataset]
             _check_stokes_held(parameters.geometry.stokes, import_uvfits(vis, names[dataset]), vis)
         else:
-            _check_measurement_set(vis, parameters.outputs.savemodel)
-    parameters = parameters.replace(vis=names)
+            _check_measurement_set(vis, parameters)
+    parameters = _with_filled_column(parameters.replace(vis=names))
     parameters = parameters.replace(
         spw=[visibilities.without_strides(parameters.selection, n) for n in range(len(names))]
     )
@@ -113,8 +115,8 @@ def open_data(parameters: Parameters, prefix: str) -> Parameters:
 
 def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
     """Read the data. Where Stokes I cannot be had from both hands, the parameters come back with 'pseudoI'."""
+    parameters = _with_windows_that_serve(parameters)
     profile = summarise(parameters.selection, parameters.geometry.stokes)
-    _check_correlations(parameters, profile)
     if parameters.geometry.stokes == "I" and not profile.count and profile.dropped:
         log.warn(
             "pseudo-i-used",
@@ -132,7 +134,7 @@ def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
         log.warn(
             "flagged-correlations",
             f"stokes={parameters.geometry.stokes!r} leaves out {loss:.0%} of the samples, "
-            "which have a flagged correlation. stokes='pseudoI' keeps them",
+            f"which have a flagged correlation. {_how_to_keep(parameters.geometry.stokes)}",
         )
     check_selection(parameters)
     check_weights(parameters, profile)
@@ -141,10 +143,11 @@ def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
 
 def tidied(parameters: Parameters, profile: DataSummary, prefix: str) -> Parameters:
     """The parameters with a scratch copy in place of each MeasurementSet that would spoil the image."""
-    spectra = []
+    spectra, are_incomplete = [], []
     for vis in parameters.selection.vis:
         with open_table(vis) as table:
-            spectra.append(visibilities.has_weight_spectrum(table))
+            spectra.append(visibilities.filled_share(table, "WEIGHT_SPECTRUM"))
+            are_incomplete.append(not all(table.iscelldefined(name, 0) for name in ("WEIGHT", "SIGMA")))
     changes = {"vis": list(parameters.selection.vis), "timerange": list(parameters.selection.timerange)}
     for dataset, vis in enumerate(parameters.selection.vis):
         if dataset in profile.untidy:
@@ -153,13 +156,50 @@ def tidied(parameters: Parameters, profile: DataSummary, prefix: str) -> Paramet
                 f"{as_published(vis)} has values that are not finite or weights not above 0; they are left out",
             )
         # CASA needs WEIGHT_SPECTRUM in all or none, and tclean would add it to the user's own files.
-        if dataset in profile.untidy or spectra[dataset] != any(spectra):
+        is_incomplete = spectra[dataset] != any(spectra) or are_incomplete[dataset]
+        if dataset in profile.untidy or is_incomplete or _is_misdirected(vis, parameters):
             changes["vis"][dataset], changes["timerange"][dataset] = f"{prefix}.tidy{dataset}.ms", ""
             packing.write_tidy_copy(parameters, dataset, changes["vis"][dataset], any(spectra))
     return parameters.replace(**changes)
 
 
-def _check_measurement_set(vis: str, savemodel: str) -> None:
+def _is_misdirected(vis: str, setup: Setup) -> bool:
+    return setup.geometry.specmode == "cubedata" and bool(visibilities.misdirected_windows(vis))
+
+
+def _with_filled_column(parameters: Parameters) -> Parameters:
+    """A CORRECTED_DATA column with nothing in it counts as none."""
+    wanted, shares = parameters.selection.datacolumn, {}
+    for dataset, vis in enumerate(parameters.selection.vis):
+        with open_table(vis) as table:
+            column = visibilities.data_column(table, wanted)
+            if column not in table.colnames():
+                cure = "Set datacolumn='corrected'" if "CORRECTED_DATA" in table.colnames() else "Give visibilities"
+                raise ParameterError.of("datacolumn", wanted, f"{as_published(vis)} has no DATA column. {cure}")
+            if column == "CORRECTED_DATA":
+                shares[vis] = _filled_where_selected(table, parameters, dataset)
+    if shares and not any(shares.values()):
+        return _with_filled_column(parameters.replace(datacolumn="data"))
+    for vis in (vis for vis, share in shares.items() if share < 1):
+        cure = "Run applycal on all the selected rows, or set datacolumn='data'"
+        problem = f"CORRECTED_DATA is empty in some of the selected rows of {as_published(vis)}"
+        raise ParameterError.of("datacolumn", wanted, f"{problem}. {cure}")
+    return parameters
+
+
+def _filled_where_selected(table: Any, setup: Setup, dataset: int) -> float:
+    try:
+        if (share := visibilities.filled_share(table, "CORRECTED_DATA")) in (0, 1):
+            return share
+    except RuntimeError as error:
+        raise visibilities.damaged(setup.selection.vis[dataset], error) from None
+    rows = np.asarray(visibilities.select(setup.selection, dataset)[0])
+    with tools.closing(table.selectrows(rows.tolist())) as view:
+        return visibilities.filled_share(view, "CORRECTED_DATA")
+
+
+def _check_measurement_set(vis: str, parameters: Parameters) -> None:
+    savemodel = parameters.outputs.savemodel
     if not visibilities.is_measurement_set(vis):
         raise ParameterError.of("vis", vis, "this folder is no whole MeasurementSet. Give one, or a UVFITS file")
     if savemodel != "none" and not all(os.access(path, os.W_OK) for path in (vis, f"{vis}/table.dat")):
@@ -175,23 +215,68 @@ def _check_measurement_set(vis: str, savemodel: str) -> None:
         raise visibilities.damaged(vis, error) from None
     if busy:
         raise ParameterError.of("vis", vis, "another process holds it locked. Close it there, or wait for it to finish")
+    if savemodel != "none" and _is_misdirected(vis, parameters):
+        problem = f"CHAN_WIDTH in {vis} has the wrong sign, so CASA would predict zeros for specmode='cubedata'"
+        raise ParameterError.of("savemodel", savemodel, f"{problem}. Set specmode='cube', or change that sign")
 
 
-def _check_correlations(parameters: Parameters, profile: DataSummary) -> None:
-    stokes = parameters.geometry.stokes
-    planes = [stokes] if stokes in NEEDED else [letter for letter in stokes if letter in NEEDED]
-    for window in profile.weights:
-        for plane in planes:
-            if not any(set(names.split()) <= set(window.correlations) for names in NEEDED[plane]):
-                held = " ".join(window.correlations)
-                vis = parameters.selection.vis[window.dataset]
-                cure = f"{vis} holds only {held}, which cannot give {plane}. Use stokes='I'"
+def _with_windows_that_serve(parameters: Parameters) -> Parameters:
+    """Without the spectral windows that lack the correlations for `stokes`, from which CASA would grid zeros."""
+    stokes, selection = parameters.geometry.stokes, parameters.selection
+    texts = list(selection.spw)
+    for dataset, vis in enumerate(selection.vis):
+        if all(_can_give(stokes, held) for held in visibilities.correlation_setups(vis)):
+            windows, lacking = [], []
+        else:
+            windows = visibilities.selected_windows(selection, dataset)
+            lacking = [window for window in windows if not _can_give(stokes, window.correlations)]
+        kept = [window for window in windows if window not in lacking]
+        if lacking:
+            held = " ".join(lacking[0].correlations)
+            plane = next(plane for plane in _planes(stokes) if not _can_give(plane, lacking[0].correlations))
+            numbers = sorted({window.number for window in lacking})
+            if not kept or any(window.number in numbers for window in kept):
+                cure = f"{as_published(vis)} holds only {held}, which cannot give {plane}. Use stokes='I'"
                 raise ParameterError.of("stokes", stokes, cure)
-        feeds = "linear" if window.correlations[0][0] in "XY" else "circular"
-        if stokes in UNGRIDDED_PAIRS[feeds]:
-            raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair from {feeds} feeds. {APART}")
+            texts[dataset] = ",".join(visibilities.window_text(vis, window) for window in kept)
+            log.warn(
+                "windows-left-out",
+                f"spw {','.join(map(str, numbers))} of {as_published(vis)} holds only {held}, which cannot give "
+                f"{plane}, and is left out. stokes='I' uses it; spw={texts[dataset]!r} selects the rest",
+            )
+    parameters = parameters.replace(spw=texts)
+    _check_pair(parameters)
+    return parameters
+
+
+def _planes(stokes: str) -> list[str]:
+    return [stokes] if stokes in NEEDED else [letter for letter in stokes if letter in NEEDED]
+
+
+def _can_give(stokes: str, correlations: tuple[str, ...]) -> bool:
+    return all(any(set(names.split()) <= set(correlations) for names in NEEDED[plane]) for plane in _planes(stokes))
+
+
+def _check_pair(parameters: Parameters) -> None:
+    stokes = parameters.geometry.stokes
+    if not any(stokes in pairs for pairs in UNGRIDDED_PAIRS.values()):
+        return
+    for dataset in range(len(parameters.selection.vis)):
+        for window in visibilities.selected_windows(parameters.selection, dataset):
+            feeds = "linear" if window.correlations[0][0] in "XY" else "circular"
+            if stokes in UNGRIDDED_PAIRS[feeds]:
+                raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair from {feeds} feeds. {APART}")
     if stokes in UNGRIDDED_PAIRS["circular"] and parameters.gridding.gridder == "mosaic":
         raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair in a mosaic. {APART}")
+
+
+def _how_to_keep(stokes: str) -> str:
+    """The samples that have a flagged correlation."""
+    if stokes == "I":
+        return "stokes='pseudoI' keeps them"
+    if stokes in (*SINGLE_HANDS, "RRLL", "XXYY"):
+        return "To keep them, image a copy from split with only that correlation"
+    return "These planes need all of a sample's correlations. For a deeper Stokes I, image it apart as 'pseudoI'"
 
 
 def _check_stokes_held(stokes: str, held: str, vis: str) -> None:
@@ -204,5 +289,6 @@ def _no_data(parameters: Parameters, profile: DataSummary) -> str:
     names = ("vis", *SELECTIONS, "stokes")
     selection = ", ".join(f"{name}={parameters.given[name]!r}" for name in names if name in parameters.given)
     if profile.dropped:
-        return f"{selection} selects no data: every sample has a flagged correlation. stokes='pseudoI' keeps them"
+        cure = _how_to_keep(parameters.geometry.stokes)
+        return f"{selection} selects no data: every sample has a flagged correlation. {cure}"
     return f"{selection} selects no data: all is flagged, of zero weight or an autocorrelation. Check it and the flags"

@@ -46,8 +46,16 @@ class UvfitsFile:
 
     @property
     def is_plain(self) -> bool:
-        """Whether CASA reads it correctly as it is."""
-        return self._records.is_plain and not self._flags and not self._equinox and Antennas(self._antennas).are_plain
+        """Whether CASA reads it correctly as it is. Each record is checked, as it would be if it were rewritten."""
+        is_usual = self._records.is_plain and not self._flags and not self._equinox
+        return is_usual and Antennas(self._antennas).are_plain and all(each.has_short_codes for each in self._records)
+
+    @property
+    def frequency_offsets(self) -> dict[int, Array]:
+        """Hz to add in each IF, by the number of the source."""
+        tables = [table for table in tables_named(self._extensions, "AIPS SU")[-1:] if "FREQOFF" in table.columns]
+        rows = (zip(table.column("ID. NO.")[:, 0], table.column("FREQOFF"), strict=True) for table in tables)
+        return {int(number): np.nan_to_num(offsets) for table in rows for number, offsets in table}
 
     @property
     def _equinox(self) -> dict[str, float]:

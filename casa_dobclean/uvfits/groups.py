@@ -56,6 +56,7 @@ class Records:
     parameters: dict[str, Array]  # each [record]; ANTENNA1, ANTENNA2, SUBARRAY and one DATE are always there
     values: Array  # [record, IF, channel, polarisation], Jy
     weights: Array  # the same; a sample is flagged unless its weight is above zero
+    has_short_codes: bool = True  # whether BASELINE was 256 × first + second antenna, which is all that CASA decodes
 
 
 class RecordReader:
@@ -89,11 +90,12 @@ class RecordReader:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the records are 32-bit random groups of weighted correlations, with the axes in the usual order."""
+        """Whether the records are 32-bit random groups of weighted correlations, on the usual axes."""
         long = [axis.kind for axis in self.axes if axis.length > 1]
         is_usual = long == [kind for kind in AXIS_ORDER if kind in long] and self.axes[0].length == 3
         is_float = not self.is_table and self.header.number("BITPIX") == -32
-        return is_float and is_usual and self.polarisations[0] < 0 and "BASELINE" in self._group_names()
+        is_named = all(self.header.text(f"CTYPE{n}") == axis.kind for n, axis in enumerate(self.axes, start=2))
+        return is_float and is_usual and is_named and self.polarisations[0] < 0 and "BASELINE" in self._group_names()
 
     def __iter__(self) -> Iterator[Records]:
         batch = max(1, BATCH_VALUES // math.prod(axis.length for axis in self.axes))
@@ -117,7 +119,9 @@ class RecordReader:
         return [self._axis(length, *(f"{n}{key}{column}" for key in keys)) for n, length in lengths]
 
     def _axis(self, length: int, kind: str, *keys: str) -> Axis:
-        return Axis(self.header.text(kind).upper(), length, *(self.header.number(key, 1.0) for key in keys))
+        return Axis(
+            self.header.text(kind).upper().partition("-")[0], length, *(self.header.number(key, 1.0) for key in keys)
+        )
 
     def _group_names(self) -> list[str]:
         return [self.header.text(f"PTYPE{n + 1}").upper() for n in range(int(self.header.number("PCOUNT")))]
@@ -143,6 +147,7 @@ class RecordReader:
             parameters[name.strip("_")] = parameters.get(name.strip("_"), 0) + column
         if "DATE" not in parameters or not parameters.keys() & {"BASELINE", "ANTENNA1"}:
             raise ValueError("its records lack DATE or BASELINE")
+        has_short_codes = bool(np.max(parameters.get("BASELINE", 0)) < WIDE_BASELINES)
         if "BASELINE" in parameters:
             parameters = _stations(parameters.pop("BASELINE")) | parameters
         parameters.setdefault("SUBARRAY", np.ones(len(flat)))
@@ -156,7 +161,7 @@ class RecordReader:
                 data *= parameters.pop("SCALE").reshape(-1, 1, 1, 1, 1)
         is_sound = np.isfinite(data[..., :2]).all(axis=-1) & np.isfinite(weights)
         real, imaginary = (np.where(is_sound, data[..., part], 0) for part in (0, 1))
-        return Records(parameters, real + 1j * imaginary, np.where(is_sound, weights, 0))
+        return Records(parameters, real + 1j * imaginary, np.where(is_sound, weights, 0), has_short_codes)
 
     def _in_order(self, flat: Array) -> Array:
         """[record, IF, channel, polarisation, complex]"""

@@ -224,3 +224,56 @@ def test_an_equinox_as_text(plain):
     draft.parameters.pop("SOURCE")
     import_uvfits(draft.write(EQUINOX="B1950"), "b.ms")
     assert field_directions("b.ms", [0])[0].frame.startswith("B1950")
+
+
+@pytest.mark.parametrize("shift", [0, 290])
+def test_baselines_coded_for_over_255_antennas(plain, expected, shift):
+    draft = Draft(plain)
+    first, second = draft.antennas()
+    draft.parameters["BASELINE"] = 2048.0 * (first + shift) + second + shift + 65536
+    next(table for table in draft.tables if table.name == "AIPS AN").data["NOSTA"] += shift
+    ours = imported(draft.write())
+    assert_same(ours, expected, but=("ANTENNA1", "ANTENNA2"))
+    with open_table("b.ms/ANTENNA") as table, open_table(plain.with_name("a.ms") / "ANTENNA") as original:
+        for end in ("ANTENNA1", "ANTENNA2"):
+            np.testing.assert_allclose(
+                table.getcol("POSITION")[:, ours[end]], original.getcol("POSITION")[:, expected[end]]
+            )
+
+
+def test_axes_named_with_their_projection(plain, expected):
+    draft = Draft(plain)
+    draft.tables = [table for table in draft.tables if table.name != "AIPS SU"]
+    draft.parameters.pop("SOURCE")
+    ours = imported(draft.write(CTYPE6="RA---SIN", CTYPE7="DEC--SIN", CRVAL6=150.0, CRVAL7=40.0))
+    assert_same(ours, expected, but=("PHASE_DIR",))
+    np.testing.assert_allclose(np.degrees(ours["PHASE_DIR"]).ravel(), [150, 40])
+
+
+@pytest.mark.parametrize("offsets", [[[2e6, -1e6]] * 2, [[0, 0], [2e6, -1e6]], [[5e5, 5e5], [0, 0]]])
+def test_each_source_has_its_frequency_offsets(plain, expected, offsets):
+    draft = Draft(plain)
+    place = next(place for place, table in enumerate(draft.tables) if table.name == "AIPS SU")
+    sources = draft.tables[place]
+    sources = draft.tables[place] = fits.BinTableHDU(sources.data[[0, 0]].copy(), sources.header)
+    sources.data["ID. NO."], sources.data["SOURCE"], sources.data["FREQOFF"] = [1, 2], ["A", "B"], offsets
+    is_late = draft.parameters["DATE"] > np.median(draft.parameters["DATE"])
+    draft.parameters["SOURCE"] += is_late
+    ours, window = imported(draft.write()), expected["DATA_DESC_ID"]
+    shifted = expected["CHAN_FREQ"][:, window] + np.array(offsets)[np.repeat(is_late, 2).astype(int), window]
+    with open_table("b.ms/DATA_DESCRIPTION") as table:
+        np.testing.assert_allclose(
+            ours["CHAN_FREQ"][:, table.getcol("SPECTRAL_WINDOW_ID")[ours["DATA_DESC_ID"]]], shifted
+        )
+    assert_same(ours, expected, but=("CHAN_FREQ", "DATA_DESC_ID", "PHASE_DIR"))
+
+
+@pytest.mark.parametrize(("width", "sideband"), [(-1e6, 1), (-1e6, -1)])
+def test_a_lower_sideband_beside_an_upper_one(plain, expected, width, sideband):
+    draft = Draft(plain)
+    bands = next(table for table in draft.tables if table.name == "AIPS FQ").data
+    bands["CH WIDTH"][0, 1], bands["SIDEBAND"][0, 1] = width, sideband
+    ours = imported(draft.write())
+    np.testing.assert_allclose(ours["CHAN_FREQ"].T, [expected["CHAN_FREQ"][:, 0], expected["CHAN_FREQ"][::-1, 1]])
+    with open_table("b.ms/SPECTRAL_WINDOW") as table:
+        np.testing.assert_allclose(table.getcol("CHAN_WIDTH")[0], [1e6, -1e6])
