@@ -52,7 +52,8 @@ class Imager:
     ) -> None:
         """`tool` stands in for CASA's own."""
         self._setup, self._folder = setup, Path(prefix).parent
-        self._continuum = setup.geometry.specmode == "mfs"
+        # With one cube among the fields, CASA grids and normalises them all as cubes.
+        self._continuum = not any(each.geometry.is_cube for each in (setup, *(other.setup for other in others)))
         self._imager = tool or synthesis(setup, prefix, grid, savemodel, others)
         self._normalizers = [
             open_normalizer(setup, prefix),

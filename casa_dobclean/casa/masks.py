@@ -1,6 +1,4 @@
-"""The user's masks and start models on the image's grid, and CASA's automatic mask.
-
-The user's masks and start models, carried from any grid to the image's.
+"""The user's masks and start models, carried from any grid to the image's, and CASA's automatic mask.
 
 CASA's own regridding keeps brightness, not flux, and widens a mask by a pixel.
 """
@@ -19,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from casa_dobclean.casa import ds9
 from casa_dobclean.casa.coordinates import coordinates, doppler_to_lsrk
 from casa_dobclean.casa.imager import taylor_terms
 from casa_dobclean.casa.images import Images, beam_of
@@ -190,7 +189,7 @@ REGION_FILE_LIMIT = 2**26  # bytes
 
 
 def is_region_text(entry: str) -> bool:
-    return "[" in entry and not os.path.exists(entry)  # noqa: PTH110 (Path raises on a name that is too long)
+    return ("[" in entry or ds9.is_ds9(entry)) and not os.path.exists(entry)  # noqa: PTH110 (Path raises on a name that is too long)
 
 
 def as_images(entries: list[str], grid: Grid, folder: Path) -> list[str]:
@@ -200,12 +199,13 @@ def as_images(entries: list[str], grid: Grid, folder: Path) -> list[str]:
         try:
             if is_region_text(entry) or not _is_image(Path(entry)):
                 text = entry if is_region_text(entry) else decoded(Path(entry))
-                images.append(_draw(_clean_regions(text), grid, folder / f"region{number}"))
+                text, path = text.replace("\xa0", " ").replace("\N{MINUS SIGN}", "-"), folder / f"region{number}"
+                images.append(_draw_ds9(text, grid, path) if ds9.is_ds9(text) else _draw(_as_crtf(text), grid, path))
             else:
                 with contextlib.closing(ForeignImage(entry, grid)):
                     images.append(entry)
         except (RuntimeError, ValueError, OSError) as error:
-            cure = "Give a CASA region such as 'circle[[64pix, 64pix], 10pix]', a CRTF file or an image"
+            cure = "Give a CASA region such as 'circle[[64pix, 64pix], 10pix]', a CRTF or DS9 file, or an image"
             raise ParameterError.of("mask", entry, f"{reason(error)}. {cure}") from None
     return images
 
@@ -241,13 +241,25 @@ def decoded(path: Path) -> str:
         return raw.decode("latin-1")  # outside comments and labels, only µ can be meant
 
 
-def _clean_regions(text: str) -> str:
-    text = re.sub(r"(?<=[\d.])\s*([µμ]as|micro-?arcsec(ond)?s?)\b", "uas", text.replace("\xa0", " "))
-    lines = [line.strip() for line in text.replace("\N{MINUS SIGN}", "-").splitlines()]
-    regions = [line for line in lines if line and not line.startswith("#")]
+def without_comment(line: str) -> str:
+    """A comment starts with a # that is outside quotes and not within a word."""
+    return re.sub(r"""((?<![\d.])'[^']*'|(?<![\d.])"[^"]*")|(?<!\S)#.*""", lambda found: found[1] or "", line).strip()
+
+
+def _as_crtf(text: str) -> str:
+    text = re.sub(r"(?<=[\d.])\s*([µμ]as|micro-?arcsec(ond)?s?)\b", "uas", text)
+    regions = list(filter(None, map(without_comment, text.splitlines())))
     if not regions:
         raise ValueError("it holds no region")
     return "\n".join(["#CRTFv0", *regions, ""])
+
+
+def _draw_ds9(text: str, grid: Grid, path: Path) -> str:
+    pixels = ds9.pixels_of(text, grid).astype(np.float32)
+    with closing(casatools.image()) as image:
+        image.fromshape(str(path), [*grid.shape, 1, 1], grid.record, log=False)
+        image.putchunk(pixels[:, :, None, None])
+    return str(path)
 
 
 def _draw(regions: str, grid: Grid, path: Path) -> str:

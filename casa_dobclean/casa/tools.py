@@ -1,4 +1,4 @@
-"""Plain names for paths that CASA must not see.
+"""CASA's tools, opened and closed safely, and plain names for paths that CASA must not see.
 
 To copy a subtable, casacore hands `cp -r '<from>' '<to>'` to the shell, so a quote in a path would end the text and
 start a command. CASA's FITS library, too, reads brackets and colons in a path as commands.

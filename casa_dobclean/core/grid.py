@@ -1,7 +1,5 @@
 """Directions on the sky, and the pixel grid that all of a run's images share.
 
-The pixel grid that all of a run's images share.
-
 Arrays are indexed [x, y], with x to the west and y to the north. A plane is named by (stokes, channel).
 """
 

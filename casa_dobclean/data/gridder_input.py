@@ -18,7 +18,7 @@ from casa_dobclean.casa.subsets import Batch, RowSubset, group_leaders, on_subse
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import current_executor
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.parameters import Setup
+from casa_dobclean.core.parameters import Parameters, Setup
 from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.data.transform import DOPPLER_RATE, drifts
 
@@ -34,8 +34,10 @@ MOST_SHIFT = 1e-4  # pixels
 Rows = Array | range
 
 
-def prepare(setup: Setup, profile: DataSummary, grid: Grid, prefix: str) -> GridderInput:
+def prepare(setup: Parameters, profile: DataSummary, grid: Grid, prefix: str) -> GridderInput:
     """Writes scratch MeasurementSets named `prefix`.*"""
+    if any(field.geometry.is_cube != setup.geometry.is_cube for field in setup.outliers):
+        return GridderInput()  # the other forms serve cubes or continuum, but not both
     rows, folder = _selected_rows(setup), Path(prefix).parent
     sources = [RowSubset(vis, dataset) for dataset, vis in enumerate(setup.selection.vis)]
     merges_hands, interval = _merging_pays(setup, profile, folder), _negligible_time(setup, profile, grid)

@@ -171,6 +171,6 @@ def lay_out(parameters: Parameters, profile: DataSummary, prefix: str) -> tuple[
 def with_inputs_checked(parameters: Parameters, grid: Grid, folder: Path) -> Parameters:
     """Regions in `mask` come back as images in `folder`."""
     parameters = parameters.replace(mask=as_images(parameters.masking.mask, grid, folder))
-    for path in parameters.continuing.startmodel:
+    for path in filter(None, parameters.continuing.startmodel):
         StartModel(path, grid).close()
     return parameters

@@ -85,7 +85,7 @@ def starting_points(job: Job, term: int) -> Iterator[tuple[Index, Array, Progres
         earlier = stack.enter_context(job.images(term, job.parameters.outputs.imagename))
         paths = [] if inherited else job.parameters.continuing.startmodel
         paths = paths[term : term + 1] if job.terms > 1 else paths  # one for each term, as in tclean
-        models = [stack.enter_context(contextlib.closing(StartModel(path, job.grid))) for path in paths]
+        models = [stack.enter_context(contextlib.closing(StartModel(path, job.grid))) for path in paths if path]
         for index in job.grid.indices:
             if saved := _saved(job, index, term):
                 model, progress = saved

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.casa import log
-from casa_dobclean.casa.masks import decoded
+from casa_dobclean.casa.masks import decoded, without_comment
 from casa_dobclean.core.parameters import MAIN_FIELD_ONLY, SELECTIONS, Parameters
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
@@ -27,17 +28,23 @@ LITERALS = ("imsize", "cell", "nchan", "start", "width", "nterms", "wprojplanes"
 def read_outlier_file(path: str) -> list[dict[str, Any]]:
     """The parameters that each field sets for itself."""
     try:
-        lines = [line.strip() for line in decoded(Path(path)).splitlines()]
+        lines = [without_comment(line) for line in decoded(Path(path)).splitlines()]
     except (OSError, ValueError) as error:
         raise ParameterError.of("outlierfile", path, f"cannot read it ({error}). Check the name") from None
     fields: list[dict[str, Any]] = []
-    for line in (line for line in lines if line and not line.startswith("#")):
-        name, equals, text = (part.strip() for part in line.partition("="))
-        if not equals or not (fields or name == "imagename"):
-            cure = "Write name=value on each line, and start each field with its imagename"
+    for line in filter(None, lines):
+        name, equals, text = (part.strip() for part in line.rstrip(",;").partition("="))
+        name = name.lower()
+        if not equals or not (fields or name == "imagename") or (name != "mask" and re.search(r"[\s,]\w+\s*=", text)):
+            cure = "Write one name=value on each line, and start each field with its imagename"
             raise ParameterError.of("outlierfile", path, f"cannot read the line {line!r}. {cure}")
         if name == "imagename":
             fields.append({})
+        if name not in declaration().parameters:
+            raise unknown_parameter(name)
+        if name in fields[-1]:
+            cure = f"{fields[-1]['imagename']} sets {name} twice. Start each field with its imagename"
+            raise ParameterError.of("outlierfile", path, cure)
         if name in TEXTS + LITERALS:
             fields[-1][name] = _value(text, name in LITERALS)
         else:
@@ -69,10 +76,14 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
     plain = {name: plain_value(value) for name, value in arguments.items()}
     if str(plain.get("usemask")).strip().lower() in ("pb", "auto-multithresh") and plain.pop("mask", None):
         log.notice(f"Ignoring mask, as tclean does: usemask={plain['usemask']!r} makes its own")
+    if "parallel" not in plain and (plain.get("scheduler") or plain.get("nworkers")):
+        plain["parallel"] = True
     values = {
         name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()
     }
     _refuse_unsupported(values, plain)
+    if not values["parallel"] and (values["scheduler"] or values["nworkers"]):
+        log.notice("Ignoring scheduler and nworkers, since parallel=False")
     _settle(values)
     given = {name: plain[name] for name in declared if name in plain and plain[name] != declared[name].default}
     parameters = Parameters.of(values, given)
@@ -91,8 +102,10 @@ def _with_outliers(main: Parameters, arguments: dict[str, Any]) -> Parameters:
         ) from None
     if len({each.outputs.imagename for each in (main, *fields)}) <= len(fields):
         raise ParameterError.of("outlierfile", path, "two fields have one imagename. Give each its own")
-    if any(each.geometry.specmode != main.geometry.specmode for each in fields):
-        raise ParameterError.of("outlierfile", path, "all fields must have the call's specmode")
+    is_one_plane = not main.geometry.is_cube and main.gridding.nterms == 1
+    for mode in {each.geometry.specmode for each in fields} - {main.geometry.specmode, "mfs", "cube" * is_one_plane}:
+        cure = f"CASA cannot grid specmode={mode!r} beside this main field. Make that cube the main field"
+        raise ParameterError.of("outlierfile", path, cure)
     return dataclasses.replace(main, outliers=fields)
 
 

@@ -15,6 +15,7 @@ from casa_dobclean.interface.checking import check, ignored
 from casa_dobclean.interface.declaration import declaration
 from casa_dobclean.interface.returned import as_dictionary
 from casa_dobclean.interface.shell import ShellTask
+from casa_dobclean.products.continuing import making_what_is_missing
 
 
 def _tdobclean(*positional: Any, **named: Any) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def _tdobclean(*positional: Any, **named: Any) -> dict[str, Any]:
         log.notice(f"Ignoring {', '.join(names)}: they steer only parts of tclean that tdobclean does not use")
     # NumPy and SciPy each bring a BLAS whose idle threads spin. On our small matrices that triples the time.
     with threadpool_limits(1, "blas"):
-        return as_dictionary(task.image(parameters))
+        return as_dictionary(task.image(making_what_is_missing(parameters)))
 
 
 def set_log_file(path: str) -> None:

@@ -181,6 +181,12 @@ def _masks(value: Any) -> list[str]:
     return [item if isinstance(item, str) and is_region_text(item) else _existing(item) for item in _listed(value)]
 
 
+def _startmodel(value: Any) -> list[str]:
+    """An empty name holds the place of a Taylor term that starts from nothing."""
+    items = value if isinstance(value, list) else [value]
+    return ["" if item in ("", None) else _existing(item) for item in items] if _listed(value) else []
+
+
 def _widths(value: Any) -> list[float | str]:
     """Numbers are pixels; strings with a unit are angles."""
     widths: list[float | str] = []
@@ -219,7 +225,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "phasecenter": _direction,
     "psfphasecenter": _direction,
     "projection": _projection,
-    "startmodel": lambda value: [_existing(item) for item in _listed(value)],
+    "startmodel": _startmodel,
     "reffreq": _frequency,
     "start": _channel,
     "width": _channel,

@@ -8,6 +8,7 @@ import functools
 import importlib.util
 import logging
 import os
+import socket
 import tempfile
 import time
 import uuid
@@ -26,7 +27,10 @@ from casa_dobclean.parallel import local_workers
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 600  # a batch queue may take a while to start them
 POLL_SECONDS = 0.01
+WATCH_SECONDS = 1
+PAUSED_SECONDS = 10  # with no task to finish, a paused worker has nothing left to free
 MOST_LOCAL_WORKERS = 256
+SCHEDULER_GONE = "The Dask scheduler has gone. Start it again and repeat the call to go on"
 LOCAL_SETTINGS: dict[str, Any] = local_workers.CALM | {
     "distributed.scheduler.worker-ttl": None,  # CASA holds the interpreter, so a busy worker sends no heartbeat
     "distributed.scheduler.http.routes": [],
@@ -42,6 +46,8 @@ class Workers(Executor):
         """`paths` are those that the workers must see."""
         self._client, self.count, self._are_gone, self._paths = client, count, are_gone, paths
         self._has_begun = False
+        self._watched = time.monotonic()
+        self._paused_since: dict[str, float] = {}
 
     def map(self, function: Callable[..., Any], job: object, parts: list[range], *more: Any) -> Iterator[Any]:
         """`function(job, part, *more)` for each part, as they finish."""
@@ -67,21 +73,25 @@ class Workers(Executor):
 
     def everywhere(self, task: Callable[[], Any]) -> None:
         """On the workers that are left, if the scheduler is."""
-        with contextlib.suppress(OSError, RuntimeError):
-            futures = {name: self._submit(task, workers=[name]) for name in self._client.nthreads()}
-            while any(not future.done() and name in self._client.nthreads() for name, future in futures.items()):
+        with contextlib.suppress(DobcleanError):
+            futures = {name: self._submit(task, workers=[name]) for name in self._running()}
+            while any(not future.done() and name in self._running() for name, future in futures.items()):
                 time.sleep(POLL_SECONDS)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any, **placing: Any) -> Any:
         task = functools.partial(on_worker, __version__, self._paths, function, *arguments)
-        return self._client.submit(task, key=f"tdobclean-{uuid.uuid4()}", **placing)
+        with _asking_scheduler():
+            return self._client.submit(task, key=f"tdobclean-{uuid.uuid4()}", **placing)
+
+    def _running(self) -> list[str]:
+        return sorted(name for name, worker in _workers_of(self._client).items() if not _is_paused(worker))
 
     def _present(self) -> list[str]:
         """At first it waits a little for them all, or the quickest to start would be given every task."""
         deadline = time.monotonic() + CONNECT_SECONDS * (not self._has_begun)
         self._has_begun = True
         while True:
-            names = sorted(self._client.nthreads())
+            names = self._running()
             if len(names) >= self.count or (names and time.monotonic() > deadline):
                 return names
             self._wait()
@@ -89,7 +99,46 @@ class Workers(Executor):
     def _wait(self) -> None:
         if self._are_gone():
             raise DobcleanError("All the workers have died, perhaps for want of memory. Repeat the call to go on")
+        if time.monotonic() > self._watched + WATCH_SECONDS:
+            self._check_pauses()
         time.sleep(POLL_SECONDS)
+
+    def _check_pauses(self) -> None:
+        """Dask pauses a worker that is near its memory limit, and keeps its tasks waiting."""
+        workers, now = _workers_of(self._client), time.monotonic()
+        idle = (name for name, each in workers.items() if _is_paused(each) and not _task_counts(each).get("executing"))
+        self._watched, self._paused_since = now, {name: self._paused_since.get(name, now) for name in idle}
+        stuck = [name for name, since in self._paused_since.items() if now - since > PAUSED_SECONDS]
+        with _asking_scheduler():
+            holds_work = stuck and (len(stuck) == len(workers) or any(self._client.processing(stuck).values()))
+        if holds_work:
+            raise DobcleanError(
+                f"Dask has paused the worker {stuck[0]}, which is near its memory limit of "
+                f"{workers[stuck[0]]['memory_limit'] / 1e9:.2g} GB. Start the workers with more, or with "
+                "--memory-limit 0, and repeat the call to go on"
+            )
+
+
+@contextlib.contextmanager
+def _asking_scheduler() -> Iterator[None]:
+    """A client that has lost its scheduler raises errors of many kinds."""
+    try:
+        yield
+    except Exception as error:
+        raise DobcleanError(SCHEDULER_GONE) from error
+
+
+def _workers_of(client: Any) -> dict[str, Any]:
+    with _asking_scheduler():
+        return dict(client.sync(client.scheduler.identity)["workers"])
+
+
+def _is_paused(worker: dict[str, Any]) -> bool:
+    return worker.get("status") == "paused"
+
+
+def _task_counts(worker: dict[str, Any]) -> dict[str, int]:
+    return dict(worker["metrics"].get("task_counts", {}))
 
 
 @contextlib.contextmanager
@@ -128,7 +177,7 @@ def _remote(address: str, paths: list[str]) -> Iterator[Workers]:
 
     def are_gone() -> bool:
         nonlocal last_seen
-        if client.nthreads():
+        if _workers_of(client):
             last_seen = time.monotonic()
         return time.monotonic() - last_seen > NO_WORKER_SECONDS
 
@@ -137,9 +186,14 @@ def _remote(address: str, paths: list[str]) -> Iterator[Workers]:
             client.wait_for_workers(1, NO_WORKER_SECONDS)
         except distributed.TimeoutError:
             raise ParameterError.of("scheduler", address, "it has no workers. Start some") from None
-        if max(client.nthreads().values()) > 1:
+        with _asking_scheduler():
+            threads, processes = client.nthreads(), client.run(lambda: (socket.gethostname(), os.getpid(), id(os)))
+        if max(threads.values()) > 1:
             raise ParameterError.of("scheduler", address, "CASA is not thread-safe. Start workers with --nthreads 1")
-        yield Workers(client, len(client.nthreads()), are_gone, paths)
+        if len({*processes.values(), (socket.gethostname(), os.getpid(), id(os))}) <= len(processes):
+            cure = "CASA is not thread-safe, and its workers share a process. Start them with processes=True"
+            raise ParameterError.of("scheduler", address, cure)
+        yield Workers(client, len(threads), are_gone, paths)
 
 
 @contextlib.contextmanager
@@ -172,4 +226,4 @@ def _result(future: Any) -> Any:
     except distributed.KilledWorker:
         raise DobcleanError("One share of the work killed several workers. Give them more memory") from None
     except distributed.CancelledError:
-        raise DobcleanError("The Dask scheduler has gone. Start it again and repeat the call to go on") from None
+        raise DobcleanError(SCHEDULER_GONE) from None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
+import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -57,12 +59,40 @@ def describe(parameters: Parameters, profile: DataSummary, grid: Grid, earlier: 
         },
         "weights": parameters.named(*weights),
         "solver": [parameters.solver.refit, parameters.solver.positive],
-        "startmodel": [_stamp(Path(path)) for path in parameters.continuing.startmodel],
+        "startmodel": [_stamp(path) for path in parameters.continuing.startmodel],
+        "fit": _fit_asked_for(parameters),
         "call": parameters.call_text(),
     }
     if earlier and not (parameters.solver.niter or parameters.continuing.calcpsf or parameters.continuing.calcres):
         record["data"] = earlier["data"]  # nothing is gridded, so a model may be saved or restored after new flags
     return json.loads(json.dumps(record))  # as it will be when read back
+
+
+def _fit_asked_for(parameters: Parameters) -> dict[str, Any]:
+    """All that shapes a checkpoint's models, beside the data, the grid and the weights."""
+    masks = parameters.masking.mask or [parameters.outputs.imagename + ".mask"]
+    settings = dataclasses.asdict(parameters.solver) | dataclasses.asdict(parameters.masking)
+    fields = [own.named("imagename", "imsize", "cell", "phasecenter") for own in parameters.outliers]
+    return settings | {"mask": [_stamp(entry) for entry in masks], "outliers": fields}
+
+
+def making_what_is_missing(parameters: Parameters) -> Parameters:
+    """With niter=0, tclean's scripts turn off calcres for the PSF alone, and calcpsf too for a prediction alone."""
+    wanted, term = parameters.continuing, parameters.gridding.label()
+
+    def has(*suffixes: str) -> bool:
+        paths = (Path(parameters.outputs.imagename + of_term(suffix, term)) for suffix in suffixes)
+        return wanted.restart and not wanted.overwrite and all(path.exists() for path in paths)
+
+    if parameters.solver.niter:
+        return parameters
+    needs_psf, needs_residual = not has(".psf", ".sumwt"), not has(".residual")
+    made = parameters.replace(
+        calcpsf=wanted.calcpsf or needs_psf, calcres=wanted.calcres or needs_psf or needs_residual
+    )
+    if made.continuing != wanted:
+        log.info(f"{parameters.outputs.imagename}.psf or .residual is not there to reuse, so it is made")
+    return dataclasses.replace(made, outliers=tuple(map(making_what_is_missing, parameters.outliers)))
 
 
 def check_replaceable(parameters: Parameters, workspace: Workspace, suffixes: list[str]) -> None:
@@ -85,6 +115,10 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
     unfinished, manifest = workspace.unfinished(), workspace.manifest()
     resume = bool(unfinished) and not _differences(unfinished, record)
     resume = resume and unfinished["startmodel"] == record["startmodel"]
+    same = "fit" if "fit" in unfinished else "call"  # older records have only the call
+    if resume and unfinished[same] != record[same]:
+        log.notice(f"Discarding the unfinished run in {workspace.folder}, which was {unfinished['call']}")
+        unfinished, resume = {}, False
     if parameters.continuing.overwrite:
         _require(parameters, frozenset())
         return Inheritance(frozenset(), resume and unfinished["call"] == record["call"], solver=True)
@@ -137,9 +171,7 @@ def _were_deleted(parameters: Parameters, workspace: Workspace, manifest: dict[s
 
 def _check_same_run(parameters: Parameters, manifest: dict[str, Any], record: dict[str, Any]) -> None:
     if not manifest:
-        if (
-            parameters.continuing.calcpsf and parameters.continuing.calcres
-        ):  # otherwise the caller has asked for them to be reused
+        if not parameters.given.keys() & {"calcpsf", "calcres"}:  # with which the caller asks for them to be reused
             raise DobcleanError(f"{parameters.outputs.imagename}.* are images that tdobclean did not make. {AFRESH}")
         log.warn("foreign-products", f"Reusing {parameters.outputs.imagename}.* on trust: tdobclean did not make them")
     elif cause := _differences(manifest, record):
@@ -181,8 +213,11 @@ def _is_measurement_set(path: Path) -> bool:
     return is_table(path / "SPECTRAL_WINDOW")
 
 
-def _stamp(path: Path) -> str:
-    """Changes when a start model's pixels do."""
+def _stamp(name: str) -> str:
+    """Changes when an image's pixels or a file's regions do. Other text stands for itself."""
+    if not os.path.exists(name):  # noqa: PTH110 (Path raises on a name that is too long)
+        return name
+    path = Path(name)
     files = sorted(path.glob("table.f*")) if path.is_dir() else [path]
     checksum = 0
     for file in files:

@@ -18,7 +18,7 @@ def laid_out(vis, **options):
     """The parameters as the run settles them, and its warnings so far."""
     with log.collecting_warnings() as warnings:
         parameters, profile = datasets.examine(datasets.open_data(check({"vis": vis, "imagename": "a"} | options), "a"))
-        return layout.lay_out(parameters, profile, "./work/a/a")[0], " ".join(warnings)
+        return layout.lay_out(parameters, profile, "./work/a/a")[0], " ".join(finding.message for finding in warnings)
 
 
 @pytest.fixture(autouse=True)

@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from peers import CELL, JET, SMALL, flux_near, plane
-from simulation import ALMA, RIGHT_ASCENSION, VLBA, Source, read_image, simulate
+from simulation import ALMA, RIGHT_ASCENSION, VLA, VLBA, Source, read_image, simulate
 
 from casa_dobclean import tdobclean
+from casa_dobclean.casa.coordinates import in_frame
+from casa_dobclean.core.grid import Direction
+from casa_dobclean.errors import ParameterError
 
 BOX = "box[[34pix, 24pix], [42pix, 32pix]]"  # round the core
 BOX_PIXELS = np.zeros((64, 64))
@@ -103,3 +106,48 @@ def test_an_empty_mask_gives_an_empty_model_and_says_why(jet, mask):
     summary = tdobclean(vis=jet, imagename="a", mask=mask, nsigma=3, **SMALL)
     assert (summary["stopcode"], summary["stopDescription"]) == (7, "the mask is empty")
     assert not plane("a.model").any()
+
+
+def sky(east, north):
+    """Degrees, of a place so many pixels from the centre."""
+    scale = CELL / 3600
+    return RIGHT_ASCENSION + east * scale / np.cos(np.radians(VLBA.declination)), VLBA.declination + north * scale
+
+
+@pytest.mark.parametrize(
+    ("ds9", "crtf"),
+    [
+        ("image\nbox(39,29,8.6,8.6,0) # text={a;b}", BOX + " # the core"),
+        ("physical; polygon 34.5 24.5 43.5 24.5 43.5 33.5 34.5 33.5", BOX),
+        (f'fk5\ncircle(10:00:00.0,+40:00:00.0,{5.5 * CELL}")', "circle[[32pix, 32pix], 5.5pix]"),
+        (
+            'j2000;ellipse({:.13f},{:.13f},{}",{}",30)'.format(*sky(6, -4), 9.2 * CELL, 3.3 * CELL),
+            "ellipse[[26pix, 28pix], [9.2pix, 3.3pix], 120deg]",
+        ),
+        ("image\ncircle(33,33,9.5)\n-circle(33,33,4.5)\nline(1,1,5,5)", "annulus[[32pix, 32pix], [4.5pix, 9.5pix]]"),
+        ("image\nannulus(33,33,4.5,9.5)", "annulus[[32pix, 32pix], [4.5pix, 9.5pix]]"),
+    ],
+)
+def test_ds9_regions_are_casas(jet, ds9, crtf):
+    Path("a.reg").write_text(f'# Region file format: DS9 version 4.1\nglobal color=green font="helvetica 10"\n{ds9}\n')
+    expected = make_mask(jet, crtf, "b")
+    assert 50 < expected.sum() < 300
+    np.testing.assert_array_equal(make_mask(jet, "a.reg"), expected)
+
+
+def test_a_ds9_region_in_another_frame_turns_with_it():
+    from astropy.coordinates import SkyCoord
+
+    vis = simulate("a.ms", [], replace(VLA, stations=6))
+    centre = SkyCoord(RIGHT_ASCENSION, VLBA.declination, unit="deg", frame="fk5")
+    north = SkyCoord(centre.galactic.l, centre.galactic.b + 1e-3 * centre.ra.unit, frame="galactic")
+    angle = centre.position_angle(north).deg
+    place = in_frame(Direction("J2000", centre.ra.rad, centre.dec.rad), "GALACTIC")
+    galactic = make_mask(vis, f'galactic;box({place.longitude!r}r,{place.latitude!r}r,40.6",8.6",0)', cell=2)
+    assert 80 < galactic.sum() < 95
+    np.testing.assert_array_equal(galactic, make_mask(vis, f'fk5;box(150,40,40.6",8.6",{angle})', "b", cell=2))
+
+
+def test_a_ds9_shape_that_is_not_known_is_refused(jet):
+    with pytest.raises(ParameterError, match=r"cannot read 'panda\(.*DS9 circle"):
+        make_mask(jet, "image;circle(30,30,3);panda(30,30,0,360,4,1,5,1)")

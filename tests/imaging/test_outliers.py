@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from peers import assert_close, listing, plane
-from simulation import ARCSEC, RIGHT_ASCENSION, VLA, Source, edit_table, simulate
+from simulation import ARCSEC, RIGHT_ASCENSION, VLA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.core.grid import Direction
 from casa_dobclean.deconvolve.wide_search import search_widely
 from casa_dobclean.errors import ParameterError
+from casa_dobclean.interface.checking import check
 from casa_dobclean.operators import nufft
 
 SETUP = replace(VLA, integration=3600.0)
@@ -80,12 +81,43 @@ def test_a_field_within_the_image_holds_the_model_there():
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("imsize=8", "start each field"), ("imagename=a", "one imagename"), ("imagename=b\ncell=x", "cell=")],
+    [
+        ("imsize=8", "start each field"),
+        ("imagename=a", "one imagename"),
+        ("imagename=b\ncell=x", "cell="),
+        ("imagename=b\nphasecentre=1", "no parameter 'phasecentre'. Did you mean 'phasecenter'"),
+        ("imagename=b imsize=32", "one name=value on each line"),
+        ("imagename=b\nimsize=32\nimsize=40", "b sets imsize twice"),
+        ("imagename=b\nspecmode=cubedata", "Make that cube the main field"),
+    ],
 )
 def test_a_bad_outlier_file_is_refused(vis, text, words):
     Path("a.txt").write_text(text)
     with pytest.raises(ParameterError, match=f"outlierfile=.*{words}"):
         tdobclean(vis=vis, imagename="a", outlierfile="a.txt", **GEOMETRY)
+
+
+def test_comments_and_commas_are_no_part_of_a_value(vis):
+    Path("a.txt").write_text(
+        "imagename=b#1 # it's bright\nImSize=[32, 40], # px\n\nimagename='c # 2'  # more\ncell=2\" # x"
+    )
+    first, second = check({"vis": vis, "imagename": "a", "outlierfile": "a.txt"}).outliers
+    assert [Path(field.outputs.imagename).name for field in (first, second)] == ["b#1", "c # 2"]
+    assert (first.geometry.imsize, second.geometry.cell) == ([32, 40], ["2.0arcsec"] * 2)
+
+
+@pytest.mark.parametrize(("main", "other"), [("cube", "mfs"), ("cubedata", "mfs"), ("mfs", "cube")])
+def test_continuum_beside_a_cube(main, other):
+    line = {"spectrum": (1, 2, 0.5)}
+    sky = [TARGET, replace(BEYOND, **line)] if main == "mfs" else [replace(TARGET, **line), BEYOND]
+    vis = simulate("a.ms", sky, replace(SETUP, channels=(3,)))
+    Path("a.txt").write_text(f"imagename=far\nimsize=32\nspecmode={other}\nphasecenter={direction(BEYOND)}\n")
+    options = {"specmode": main, "interpolation": "nearest", "weighting": "briggs"} | GEOMETRY
+    result = tdobclean(vis=vis, imagename="a", outlierfile="a.txt", **options)
+    for name, source in zip(("a", "far"), sky, strict=True):
+        expected = source.flux * np.array(source.spectrum or [1])
+        assert read_image(f"{name}.model").sum(axis=(0, 1, 2)) == pytest.approx(expected, abs=0.005)
+    assert (result["warnings"], result["chi2"]) == ([], pytest.approx(1, abs=0.1))
 
 
 def test_the_dirty_image_is_the_fourier_sum():

@@ -160,3 +160,55 @@ def test_the_run_stops_when_every_local_worker_has_died(jet, monkeypatch):
     monkeypatch.setattr(cluster.Workers, "each", kill_all)
     with pytest.raises(DobcleanError, match="All the workers have died"):
         tdobclean(jet, imagename="a", weighting="briggs", parallel=True, nworkers=2, **SMALL)
+
+
+@contextlib.contextmanager
+def own_scheduler(*worker_options):
+    """Yields its process and its address, once its one worker is there."""
+    import distributed
+
+    with dask_process("dask_scheduler", "--port", "0") as scheduler:
+        file = Path("scheduler.json")
+        note = json.loads(wait_for(lambda: file.exists() and file.read_text().endswith("}") and file.read_text()))
+        with (
+            dask_process("dask_worker", "--nthreads", "1", "--no-nanny", *worker_options),
+            contextlib.closing(distributed.Client(note["address"], set_as_default=False, timeout=1)) as client,
+        ):
+            client.wait_for_workers(1)
+            client.close()
+            yield scheduler, note["address"]
+
+
+def test_a_paused_worker_ends_the_run_with_the_cure(jet, monkeypatch):
+    monkeypatch.setattr(cluster, "PAUSED_SECONDS", 1)
+    with own_scheduler("--memory-limit", "50MB") as (_, address), pytest.raises(DobcleanError, match="memory limit"):
+        tdobclean(jet, imagename="a", scheduler=address, **SMALL)
+
+
+def test_a_scheduler_that_is_lost(jet, monkeypatch):
+    def kill_first(workers, task, items):
+        futures = each(workers, task, items)
+        scheduler.kill()
+        return futures
+
+    each = cluster.Workers.each
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 2)
+    monkeypatch.setattr(cluster.Workers, "each", kill_first)
+    with own_scheduler() as (scheduler, address), pytest.raises(DobcleanError, match="scheduler has gone"):
+        tdobclean(jet, imagename="a", scheduler=address, **SMALL)
+
+
+def test_workers_in_one_process_are_refused(jet):
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, processes=False, **options) as threads,
+        pytest.raises(DobcleanError, match="share a process"),
+    ):
+        tdobclean(jet, imagename="a", scheduler=threads.scheduler_address, **SMALL)
+
+
+def test_parallel_false_overrules_a_scheduler_and_says_so(jet, messages):
+    tdobclean(jet, imagename="a", niter=0, parallel=False, scheduler="unused", **SMALL)
+    assert "Ignoring scheduler" in messages()

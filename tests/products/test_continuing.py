@@ -154,3 +154,28 @@ def test_a_virtual_model_is_tcleans(jet, own_jet):
         gaincal(vis, f"{vis}.gains", solint="inf", refant="S00")
     with open_table(f"{own_jet}.gains") as ours, open_table(f"{other}.gains") as theirs:
         assert_close(ours.getcol("CPARAM"), theirs.getcol("CPARAM"), 1e-4)
+
+
+def test_the_psf_alone_and_then_the_rest(jet):
+    tdobclean(vis=jet, imagename="a", niter=0, calcres=False, restoration=False, **SMALL)
+    assert plane("a.psf").max() == pytest.approx(1)
+    assert tdobclean(vis=jet, imagename="a", calcpsf=False, **SMALL)["flux"] == pytest.approx(1.5, rel=0.02)
+
+
+@pytest.mark.parametrize("way", ["startmodel", "copied"])
+def test_a_prediction_alone(own_jet, way):
+    tdobclean(vis=own_jet, imagename="a", **SMALL)
+    options = {"niter": 0, "calcpsf": False, "calcres": False, "restoration": False, "savemodel": "modelcolumn"}
+    if way == "copied":
+        shutil.copytree("a.model", "b.model")
+    tdobclean(vis=own_jet, imagename="b", startmodel="a.model" * (way == "startmodel"), **options, **SMALL)
+    with open_table(own_jet) as table:
+        assert (table.getcol("DATA") - table.getcol("MODEL_DATA")).real.std() < 1.2 * VLBA.noise
+
+
+def test_an_empty_name_holds_the_place_of_a_taylor_term():
+    vis = simulate("a.ms", JET, replace(VLBA, channels=(3,), channel_width=1e9, integration=3600.0))
+    tdobclean(vis=vis, imagename="a", nmajor=1, **SMALL)
+    tdobclean(vis=vis, imagename="b", niter=0, deconvolver="mtmfs", startmodel=["", "a.model"], **SMALL)
+    assert not plane("b.model.tt0").any()
+    assert_close(plane("b.model.tt1"), plane("a.model"))

@@ -114,6 +114,21 @@ def test_a_failed_run_keeps_the_old_products_and_its_checkpoint(jet, monkeypatch
     assert "cut short" in messages()
 
 
+@pytest.mark.parametrize(
+    ("change", "flux"),
+    [({"niter": 0}, 0), ({"mask": "edited.crtf"}, 0), ({"mask": "", "nmajor": 0}, 0), ({"fits": True}, 1.5)],
+)
+def test_only_a_call_for_the_same_fit_takes_up_a_checkpoint(jet, monkeypatch, change, flux):
+    Path("edited.crtf").write_text("circle[[32pix, 32pix], 25pix]")
+    options = {"vis": jet, "imagename": "a", "mask": "edited.crtf"} | SMALL
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        fail_at_call(patch, Workspace, "publish", 1, SystemExit())
+        tdobclean(**options)
+    if change.get("mask"):
+        Path("edited.crtf").write_text("circle[[38pix, 28pix], 4pix]")
+    assert tdobclean(**options | change)["history"][0]["flux"] == pytest.approx(flux, abs=0.03)
+
+
 def test_a_disk_that_fills_up(jet):
     script = f"""if True:
         import os, pytest
