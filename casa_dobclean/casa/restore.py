@@ -37,17 +37,18 @@ def restored(model: Array, residual: Array, fitted: Beam, beam: Beam, cell: tupl
     """Jy per `beam`, from a residual in Jy per `fitted` beam."""
     if beam != fitted:
         residual = _rescaled(residual, fitted, beam, cell)
-    return _convolved(model, beam.covariance(cell)) + residual
+    return convolved(model, beam.covariance(cell)) + residual
 
 
-def correct_primary_beam(images: Images, indices: list[Index], limit: float) -> None:
-    images.copy(".image", ".image.pbcor")
+def correct_primary_beam(images: Images, suffix: str, indices: list[Index], limit: float) -> None:
+    corrected = f"{suffix}.pbcor"
+    images.copy(suffix, corrected)
     for index in indices:
-        image, gain = images.read(".image", index), images.read(".pb", index)
+        image, gain = images.read(suffix, index), images.read(".pb", index)
         seen = gain > abs(limit)
-        images.write(".image.pbcor", index, np.divide(image, gain, out=np.zeros_like(image), where=seen))
+        images.write(corrected, index, np.divide(image, gain, out=np.zeros_like(image), where=seen))
         if not seen.all():  # a negative pblimit leaves .image without a mask, but not this one
-            images.write_mask(".image.pbcor", index, seen)
+            images.write_mask(corrected, index, seen)
 
 
 def _rescaled(residual: Array, fitted: Beam, beam: Beam, cell: tuple[float, float]) -> Array:
@@ -66,7 +67,7 @@ def _smoothed(plane: Array, covariance: Array) -> Array:
     return fft.irfft2(fft.rfft2(plane, size) * response, size)[: plane.shape[0], : plane.shape[1]]
 
 
-def _convolved(plane: Array, covariance: Array) -> Array:
+def convolved(plane: Array, covariance: Array) -> Array:
     """Convolved with a Gaussian of unit peak."""
     if not plane.any():
         return plane

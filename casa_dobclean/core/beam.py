@@ -12,6 +12,17 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.units import ARCSEC
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+ANGLES = (("µas", 1e-6 * ARCSEC), ("mas", 1e-3 * ARCSEC), ("arcsec", ARCSEC), ("arcmin", 60 * ARCSEC))
+
+
+def suitable(units: tuple[tuple[str, float], ...], value: float) -> tuple[str, float]:
+    """The name and size of the largest unit of which `value` is at least two."""
+    return next((unit for unit in reversed(units) if value >= 2 * unit[1]), units[0])
+
+
+def angle_text(radians: float) -> str:
+    name, size = suitable(ANGLES, 20 * radians if radians < ARCSEC else radians)
+    return f"{radians / size:.3g} {name}"
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,10 @@ class Beam:
     def area(self, cell: tuple[float, float]) -> float:
         """In pixels."""
         return 2 * math.pi * self.major * self.minor / FWHM_PER_SIGMA**2 / (cell[0] * cell[1])
+
+    def __str__(self) -> str:
+        sizes = f"{angle_text(self.major)} by {angle_text(self.minor)} at {math.degrees(self.angle):.0f}°"
+        return angle_text(self.major) if self.major == self.minor else sizes
 
     def to_record(self) -> dict[str, Any]:
         return {

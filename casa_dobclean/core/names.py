@@ -1,4 +1,4 @@
-"""The suffixes of the images that tclean also writes."""
+"""The suffixes of the images. `IMAGES` are those that tclean also writes."""
 
 from __future__ import annotations
 
@@ -6,25 +6,26 @@ import re
 from collections.abc import Iterable
 
 IMAGES = (".psf", ".sumwt", ".weight", ".pb", ".residual", ".model", ".mask", ".image", ".image.pbcor")
-MODEL_ERROR = ".model.error"  # ours alone, but made plane by plane like those
-OF_THE_SKY = (".residual", ".model", ".image")  # each Taylor term has its own
+SHARP = (".sharp", ".sharp.pbcor")
+MODEL_ERROR, SHARP_ERROR, SHARP_MASK = ".model.error", ".sharp.error", ".sharp.mask"  # of the first Taylor term
+OF_THE_SKY = (".residual", ".model", ".image", ".sharp")  # each Taylor term has its own
 OF_THE_ARRAY = (".psf", ".sumwt", ".weight", ".pb")  # the first term's serves all, and CASA writes others beside it
 POWER_LAW = ".powerlaw"  # in the scratch names of the Taylor terms of a sky whose spectra are power laws
-SPECTRAL = (".alpha", ".alpha.error", ".beta", ".model.alpha")
+SPECTRAL = (".alpha", ".alpha.error", ".beta", ".model.alpha", ".sharp.alpha")
 
 
 def of_term(suffix: str, term: int | None) -> str:
     """The name that one of `IMAGES` has for a Taylor term."""
     if term is None:
         return suffix
-    if suffix == ".image.pbcor":
-        return f".image.tt{term}.pbcor"
+    if suffix in (".image.pbcor", ".sharp.pbcor"):
+        return suffix.replace(".pbcor", f".tt{term}.pbcor")
     return f"{suffix}.tt{term}" if suffix in OF_THE_SKY else f"{suffix}.tt0" if suffix in OF_THE_ARRAY else suffix
 
 
 def is_image(suffix: str) -> bool:
     """Whether tclean or this task writes an image of that name."""
-    return re.sub(r"\.tt\d+", "", suffix) in (*IMAGES, *SPECTRAL, MODEL_ERROR)
+    return re.sub(r"\.tt\d+", "", suffix) in (*IMAGES, *SHARP, *SPECTRAL, MODEL_ERROR, SHARP_ERROR, SHARP_MASK)
 
 
 def with_terms(suffixes: Iterable[str], terms: int) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from casa_dobclean.casa.restore import restored
 from casa_dobclean.core import units
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.core.names import MODEL_ERROR, POWER_LAW
+from casa_dobclean.core.names import MODEL_ERROR, POWER_LAW, SHARP_ERROR
 from casa_dobclean.core.parameters import Outputs
 from casa_dobclean.imaging import masking
 from casa_dobclean.imaging.job import Job
@@ -22,14 +23,20 @@ FAINTEST_SHOWN = 0.1  # of the highest residual, as in tclean
 
 
 def principal_residuals(job: Job, index: Index) -> Array:
-    """[term, x, y] Jy/beam of each term: the residuals times the inverse of the PSFs' peaks, H[t, q] = psf[t + q]."""
+    """[term, x, y] Jy/beam of each term: the residuals times the inverse of the `spectral_hessian`."""
     with Images(job.prefix) as images:
-        name = _best(images, ".residual")
+        name = best_terms(images, ".residual")
         residuals = np.array([images.read(f"{name}.tt{term}", index) for term in range(job.terms)])
+    return np.tensordot(np.linalg.pinv(spectral_hessian(job, index), rcond=1e-12), residuals, 1)
+
+
+def spectral_hessian(job: Job, index: Index) -> Array:
+    """The PSFs' peaks, H[t, q] = psf[t + q]."""
+    with Images(job.prefix) as images:
         centre = job.grid.shape[0] // 2, job.grid.shape[1] // 2
         peaks = np.array([images.read(f".psf.tt{order}", index)[centre] for order in range(2 * job.terms - 1)])
     orders = np.arange(job.terms)
-    return np.tensordot(np.linalg.pinv(peaks[orders[:, None] + orders], rcond=1e-12), residuals, 1)
+    return peaks[orders[:, None] + orders]
 
 
 def write_index_images(job: Job) -> None:
@@ -47,9 +54,9 @@ def write_index_images(job: Job) -> None:
             ]
             shown = (terms[0] > FAINTEST_SHOWN * abs(left[0].max())) & images.unmasked(".image", index)
             shown &= job.grid.stokes[index[0]] in TOTAL_INTENSITY
-            alpha = _ratio(terms[1], terms[0], shown)
-            error = _ratio(np.hypot(alpha * left[0], left[1]), terms[0], shown)
-            beta = _ratio(terms[-1] if job.terms < 3 else terms[2], terms[0], shown) - alpha * (alpha - 1) / 2
+            alpha = ratio(terms[1], terms[0], shown)
+            error = ratio(np.hypot(alpha * left[0], left[1]), terms[0], shown)
+            beta = ratio(terms[-1] if job.terms < 3 else terms[2], terms[0], shown) - alpha * (alpha - 1) / 2
             for name, plane in zip(names, (alpha, error, beta), strict=False):
                 images.write(name, index, plane)
                 images.write_mask(name, index, shown)
@@ -63,7 +70,7 @@ def write_model_index(job: Job, noise: dict[Index, float]) -> None:
         for index in job.grid.indices:
             flux, slope = _model_terms(images, index)
             shown = flux * beams[index].area(job.grid.cell) > 5 * noise[index]
-            images.write(".model.alpha", index, _ratio(slope, flux, shown))
+            images.write(".model.alpha", index, ratio(slope, flux, shown))
             images.write_mask(".model.alpha", index, shown)
 
 
@@ -82,16 +89,16 @@ def component_indices(images: Images, index: Index, rows: Array) -> Array:
     return indices
 
 
-def _best(images: Images, suffix: str) -> str:
+def best_terms(images: Images, suffix: str) -> str:
     """That of the sky with its power laws, if the run fitted them."""
     return POWER_LAW + suffix if images.exists(f"{POWER_LAW}{suffix}.tt0") else suffix
 
 
 def _model_terms(images: Images, index: Index, terms: int = 2) -> list[Array]:
-    return [images.read(f"{_best(images, '.model')}.tt{term}", index) for term in range(terms)]
+    return [images.read(f"{best_terms(images, '.model')}.tt{term}", index) for term in range(terms)]
 
 
-def _ratio(above: Array, below: Array, shown: Array) -> Array:
+def ratio(above: Array, below: Array, shown: Array) -> Array:
     return np.divide(above, below, out=np.zeros_like(above), where=shown)
 
 
@@ -99,10 +106,10 @@ def restore_planes(job: Job, indices: list[Index]) -> None:
     outputs = job.parameters.outputs
     for term in range(job.terms):
         with job.images(term) as images:
-            planes = ((index, _whole_model(job, images, index), _residual(job, images, index)) for index in indices)
+            planes = ((index, whole_model(job, images, index), _residual(job, images, index)) for index in indices)
             restore.restore(images, job.grid, planes, restoring_beam(outputs, images))
             if outputs.pbcor:
-                restore.correct_primary_beam(images, indices, job.parameters.gridding.pblimit)
+                restore.correct_primary_beam(images, ".image", indices, job.parameters.gridding.pblimit)
     if job.terms > 1:
         write_index_images(job)
 
@@ -111,7 +118,11 @@ def restoring_beam(outputs: Outputs, images: Images) -> Beam | None:
     """None for each plane's own."""
     if outputs.restoringbeam == "common":
         return restore.common_beam(images)
-    widths = [units.convert(value, units.ANGLES) for value in outputs.restoringbeam]
+    return given_beam(outputs.restoringbeam)
+
+
+def given_beam(values: list[str]) -> Beam | None:
+    widths = [units.convert(value, units.ANGLES) for value in values]
     return Beam(*widths) if widths else None
 
 
@@ -121,7 +132,7 @@ def _residual(job: Job, images: Images, index: Index) -> Array:
     return principal_residuals(job, index)[images.term]
 
 
-def _whole_model(job: Job, images: Images, index: Index) -> Array:
+def whole_model(job: Job, images: Images, index: Index) -> Array:
     """With what outlier fields hold of this image's sky."""
     model, term = images.read(".model", index), images.term or 0
     for field in job.outliers:
@@ -148,13 +159,13 @@ def to_flat_noise(job: Job, suffix: str) -> None:
 
 
 def from_flat_noise(result: Result) -> Result:
-    """Convert .model with its error, .residual and .image. The sky in .image.pbcor is the same in all."""
+    """Convert .model, .sharp, their errors, .residual and .image. The sky in the .pbcor images is the same in all."""
     job, power = result.job, POWERS[result.job.parameters.gridding.normtype]
-    for suffix in (".model", ".residual"):
+    for suffix in (".model", ".residual", *[".sharp"] * job.parameters.outputs.restoration):
         _scale_image(job, suffix, power)
     with job.images() as images:
-        for index in job.grid.indices if images.exists(MODEL_ERROR) else ():
-            images.write(MODEL_ERROR, index, _scaled(job, index, images.read(MODEL_ERROR, index), power))
+        for suffix, index in itertools.product(filter(images.exists, (MODEL_ERROR, SHARP_ERROR)), job.grid.indices):
+            images.write(suffix, index, _scaled(job, index, images.read(suffix, index), power))
     if job.parameters.outputs.restoration:
         restore_planes(dataclasses.replace(job, parameters=job.parameters.replace(pbcor=False)), job.grid.indices)
     with job.images() as images:

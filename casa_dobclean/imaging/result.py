@@ -12,9 +12,10 @@ from scipy import ndimage
 
 from casa_dobclean.casa.log import Finding
 from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.endings import Cycle, Ending, merged_history
-from casa_dobclean.core.problem import image_noise
-from casa_dobclean.deconvolve.uncertainty.assessment import MeasuredSource
+from casa_dobclean.core.problem import State, image_noise
+from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
 from casa_dobclean.imaging.job import Job
 
 RIM = 0.03  # of the image's side: a source that is cut by the edge piles its flux up here
@@ -58,6 +59,18 @@ class PlaneResult:
     stored: Mapping[str, Any]  # what a later run needs in order to go on, under the key of the model's pixels
     sketched: int = 0  # how many of the last components a smooth field has replaced, and so only sketch the model
     sources: tuple[MeasuredSource, ...] = ()  # with `uncertainty`
+    measured_flux: float = 0.0  # Jy: the part of `flux` that the baselines see
+
+    @property
+    def state(self) -> State:
+        (progress,) = self.stored.values()
+        return State.from_dict(progress["state"])
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    beam: Beam  # of .sharp
+    error: float  # its estimated rms error over its own rms, in the brightest planes; 0 if it is blank
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +83,8 @@ class Result:
     selfcal: Mapping[str, Any] = field(default_factory=dict)
     gains: Mapping[str, Any] = field(default_factory=dict)  # what was fitted of the stations' gains
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
+    sharp: Sharpness | None = None  # once .sharp is written
+    halves: tuple[Result, ...] = ()  # with `crosscheck`: those of the data's two halves
     outliers: tuple[Result, ...] = ()  # one for each of the job's
     findings: tuple[Finding, ...] = ()
 
@@ -91,6 +106,11 @@ class Result:
     def flux(self) -> float:
         """Jy in the first Stokes plane, summed over the channels."""
         return sum(plane.flux for index, plane in self.planes.items() if index[0] == 0)
+
+    @property
+    def measured_flux(self) -> float:
+        """The part of `flux` that is not extrapolated to spacings shorter than the data's."""
+        return sum(plane.measured_flux for index, plane in self.planes.items() if index[0] == 0)
 
     @property
     def dynamic_range(self) -> float:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from casa_dobclean.core.names import MODEL_ERROR, of_term, with_terms
+from casa_dobclean.core.names import MODEL_ERROR, SHARP, SHARP_ERROR, SHARP_MASK, of_term, with_terms
 from casa_dobclean.core.parameters import Parameters
 
-FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor")
+FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor", *SHARP)
+ERRORS = (MODEL_ERROR, SHARP_ERROR, SHARP_MASK)
 ON_REQUEST = {
     "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
     "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
-    "uncertainty": (MODEL_ERROR, ".sources.ecsv"),
+    "uncertainty": (*ERRORS, ".sources.ecsv"),
 }  # fmt: skip
 
 
@@ -17,16 +18,18 @@ def planned(parameters: Parameters) -> list[str]:
     """The suffixes of all that the call writes, but for imported data."""
     suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
     suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
-    suffixes += [".image", ".image.pbcor"][: parameters.outputs.restoration * (1 + parameters.outputs.pbcor)]
+    restored = [".image", ".sharp"] + [".image.pbcor", ".sharp.pbcor"] * parameters.outputs.pbcor
+    suffixes += restored * parameters.outputs.restoration
     terms, exported = parameters.gridding.nterms, [suffix for suffix in FITS_IMAGES if suffix in suffixes]
     suffixes, exported = with_terms(suffixes, terms), with_terms(exported, terms)
     if terms > 1:
-        spectral = [".model.alpha", ".alpha", ".alpha.error", ".beta"]
-        spectral = spectral[: 1 + parameters.outputs.restoration * min(terms, 3)]
+        spectral = [".sharp.alpha", ".alpha", ".alpha.error", *[".beta"] * (terms > 2)]
+        spectral = [".model.alpha", *spectral * parameters.outputs.restoration]
         suffixes, exported = suffixes + spectral, exported + spectral
     elif parameters.gridding.deconvolver == "mtmfs":
         suffixes += [of_term(suffix, 0) for suffix in suffixes if of_term(suffix, 0) != suffix]
-    suffixes += [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]
-    suffixes += [f"{MODEL_ERROR}.fits"] * (parameters.outputs.fits and parameters.outputs.uncertainty)
     asked = parameters.named(*ON_REQUEST)
-    return suffixes + [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
+    requested = [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
+    suffixes += [suffix for suffix in requested if parameters.outputs.restoration or not suffix.startswith(".sharp")]
+    exported += [suffix for suffix in ERRORS if suffix in suffixes]
+    return suffixes + [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]

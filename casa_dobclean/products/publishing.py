@@ -89,9 +89,22 @@ def _publish_field(result: Result, plan: Plan) -> None:
     kept, stale = continuing.left_over(
         parameters, workspace, new, changed=result.changed or ".model" not in result.job.inheritance.images
     )
+    if _has_another_sharp_beam(result, workspace):
+        outdated = [suffix for suffix in kept if suffix.startswith(".sharp")]
+        kept, stale = [suffix for suffix in kept if suffix not in outdated], stale + outdated
     continuing.check_replaceable(parameters, workspace, new + stale)
     centres = [field.job.parameters.geometry.phasecenter for field in found]
     workspace.publish(new, stale, plan.record | {"products": new + kept, "empty": empty, "outliers": centres}, states)
+
+
+def _has_another_sharp_beam(result: Result, workspace: Workspace) -> bool:
+    if result.sharp is None:
+        return False
+    with result.job.images() as new, result.job.images(prefix=str(workspace.imagename)) as old:
+        try:
+            return old.exists(".sharp") and old.beams(".sharp") != new.beams(".sharp")
+        except RuntimeError:  # it cannot be read
+            return True
 
 
 def salvage(result: Result, plans: list[Plan]) -> None:
@@ -99,8 +112,7 @@ def salvage(result: Result, plans: list[Plan]) -> None:
     log.notice("Interrupted: writing the products of the last major cycle. The same call goes on from them")
     for suffix in itertools.chain(*catalogue.ON_REQUEST.values()):  # they may be half written
         remove(Path(result.job.prefix + suffix))
-    writing.write_usual_products(result)
-    publish(result, plans)
+    publish(writing.write_usual_products(result), plans)
 
 
 @contextlib.contextmanager

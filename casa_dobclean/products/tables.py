@@ -14,9 +14,9 @@ from casa_dobclean.casa.export import Component, write_component_list
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import FWHM_PER_SIGMA, Beam
-from casa_dobclean.core.grid import Direction
+from casa_dobclean.core.grid import Direction, Grid
 from casa_dobclean.core.units import ARCSEC
-from casa_dobclean.deconvolve.uncertainty.assessment import MeasuredSource
+from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
 from casa_dobclean.imaging.restoring import component_indices
 from casa_dobclean.imaging.result import Result
 
@@ -56,11 +56,11 @@ def components(result: Result, images: Images) -> Iterator[Component]:
         alphas = component_indices(images, index, rows) if result.job.terms > 1 else np.zeros(len(rows))
         places = to_sky(grid, *rows.T[1:3]).T.tolist()
         sketches = np.arange(len(rows)) >= len(rows) - result.planes[index].sketched
-        for (flux, x, y, xx, xy, yy), sky, alpha, is_sketch in zip(
-            rows.tolist(), places, alphas.tolist(), sketches.tolist(), strict=True
+        for (flux, x, y, xx, xy, yy), sky, axes, alpha, is_sketch in zip(
+            rows.tolist(), places, local_axes(grid, rows[:, 1:3]), alphas.tolist(), sketches.tolist(), strict=True
         ):
             gain = float(gains[tuple(np.clip([round(x), round(y)], 0, np.array(grid.shape) - 1))])
-            shape = Beam.from_covariance(np.array([[xx, xy], [xy, yy]]), grid.cell)
+            shape = Beam.from_covariance(axes @ np.array([[xx, xy], [xy, yy]]) @ axes.T, (1, 1))
             yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape, alpha, is_sketch)
 
 
@@ -91,7 +91,7 @@ def write_list(result: Result, images: Images) -> None:
         )
 
 
-SOURCES_VERSION = 1
+SOURCES_VERSION = 1  # readers go by name, so further columns keep it
 LIMIT = 3.0  # σ, of the upper limits on sizes
 
 
@@ -106,40 +106,49 @@ SOURCE_COLUMNS: tuple[Column, ...] = (
     *_with_error("x", "pix"), *_with_error("y", "pix"), ("resolved", "", "bool"),
     *_with_error("major", "arcsec"), ("major_limit", "arcsec", "float64"),
     *_with_error("minor", "arcsec"), ("minor_limit", "arcsec", "float64"), *_with_error("angle", "deg"),
+    *_with_error("flux_pbcor", "Jy"),
 )  # fmt: skip
 
 
 def write_sources(result: Result, images: Images) -> None:
-    write_ecsv(
-        images.path(".sources.ecsv"),
-        SOURCE_COLUMNS,
-        _rows(result, images),
-        SOURCES_VERSION,
-        result.job.grid.centre.frame,
-    )
+    columns = SOURCE_COLUMNS + (("halves", "", "int64"),) * bool(result.halves)
+    write_ecsv(images.path(".sources.ecsv"), columns, _rows(result), SOURCES_VERSION, result.job.grid.centre.frame)
 
 
-def _rows(result: Result, images: Images) -> Iterator[tuple[object, ...]]:
+def _rows(result: Result) -> Iterator[tuple[object, ...]]:
     grid = result.job.grid
-    cell = np.array(grid.cell) / ARCSEC
     for index in grid.indices:
         if not (sources := result.planes[index].sources):
             continue
-        gains, pixels = images.read(".pb", index), np.array([source.values[1:3] for source in sources])
-        for source, (ra, dec) in zip(sources, np.degrees(to_sky(grid, *pixels.T)).T, strict=True):
+        pixels = np.array([source.values[1:3] for source in sources])
+        places = np.degrees(to_sky(grid, *pixels.T)).T
+        for source, (ra, dec), axes in zip(sources, places, local_axes(grid, pixels) / ARCSEC, strict=True):
             (flux, x, y), (flux_error, x_error, y_error) = source.values[:3], np.sqrt(source.covariance.diagonal()[:3])
-            gain = gains[tuple(np.clip([round(x), round(y)], 0, np.array(grid.shape) - 1))]
+            ra_error, dec_error = np.sqrt((axes @ source.covariance[1:3, 1:3] @ axes.T).diagonal())
+            gain = source.primary_beam
             yield (
                 *(grid.stokes[index[0]], index[1], grid.frequencies[index[1]], flux, flux_error, gain),
-                *(ra % 360, x_error * cell[0], dec, y_error * cell[1], x, x_error, y, y_error),
-                *_shape(source, cell),
+                *(ra % 360, ra_error, dec, dec_error, x, x_error, y, y_error),
+                *_shape(source, axes),
+                *(flux / (gain or math.nan), flux_error / (gain or math.nan)),
+                *[source.halves] * bool(result.halves),
             )
 
 
-def _shape(source: MeasuredSource, cell: Array) -> tuple[object, ...]:
-    """The columns from `resolved` on. The data measure the squares of sizes, so the errors are normal in those."""
-    scale = np.array([cell[0] ** 2, cell[0] * cell[1], cell[1] ** 2])
-    (xx, xy, yy), covariance = source.values[3:] * scale, source.covariance[3:, 3:] * np.outer(scale, scale)
+def local_axes(grid: Grid, pixels: Array) -> Array:
+    """(n, 2, 2): at each of `pixels` (n, 2), the radians to the local west and north of a step along x and y."""
+    step = max(1.0, ARCSEC / max(grid.cell))  # so that a VLBI pixel is not lost in rounding
+    here, *beside = (to_sky(grid, *(pixels + move).T).T.tolist() for move in ([0, 0], [step, 0], [0, step]))
+    frames = np.array([Direction("", *place).axes() for place in here])
+    moved = np.array([[Direction("", *place).axes()[2] for place in each] for each in beside])
+    return np.asarray(np.einsum("nak,snk->nas", frames[:, :2], moved) * [[-1], [1]] / step)
+
+
+def _shape(source: MeasuredSource, local: Array) -> tuple[object, ...]:
+    """From `resolved` to `angle_error`. The data measure squared sizes, so the errors are normal in those."""
+    (a, b), (c, d) = local
+    turn = np.array([[a * a, 2 * a * b, b * b], [a * c, a * d + b * c, b * d], [c * c, 2 * c * d, d * d]])
+    (xx, xy, yy), covariance = turn @ source.values[3:], turn @ source.covariance[3:, 3:] @ turn.T
     (minor, major), axes = np.linalg.eigh([[xx, xy], [xy, yy]])
     across, along = axes.T
 

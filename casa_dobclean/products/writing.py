@@ -10,14 +10,13 @@ from casa_dobclean import __version__
 from casa_dobclean.casa import export
 from casa_dobclean.casa.export import write_scale_cube
 from casa_dobclean.casa.images import Images
-from casa_dobclean.core.names import IMAGES, MODEL_ERROR, is_image, of_term
+from casa_dobclean.core.names import IMAGES, SHARP, is_image, of_term
 from casa_dobclean.dobclean.dictionary import Atom, Dictionary
 from casa_dobclean.dobclean.postprocessing import MEASURED, measured_share, split_by_scale
-from casa_dobclean.imaging import restoring
+from casa_dobclean.imaging import restoring, sharp, uncertainty
 from casa_dobclean.imaging.posing import dictionary_of, uv_of
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.products import catalogue, tables
-from casa_dobclean.products.tables import write_sources
 
 
 def write_scales(result: Result, images: Images) -> list[dict[str, Any]]:
@@ -41,8 +40,8 @@ def _describe(atom: Atom, dictionary: Dictionary, covered: float) -> dict[str, A
 
 
 def write_products(result: Result) -> Result:
-    """Returns the result with the description of .scales."""
-    write_usual_products(result)
+    """Returns the result with the description of .sharp, the sources and .scales."""
+    result = write_usual_products(result, with_errors=True)
     job = result.job
     with job.images() as images:
         if job.parameters.outputs.addresidual:
@@ -54,25 +53,28 @@ def write_products(result: Result) -> Result:
     return result
 
 
-def write_usual_products(result: Result) -> None:
+def write_usual_products(result: Result, with_errors: bool = False) -> Result:
     """Those that an interrupted run still writes."""
     job, outputs = result.job, result.job.parameters.outputs
     if outputs.restoration and not result.is_restored:
         restoring.restore_planes(job, job.grid.indices)
+    if outputs.restoration:
+        result = sharp.write_sharp(result)
+    if with_errors and outputs.uncertainty:
+        result = uncertainty.add_errors(result)
     with job.images() as images:
         if result.is_restored:  # only the beams of planes without data depend on the whole cube
             for suffix in filter(images.exists, (".image", ".image.pbcor")):
                 images.set_beams(suffix, restoring.restoring_beam(outputs, images) or images.beams())
         tables.write_table(result, images)
-        if images.exists(MODEL_ERROR):
-            write_sources(result, images)
+        if with_errors and outputs.uncertainty:
+            tables.write_sources(result, images)
         if outputs.complist:
             tables.write_list(result, images)
     if job.terms > 1:
         restoring.write_model_index(job, {index: plane.rms for index, plane in result.planes.items()})
     _finish_images(result)
-    for field in result.outliers:
-        write_usual_products(field)
+    return dataclasses.replace(result, outliers=tuple(write_usual_products(f, with_errors) for f in result.outliers))
 
 
 def in_normtype(result: Result) -> Result:
@@ -95,7 +97,7 @@ def _finish_images(result: Result, are_signed: bool = False) -> None:
                 _sign(result, images, suffix)
             if f"{suffix}.fits" in planned:
                 export.write_fits(images, suffix, job.grid)
-        for suffix in filter(images.exists, IMAGES if job.terms == 1 else ()):
+        for suffix in filter(images.exists, (*IMAGES, *SHARP) if job.terms == 1 else ()):
             if suffix != of_term(suffix, 0) in planned:
                 images.copy(suffix, of_term(suffix, 0))
 

@@ -13,22 +13,10 @@ from matplotlib.patches import Ellipse
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.beam import Beam
-from casa_dobclean.core.units import ARCSEC
+from casa_dobclean.core.beam import ANGLES, Beam, suitable
 from casa_dobclean.report.content import Errors, Polarisation, Sky
 
-ANGLES = (("µas", 1e-6 * ARCSEC), ("mas", 1e-3 * ARCSEC), ("arcsec", ARCSEC), ("arcmin", 60 * ARCSEC))
 BASELINES = (("λ", 1.0), ("kλ", 1e3), ("Mλ", 1e6), ("Gλ", 1e9))
-
-
-def suitable(units: tuple[tuple[str, float], ...], value: float) -> tuple[str, float]:
-    """The name and size of the largest unit of which `value` is at least two."""
-    return next((unit for unit in reversed(units) if value >= 2 * unit[1]), units[0])
-
-
-def angle_text(radians: float) -> str:
-    name, size = suitable(ANGLES, 20 * radians if radians < ARCSEC else radians)
-    return f"{radians / size:.3g} {name}"
 
 
 SURE = 2.0  # a pixel over its error

@@ -14,10 +14,10 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from casa_dobclean.core.beam import angle_text
 from casa_dobclean.imaging.diagnostics import Goodness, goodness_of
 from casa_dobclean.report import maps, plots
 from casa_dobclean.report.content import ReportContent, Sky, Spectrum
-from casa_dobclean.report.maps import angle_text
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 LETTERING = {"font.size": 13}  # legible in a third of the page, and on a slide

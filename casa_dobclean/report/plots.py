@@ -14,10 +14,11 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.beam import suitable
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.imaging.diagnostics import Goodness
 from casa_dobclean.report.content import Cycle, Gains, Sky, Spectrum
-from casa_dobclean.report.maps import BASELINES, suitable
+from casa_dobclean.report.maps import BASELINES
 
 MOST_POINTS = 20_000
 MOST_OVER_A_MAP = 5000  # more would hide it

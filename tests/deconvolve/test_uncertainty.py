@@ -10,8 +10,10 @@ from toy import Observation, annuli, gaussian
 from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
 from casa_dobclean.deconvolve.minor import minor_cycle
-from casa_dobclean.deconvolve.uncertainty.assessment import assess, merged, merged_covariance, separate
-from casa_dobclean.deconvolve.uncertainty.posterior import NoiseSpectrum, deviations
+from casa_dobclean.deconvolve.uncertainty.gaussians import deviations
+from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
+from casa_dobclean.deconvolve.uncertainty.posterior import Posterior
+from casa_dobclean.deconvolve.uncertainty.sources import divided_by, merged, merged_covariance, separate
 
 UV = annuli((0.003, 0.2), count=2000)
 NOISE = 0.01 / np.sqrt(2000)  # Jy/beam
@@ -27,6 +29,15 @@ def fitted(observed):
     return observed.plane(model), settings, state
 
 
+def posterior(plane, settings, state):
+    coverage = Coverage.of(plane.psf, plane.uv, plane.uv_weight)
+    return Posterior(plane, state, settings.positive, coverage, NoiseSpectrum.of(plane, coverage))
+
+
+def sources_of(plane, settings, state):
+    return posterior(plane, settings, state).sources(np.ones(plane.model.shape))
+
+
 def with_points(shape, points, seed):
     observed = Observation(np.zeros(shape), UV, seed=seed)
     observed.vis += np.exp(-2j * np.pi * UV.T @ (points[:, 1:] - np.array(shape) // 2).T) @ points[:, 0]
@@ -38,7 +49,7 @@ def test_the_pulls_of_points_are_one():
     for seed in range(3):
         places = np.mgrid[12:90:24, 12:90:24].reshape(2, -1).T + np.random.default_rng(seed).uniform(-4, 4, (16, 2))
         points = np.column_stack([np.geomspace(500, 15, 16) * NOISE, places])
-        sources = assess(*fitted(with_points((96, 96), points, seed))).sources
+        sources = sources_of(*fitted(with_points((96, 96), points, seed)))
         assert len(sources) == 16
         for point in points:
             source = min(sources, key=lambda source: np.hypot(*(source.values[1:3] - point[1:])))
@@ -46,16 +57,21 @@ def test_the_pulls_of_points_are_one():
     assert np.log(np.sqrt(np.mean(np.square(pulls), axis=0))) == pytest.approx([0, 0, 0], abs=np.log(1.4))
 
 
-def test_the_errors_of_a_mottled_nebula_are_true():
+@pytest.mark.parametrize("widths", [(1, 2, 4), (0.4, 0.8, 1.5, 3), (2, 4)])
+def test_the_errors_of_a_mottled_nebula_are_true(widths):
     white = np.random.default_rng(3).normal(size=(72, 72))
-    mottle = sum(sigma * ndimage.gaussian_filter(white, sigma) for sigma in (1, 2, 4))
+    mottle = sum(sigma * ndimage.gaussian_filter(white, sigma) for sigma in widths)
     sky = gaussian((72, 72), 15, 36, 36, 8) * np.exp(0.6 * mottle / mottle.std())
     plane, settings, state = fitted(Observation(sky, UV))
-    result = assess(plane, settings, state)
-    misses = (abs(plane.model - sky) / result.error)[sky > 0.05 * sky.max()]
-    assert 0.5 < np.mean(misses < 1) < 0.9
-    assert np.mean(misses < 3) > 0.93
-    (source,) = result.sources
+    result = posterior(plane, settings, state)
+    for sigma, beam in ((0, None), (1, np.eye(2))):
+        misses = abs(ndimage.gaussian_filter(plane.model - sky, sigma)) / np.sqrt(result.variance(beam))
+        assert 0.5 < np.mean(misses[sky > 0.05 * sky.max()] < 1) < 0.9
+        assert np.mean(misses[sky > 0.05 * sky.max()] < 3) > 0.93
+    error, model = (np.sum(ndimage.gaussian_filter(image, 1) ** 2) for image in (plane.model - sky, plane.model))
+    assert result.model_power().through(np.eye(2)) == pytest.approx(model, rel=0.01)
+    assert 0.5 < np.sqrt(result.error_power().through(np.eye(2)) / error) < 2
+    (source,) = sources_of(plane, settings, state)
     assert abs(source.values[0] - sky.sum()) < 4 * np.sqrt(source.covariance[0, 0]) < 0.05 * sky.sum()
 
 
@@ -64,16 +80,23 @@ def test_calibration_errors_widen_the_errors():
     for share in (0, 0.1):
         observed = with_points((48, 48), point, 1)
         observed.vis *= 1 + share * np.random.default_rng(5).normal(size=(UV.shape[1], 2)) @ [1, 1j]
-        errors.append(np.sqrt(assess(*fitted(observed)).sources[0].covariance[1, 1]))
+        errors.append(np.sqrt(sources_of(*fitted(observed))[0].covariance[1, 1]))
     assert errors[1] / errors[0] == pytest.approx(np.hypot(0.1, 0.01) / 0.01, rel=0.3)
 
 
 def test_blank_sky_has_no_source_and_no_error_where_there_are_no_data():
     plane = Observation(np.zeros((32, 32)), UV).plane(np.zeros((32, 32)))
     valid = np.indices((32, 32))[0] < 24
-    result = assess(dataclasses.replace(plane, valid=valid, residual=plane.residual * valid), Settings(), State())
-    assert not result.sources
-    assert np.array_equal(result.error > 0, valid)
+    fit = dataclasses.replace(plane, valid=valid, residual=plane.residual * valid), Settings(), State()
+    assert not sources_of(*fit)
+    assert np.array_equal(posterior(*fit).variance() > 0, valid)
+
+
+def test_a_gaussian_over_a_primary_beam_has_the_moments_of_its_pixels():
+    gain, (x, y) = gaussian((80, 80), 1, 30, 45, 15), np.indices((80, 80))
+    sky = gaussian((80, 80), 2, 42, 38, 4) / gain
+    pixels = np.column_stack([sky.ravel(), x.ravel(), y.ravel(), np.zeros((sky.size, 3))])
+    assert divided_by(np.array([[2.0, 42, 38, 16, 0, 16]]), gain)[0] == pytest.approx(merged(pixels), 2e-3, 0.02)
 
 
 def test_the_covariance_is_that_of_least_squares():

@@ -1,198 +1,285 @@
-"""The errors of the data across the uv plane, and what they leave open of the Gaussians and the diffuse component.
-
-The errors of emission that is too rich for a few Gaussians.
-
-Around each pixel the sky is taken as a random field with the power spectrum e² P(k). The data, of weight B(k), recover
-the share q / (1 + q) of each wave, q = e² P B. So the model's fine detail has the variance mean_k e² P F² q / (1 + q)
-under a filter F, from which e is read off. What the data leave open has the variance mean_k e² P / (1 + q).
-
-The errors of a group of Gaussians, from the curvature of chi-squared.
-
-Each has six parameters, in the order of COMPONENT_COLUMNS. They are held as changes to its moments of order 0, 1 and 2
-about its own centre, in Jy, Jy pixels and Jy pixels², in which the visibilities are linear.
-"""
+"""What the data leave open of one finished plane: in each pixel, in any beam, and in each of its separate sources."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import Plane, image_noise
+from casa_dobclean.core.problem import Plane, State
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
-from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS, principal_axes
-from casa_dobclean.deconvolve.joint.stack import radii, smoothed
+from casa_dobclean.deconvolve.gaussians.drawing import drawn
+from casa_dobclean.deconvolve.gaussians.groups import are_points, in_intricate_islands
+from casa_dobclean.deconvolve.gaussians.instrument import Instrument
+from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, principal_axes
+from casa_dobclean.deconvolve.joint.stack import Box, beam_sigma, boxes_around, smoothed
+from casa_dobclean.deconvolve.uncertainty.diffuse import DiffuseErrors, power_through
+from casa_dobclean.deconvolve.uncertainty.gaussians import deviations, error_power, pixel_variance
+from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
+from casa_dobclean.deconvolve.uncertainty.sources import (
+    MeasuredSource,
+    divided_by,
+    merged,
+    merged_covariance,
+    of_pixels,
+    separate,
+)
 
-_RINGS = 2.0 ** np.arange(-4, 1)  # of the longest baseline
-_NEARBY = 5.0  # fringes. Calibration errors crowd around the emission, but the model absorbs those right on it.
-_POOLED = 0.02  # of the other rings' power and weight, which steadies a ring that holds few data
-_OVERSTATED = 3.0  # a thermal noise this far above the residual's cannot be right
+_BLUR = 0.6  # beam σ: points more than a beam and a quarter apart are separate sources
+_LIT = 0.02  # times the noise, in a beam: the edge of a source
+_LEAST_PEAK = 3.0  # times the noise, in a beam, for a source that touches a brighter one
+_DETECTED = 4.0  # flux over its error, for a source that has no Gaussian to vouch for it
+_AS_GAUSSIANS = 0.02  # of a region's flux: if no more than this lies in other pixels, its Gaussians describe it
+_COMPACT = 0.25  # of the beam's variance: a Gaussian under half the beam across has no room to hide detail
+_HALO = np.array([0.25, 1, 1, 4, 4, 4])  # twice as wide as its source, and with a quarter of its flux
+_MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
+_MOST_POINTS = 4000  # in the uv plane
+_SAMPLES = 800  # of the uv plane, over which an error's power is summed
 
 
-@dataclass(frozen=True)
-class NoiseSpectrum:
-    """A uv point with `Coverage.variance` v adds v × level(k)² to the variance of the dirty image."""
+@dataclass(frozen=True, eq=False)
+class Power:
+    """The sum of squares of an image, as it is spread over the uv plane."""
 
-    rings: Array  # cycles per pixel
-    levels: Array  # Jy/beam; all equal to the thermal noise if calibration is perfect
+    uv: Array  # (2, n) cycles per pixel
+    power: Array  # (n,) Jy²/pixel²
 
     @classmethod
-    def of(cls, plane: Plane, coverage: Coverage) -> NoiseSpectrum:
-        lengths = np.hypot(*coverage.uv)
-        rings = _RINGS * lengths.max()
-        window = _near_emission(plane, _NEARBY / lengths.max())
-        spectrum = np.abs(fft.rfft2(window * plane.residual)) ** 2 / (window.size * np.sum(window**2))
-        spectrum[:, 1:] *= 2
-        power, weight = _in_rings(rings, radii(window.shape), spectrum), _in_rings(rings, lengths, coverage.variance)
-        levels = np.sqrt((power + _POOLED * power.sum()) / (weight + _POOLED * weight.sum()))
-        return cls(
-            rings, np.maximum(levels, min(plane.thermal_noise, _OVERSTATED * image_noise(plane.residual, plane.valid)))
+    def joined(cls, parts: list[Power]) -> Power:
+        return cls(np.hstack([np.zeros((2, 0)), *(p.uv for p in parts)]), np.hstack([[], *(p.power for p in parts)]))
+
+    def through(self, beam: Array) -> float:
+        """What is left of it under a Gaussian of unit sum whose covariance is `beam` pixels²."""
+        return float(self.power @ power_through(beam, self.uv))
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Gaussians with draws of their joint errors."""
+
+    rows: Array
+    changes: Array
+
+
+class Posterior:
+    def __init__(
+        self,
+        plane: Plane,
+        state: State,
+        positive: bool,
+        coverage: Coverage,
+        noise: NoiseSpectrum,
+        coverage_at: Callable[[Array], Coverage] | None = None,
+    ) -> None:
+        """`coverage_at` gives that which sees the pixels (n, 2), if it differs from place to place."""
+        self._model, self._valid, self._coverage, self._noise = plane.model, plane.valid, coverage, noise
+        self._coverage_at, self._beam = coverage_at, beam_sigma(plane.psf)
+        self._residual, self._noise_level = plane.residual, math.sqrt(noise.variances(coverage).sum())
+        self._faintest = self._noise_level / (2 * np.pi * self._beam**2)  # Jy/pixel
+        self._instrument = Instrument(plane, coverage)
+        self._rows, self._positive, self._drawn_to = state.components, positive, state.drawn_to or math.inf
+        self._is_live = np.arange(len(self._rows)) < len(self._rows) - state.sketched
+        self._binned: dict[int, Coverage] = {}
+
+    def variance(self, beam: Array | None = None) -> Array:
+        """[x, y] in Jy²/pixel², of the model or of the sky under a `beam`'s covariance in pixels²."""
+        # Blank sky could hide emission at the level of the noise.
+        variance = self._faintest**2 / (1 + (self._height / self._faintest) ** 2)
+        if beam is None:  # pixels can hold a point between them only by ringing, which is not in the sky
+            live = self._rows[self._is_live]
+            variance += (self._drawn(live) - drawn(live, self._instrument, True, math.inf)) ** 2
+        for box, diffuse in self._diffuse:
+            variance[box] += diffuse.variance(beam)
+        for group in self._gaussians + self._halos:
+            box = self._around(group.rows, beam)
+            corner = np.array([0, box[0].start, box[1].start, 0, 0, 0])
+            variance[box] += pixel_variance(group.rows - corner, group.changes, variance[box].shape, beam)
+        return np.asarray(variance * self._valid)
+
+    def error_power(self) -> Power:
+        """Of the structure: a finer beam shows more of these errors. The unmeasured flux is left out."""
+        steps = np.arange(_SAMPLES) + 0.5
+        widest = max(self._model.shape)
+        lengths, angles = 0.5 * (2 * widest) ** (steps / _SAMPLES - 1), np.pi * (3 - math.sqrt(5)) * steps
+        uv = lengths * np.array([np.cos(angles), np.sin(angles)])
+        areas = 2 * np.pi * lengths**2 * math.log(2 * widest) / _SAMPLES
+        of_gaussians = sum((error_power(group.rows, group.changes, uv) for group in self._gaussians), 0 * areas)
+        return Power.joined([Power(uv, areas * of_gaussians), *(Power(d.uv, d.power()) for _, d in self._diffuse)])
+
+    def model_power(self) -> Power:
+        parts = []
+        for box in self._boxes(self._model):
+            pixels = self._model[box]
+            power = np.abs(fft.rfft2(pixels)) ** 2 / pixels.size
+            power[:, 1:] *= 2
+            uv = np.array(np.meshgrid(fft.fftfreq(len(pixels)), fft.rfftfreq(pixels.shape[1]), indexing="ij"))
+            parts.append(_in_few_cells(uv.reshape(2, -1), power.ravel()))
+        return Power.joined(parts)
+
+    def sources(self, primary_beam: Array) -> tuple[MeasuredSource, ...]:
+        """From the brightest down. `primary_beam` [x, y] is 0 where it is not known."""
+        lit, places = self._regions[0] > 0, self._places
+        labels = separate(self._height, lit, _LEAST_PEAK * self._faintest)
+        known = primary_beam > 0
+        gain = np.maximum(primary_beam, primary_beam[known].min()) if known.any() else np.ones(known.shape)
+        beyond, found = self._model - self._drawn(self._rows[self._is_live]), []
+        for number, box in enumerate(self._regions[1], 1):
+            own, members = (self._regions[0][box] == number) * labels[box], self._regions[0][places] == number
+            leftover = np.abs(beyond[box][own > 0]).sum()
+            are_exact = members.any() and leftover <= _AS_GAUSSIANS * np.abs(self._model[box][own > 0]).sum()
+            found += self._measure(box, own, np.flatnonzero(members), labels[places][members], are_exact, gain)
+        return tuple(
+            source
+            if known[self._nearest(source.values[None])][0]
+            else MeasuredSource(source.values, source.covariance, 0)
+            for source in sorted(found, key=lambda source: -abs(source.values[FLUX]))
         )
 
-    def variances(self, coverage: Coverage) -> Array:
-        """Jy²/beam² that each point adds to the dirty image."""
-        return np.asarray(coverage.variance * np.interp(np.hypot(*coverage.uv), self.rings, self.levels**2))
+    def _measure(
+        self, box: Box, labels: Array, members: Array, owners: Array, are_exact: bool, gain: Array
+    ) -> list[MeasuredSource]:
+        """The sources of one connected region. `owners` are the labels of the Gaussians `members`."""
+        model, rows = self._model[box], self._rows[members]
+        is_point = self._is_live[members] & are_points(rows, self._instrument.beam_variance)
+        apparent, on_sky, diffuse = {}, {}, []
+        for label in np.unique(labels[labels > 0]).tolist():
+            own, is_own = labels == label, owners == label
+            is_lone_point = is_own.any() and is_point[is_own].all() and _is_mostly(rows[is_own], model[own])
+            if is_own.any() and (are_exact or is_lone_point) and _has_one_sign(rows[is_own]):
+                apparent[label], on_sky[label] = merged(rows[is_own]), merged(divided_by(rows[is_own], gain))
+            elif model[own].sum():
+                x, y = np.add(np.nonzero(own), [[box[0].start], [box[1].start]])
+                apparent[label], on_sky[label] = (of_pixels(x, y, model[own] / each) for each in (1, gain[x, y]))
+                diffuse.append(label)
+        # A source with no Gaussian gets one to carry its errors, and one made of pixels a halo that it might have.
+        bare = [label for label in apparent if label not in owners]
+        added = [apparent[label] for label in bare] + [apparent[label] * _HALO for label in diffuse]
+        rows, owners = np.vstack([rows, *added]), np.append(owners, bare + diffuse)
+        corrected, covariances = divided_by(rows, gain), {label: np.zeros((6, 6)) for label in apparent}
+        for group in _groups(rows, np.arange(len(rows))):
+            changes = self._deviations(rows[group]) * (corrected[group, FLUX] / rows[group, FLUX])[:, None, None]
+            for label in apparent.keys() & set(owners[group].tolist()):
+                is_own = owners[group] == label
+                covariances[label] += merged_covariance(corrected[group][is_own], changes[is_own], on_sky[label])
+        for label in diffuse:  # the noise of its pixels, which no wide Gaussian follows
+            area = np.sum(gain[box][labels == label] ** -2.0)
+            covariances[label][FLUX, FLUX] += self._faintest**2 * area * 2 * np.pi * self._beam**2
+        found = []
+        for label, values in on_sky.items():
+            covariances[label][FLUX, FLUX] += (self._left_over(apparent[label]) * values[FLUX]) ** 2
+            if label not in bare or (not are_exact and values[FLUX] ** 2 > _DETECTED**2 * covariances[label][0, 0]):
+                scale = np.array([apparent[label][FLUX] / values[FLUX], 1, 1, 1, 1, 1])
+                found.append(MeasuredSource(values * scale, covariances[label] * np.outer(scale, scale), scale[FLUX]))
+        return found
+
+    def _left_over(self, source: Array) -> float:
+        """The share of its flux that the residual still holds in its shape, which is 0 if the fit ran to its end."""
+        seen, prior = self._instrument.visible(source[None, MOMENTS])[0], self._noise_level**2 / source[FLUX] ** 2
+        return float(self._instrument.canvas.dots(source[None], self._residual)[0] / (seen + prior) / source[FLUX])
+
+    @cached_property
+    def _height(self) -> Array:
+        return np.abs(smoothed(self._model, _BLUR * self._beam))
+
+    @cached_property
+    def _places(self) -> tuple[Array, ...]:
+        return self._nearest(self._rows)
+
+    @cached_property
+    def _regions(self) -> tuple[Array, list[Box]]:
+        """Labels [x, y] of the connected emission, and the box of each."""
+        lit = self._height > _LIT * self._faintest
+        lit[self._places] = True
+        labels = ndimage.label(lit, np.ones((3, 3)))[0]
+        return labels, ndimage.find_objects(labels)
+
+    @cached_property
+    def _rich(self) -> Array:
+        """The model without the Gaussians that are taken at their word. Many that touch only draw some other shape."""
+        live, variance = self._rows[self._is_live], self._instrument.beam_variance
+        is_compact = principal_axes(live[:, MOMENTS])[0] < _COMPACT * variance
+        return self._model - self._drawn(live[is_compact | ~in_intricate_islands(live, variance)])
+
+    @cached_property
+    def _diffuse(self) -> list[tuple[Box, DiffuseErrors]]:
+        parts = []
+        for box in self._boxes(self._rich):
+            seen = np.argwhere(np.abs(self._rich[box]) > self._faintest / 2) + np.array([box[0].start, box[1].start])
+            coverage = self._coverage_at(seen) if self._coverage_at and len(seen) else self._coverage
+            parts.append((box, DiffuseErrors(self._rich[box], coverage, self._noise, self._faintest)))
+        return parts
+
+    @cached_property
+    def _gaussians(self) -> list[_Group]:
+        """Those of the model, with errors that allow for the others of their region."""
+        groups, regions = [], self._regions[0][self._places]
+        for number in np.unique(regions[self._is_live]):
+            for group in _groups(self._rows, np.flatnonzero(regions == number)):
+                if (is_live := self._is_live[group]).any():
+                    groups.append(_Group(self._rows[group][is_live], self._deviations(self._rows[group])[is_live]))
+        return groups
+
+    @cached_property
+    def _halos(self) -> list[_Group]:
+        """The flux that each region of rich emission may hold beyond what the shortest baselines see."""
+        groups = []
+        for number, box in enumerate(self._regions[1], 1):
+            x, y = np.add(np.nonzero(self._regions[0][box] == number), [[box[0].start], [box[1].start]])
+            if abs(self._rich[x, y].sum()) > _AS_GAUSSIANS * np.abs(self._model[x, y]).sum():
+                rows = of_pixels(x, y, self._rich[x, y]) * np.array([np.ones(6), _HALO])
+                groups.append(_Group(rows, self._deviations(rows)))
+        return groups
+
+    def _deviations(self, rows: Array) -> Array:
+        # The uv cells must be fine enough for the fringes between the farthest of the rows.
+        extent = np.ptp(rows[:, CENTRE], axis=0).max() + 3 * math.sqrt(rows[:, MOMENTS].max(initial=0)) + 8 * self._beam
+        octave = math.ceil(math.log2(min(2 * extent, math.sqrt(_MOST_POINTS) / self._instrument.longest)))
+        if self._coverage_at or octave not in self._binned:
+            coverage = self._coverage_at(rows[:, CENTRE]) if self._coverage_at else self._coverage
+            self._binned[octave] = coverage.binned(np.full(2, 2.0**-octave))
+        return deviations(rows, self._binned[octave], self._noise, self._beam)
+
+    def _drawn(self, rows: Array) -> Array:
+        return drawn(rows, self._instrument, self._positive, self._drawn_to)
+
+    def _nearest(self, rows: Array) -> tuple[Array, ...]:
+        return tuple(np.clip(np.rint(rows[:, CENTRE]).astype(int), 0, np.array(self._model.shape) - 1).T)
+
+    def _boxes(self, pixels: Array) -> list[Box]:
+        return boxes_around(np.abs(pixels) > 0.1 * self._faintest, math.ceil(3 / self._instrument.longest))
+
+    def _around(self, rows: Array, beam: Array | None) -> Box:
+        reach = 4 * np.sqrt(rows[:, [3, 5]].clip(0) + (1 if beam is None else beam.diagonal())) + 1
+        low, high = (rows[:, CENTRE] - reach).min(axis=0), (rows[:, CENTRE] + reach).max(axis=0)
+        (x0, y0), (x1, y1) = (np.clip(np.rint(end).astype(int), 0, self._model.shape) for end in (low, high))
+        return slice(x0, x1), slice(y0, y1)
 
 
-def _in_rings(rings: Array, lengths: Array, values: Array) -> Array:
-    return np.array([np.sum(values * np.interp(lengths, rings, tent)) for tent in np.eye(len(rings))])
+def _in_few_cells(uv: Array, power: Array) -> Power:
+    """Cells a twentieth as wide as their distance from the origin."""
+    column, row = np.rint(20 * np.arcsinh(uv * 1e3)).astype(int) + 200
+    cell = column * 400 + row
+    sums = np.bincount(cell, power)
+    return Power(np.array([np.bincount(cell, power * axis)[sums > 0] for axis in uv]) / sums[sums > 0], sums[sums > 0])
 
 
-def _near_emission(plane: Plane, reach: float) -> Array:
-    shape = plane.model.shape
-    spread = fft.irfft2(fft.rfft2(np.abs(plane.model)) * np.exp(-2 * (np.pi * reach * radii(shape)) ** 2), shape)
-    nearness = np.sqrt(spread.clip(0) / spread.max()) if plane.model.any() else 1
-    x, y = (np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 0.5 for n in shape)  # or the edges would spread the spectrum
-    return np.asarray(nearness * plane.valid * np.outer(x, y))
+def _has_one_sign(rows: Array) -> bool:
+    return bool(abs(rows[:, FLUX].sum()) > 0.8 * np.abs(rows[:, FLUX]).sum())
 
 
-_KNEE, _SLOPE = 0.1, 5.5  # P ∝ (1 + (k / knee)²)^(−slope / 2), with the knee in units of the longest baseline
-_FINE = 0.3  # fringes: F takes away the model under a Gaussian of this σ, twice
-_LOCAL = 0.8  # fringes over which the detail is measured
-_SHARP, _GROWTH = 0.15, 0.6  # within that, detail grows as this power of the brightness over this many fringes
-_CELLS = 6  # uv cells along the longest baseline: as many as so small a region tells apart
-_LEVELS = np.geomspace(1e-2, 1e18, 81)  # of q at the knee, for typical weights
+def _is_mostly(rows: Array, pixels: Array) -> bool:
+    return math.isclose(rows[:, FLUX].sum(), pixels.sum(), rel_tol=0.05)
 
 
-def field_variance(pixels: Array, coverage: Coverage, noise: NoiseSpectrum) -> Array:
-    """[x, y] in Jy²/pixel², for the smooth part `pixels` of a model."""
-    longest = float(np.hypot(*coverage.uv).max())
-    lengths, weights, area = _uv_cells(coverage, noise, longest)
-    power = (1 + (lengths / (_KNEE * longest)) ** 2) ** (-_SLOPE / 2)
-    passed = (1 - np.exp(-2 * (np.pi * _FINE * lengths / longest) ** 2)) ** 2
-    spectra = _LEVELS[:, None] / weights.max() * power
-    left = spectra / (1 + spectra * weights)
-    shown, hidden = area * (spectra - left) @ passed**2, area * left.sum(axis=1)
-    detail = pixels.astype(float)
-    for _ in range(2):
-        detail = detail - ndimage.gaussian_filter(detail, _FINE / longest, mode="nearest")
-    envelope = smoothed(np.abs(pixels).astype(float), _SHARP / longest) ** (2 * _GROWTH)
-    measured = envelope * smoothed(detail**2, _LOCAL / longest) / (smoothed(envelope, _LOCAL / longest) + 1e-300)
-    return np.asarray(np.exp(np.interp(np.log(measured + 1e-300), np.log(shown), np.log(hidden), left=-np.inf)))
-
-
-def _uv_cells(coverage: Coverage, noise: NoiseSpectrum, longest: float) -> tuple[Array, Array, float]:
-    """For coarse cells out to three times the longest baseline: their distance, B in 1 / Jy², and their area."""
-    cell = longest / _CELLS
-    reach = int(min(3 * _CELLS, 0.5 / cell))
-    edges = (np.arange(-reach, reach + 2) - 0.5) * cell
-    weight, variance = (
-        np.histogram2d(coverage.uv[0], coverage.uv[1], [edges, edges], weights=each)[0]
-        for each in (coverage.weight, noise.variances(coverage))
-    )
-    weight, variance = ((each + each[::-1, ::-1]).ravel() / 2 for each in (weight, variance))
-    steps = np.arange(-reach, reach + 1) * cell
-    return np.hypot(steps[:, None], steps).ravel(), weight**2 / (variance + 1e-300) / cell**2, cell**2
-
-
-_DRAWS = 64  # for a group with more parameters than this; the errors are then good to 9%
-_OPEN = 0.35  # how far the data's silence leaves a Gaussian open: this share of its flux, its width and its variance
-_SMALLEST = 0.3  # beam σ: a point is as open as a Gaussian of this width
-_PIXEL = 0.2  # pixels² added to the variance of a Gaussian that is drawn
-_REACH = 4.0  # σ
-# These shares of the brightness make the errors true on simulated jets, and on a simulated black hole's flow.
-_MISSHAPEN, _MOTTLED = 0.02, 0.7
-_MANY, _OVERLAPPING = (4, 12), (1.2, 2.2)  # Gaussians in the group and at one pixel, over which those shares set in
-
-
-def deviations(rows: Array, coverage: Coverage, noise: NoiseSpectrum, beam: float) -> Array:
-    """D (Gaussian, 6, draws), such that D Dᵀ is the covariance of the parameters.
-
-    The fit weighs the data as the image does, whatever their errors. With J the visibilities' slopes over the open
-    ranges, W those weights and N the errors' variances, the covariance is H⁻¹ (1 + Jᵀ W N W J) H⁻¹, H = 1 + Jᵀ W J.
-    """
-    ranges = _open_ranges(rows, beam)
-    slopes = (_slopes(rows, coverage.uv) @ ranges).transpose(1, 0, 2).reshape(len(coverage.weight), -1)
-    slopes = np.vstack([slopes.real, slopes.imag])
-    variances = noise.variances(coverage)
-    weights, variances = np.tile(coverage.weight / variances.sum(), 2), np.tile(variances / variances.sum() ** 2, 2)
-    identity = np.eye(slopes.shape[1])
-    curvature, scatter = (identity + (slopes.T * each) @ slopes for each in (weights, variances))
-    values, vectors = linalg.eigh(scatter)
-    root = vectors * np.sqrt(np.maximum(values, 1))
-    if len(root) > _DRAWS:
-        root = root @ np.random.default_rng(0).choice([-1, 1], (len(root), _DRAWS)) / np.sqrt(_DRAWS)
-    return np.asarray(ranges @ np.linalg.solve(curvature, root).reshape(len(rows), 6, -1))
-
-
-def pixel_variance(rows: Array, changes: Array, shape: tuple[int, ...]) -> Array:
-    """[x, y] in Jy²/pixel², for the `changes` that `deviations` returned."""
-    images = np.zeros((*shape, changes.shape[-1]), np.float32)
-    for row, change in zip(rows, changes.astype(np.float32), strict=True):
-        box, modes = _modes(row, shape)
-        images[box] += modes @ change
-    return np.asarray(np.einsum("xyd,xyd->xy", images, images), float)
-
-
-def hidden_scatter(rows: Array, longest: float, shape: tuple[int, ...]) -> Array:
-    """[x, y] in Jy/pixel: how far the sky may depart from the Gaussians at scales that no baseline measures.
-
-    A few Gaussians that fit the data are taken at their word. Many are only a way to draw some other shape, above
-    all where wide ones overlap.
-    """
-    total, squares, wide = np.zeros((3, *shape))
-    resolved = 1 - np.exp(-2 * (np.pi * longest) ** 2 * principal_axes(rows[:, MOMENTS])[1].clip(0))
-    for row, share in zip(rows, resolved**3, strict=True):
-        box, modes = _modes(row, shape)
-        brightness = abs(row[0]) * modes[..., 0].astype(float)
-        total[box] += brightness
-        squares[box] += brightness**2
-        wide[box] += share * brightness
-    overlapping = np.interp(total**2 / (squares + 1e-300), _OVERLAPPING, (0, 1))
-    return np.asarray(np.interp(len(rows), _MANY, (0, 1)) * (_MISSHAPEN * total + _MOTTLED * overlapping * wide))
-
-
-def _modes(row: Array, shape: tuple[int, ...]) -> tuple[tuple[slice, slice], Array]:
-    """A box, and in it the image's slopes (x, y, 6) for the Gaussian's six parameters."""
-    _, x, y, xx, xy, yy = row
-    covariance = np.array([[xx + _PIXEL, xy], [xy, yy + _PIXEL]])
-    (a, b), (_, c) = np.linalg.inv(covariance)
-    half = _REACH * np.sqrt(covariance.diagonal()) + 1
-    low, high = (np.clip(np.rint([x, y] + side * half).astype(int), 0, shape) for side in (-1, 1))
-    dx, dy = np.arange(low[0], high[0])[:, None] - x, np.arange(low[1], high[1]) - y
-    u, v = a * dx + b * dy, b * dx + c * dy
-    height = np.exp(-(u * dx + v * dy) / 2) * np.sqrt(a * c - b * b) / (2 * np.pi)
-    modes = np.stack([np.ones_like(u), u, v, (u * u - a) / 2, u * v - b, (v * v - c) / 2], axis=-1)
-    return (slice(low[0], high[0]), slice(low[1], high[1])), (height[..., None] * modes).astype(np.float32)
-
-
-def _slopes(rows: Array, uv: Array) -> Array:
-    """(Gaussian, uv point, 6)"""
-    kx, ky = 2 * np.pi * uv
-    modes = np.array([np.ones_like(kx), -1j * kx, -1j * ky, -kx * kx / 2, -kx * ky, -ky * ky / 2])
-    return np.asarray(np.exp(rows[:, 1:] @ modes[1:])[..., None] * modes.T)
-
-
-def _open_ranges(rows: Array, beam: float) -> Array:
-    """(Gaussian, 6, 6): the changes that move and reshape each by its own size, along its own axes."""
-    flux, _, _, xx, xy, yy = rows.T
-    floor = (_SMALLEST * beam) ** 2
-    root = np.linalg.cholesky(np.array([[xx + floor, xy], [xy, yy + floor]]).transpose(2, 0, 1))
-    a, b, c = root[:, 0, 0], root[:, 1, 0], root[:, 1, 1]
-    ranges, zero, half = np.zeros((len(rows), 6, 6)), np.zeros(len(rows)), np.sqrt(0.5)
-    ranges[:, 0, 0], ranges[:, 1:3, 1:3] = 1, root
-    stretches = [[a * a, zero, zero], [a * b, half * a * c, zero], [b * b, 2 * half * b * c, c * c]]
-    ranges[:, 3:, 3:] = np.array(stretches).transpose(2, 0, 1)
-    return np.asarray(_OPEN * np.abs(flux)[:, None, None] * ranges)
+def _groups(rows: Array, chosen: Array) -> list[Array]:
+    """`chosen`, halved along its longer side until no part has too many."""
+    if len(chosen) <= _MOST_ROWS:
+        return [chosen] if len(chosen) else []
+    centres = rows[chosen][:, CENTRE]
+    order = chosen[np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")]
+    return [group for half in np.array_split(order, 2) for group in _groups(rows, half)]

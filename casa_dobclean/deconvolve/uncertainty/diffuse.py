@@ -1,0 +1,122 @@
+"""The errors of emission that is too rich for a few Gaussians.
+
+Around each pixel the sky is taken as a random field with the power spectrum S(k) = a (1 + (k / knee)²)^(−β/2). Data of
+weight B(k) leave S / (1 + S B) of each wave's power open, and the model shows the rest. So a and β are read, place by
+place, from the power that the model shows in two bands of the uv plane, and carry the sky's own spectrum on to the
+scales that were not measured. As in the fit's prior, it is a root of the brightness that varies evenly.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft, ndimage
+
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.deconvolve.gaussians.coverage import Coverage
+from casa_dobclean.deconvolve.joint.stack import radii
+from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
+
+# Spatial frequencies are in units of the longest baseline, and lengths in its fringes.
+_COARSE, _FINE, _BAND_WIDTH = 0.35, 0.8, 0.3  # the last two octaves that are measured; the width is a σ in ln k
+_KNEE = 0.1  # well below both bands, so that it only keeps the power finite
+_SLOPES = np.arange(2.5, 7.6, 0.5)  # β. At 2 the variance of a pixel would grow without bound as the cell shrinks
+_KOLMOGOROV, _FOR_A_SLOPE = 11 / 3, 10  # the β of a source with much under so many resolution elements, which tell none
+_LEVELS = np.geomspace(1e-2, 1e18, 81)  # a, times the greatest weight
+_GROWTH, _LOCAL = 0.8, 0.7  # the fit's: variations grow as this power of the brightness, and keep their strength so far
+_CELLS = 5  # uv cells along the longest baseline: as many as so small a region tells apart
+_REACH = 5  # of the cells, or as far as the pixels go
+
+
+class DiffuseErrors:
+    """Of `pixels` [x, y] in Jy/pixel, which are blank along their edge unless the image ends there."""
+
+    def __init__(self, pixels: Array, coverage: Coverage, noise: NoiseSpectrum, faintest: float) -> None:
+        """`faintest` is the brightness that gives as much in a beam as the noise."""
+        self._shape, self._longest = pixels.shape, float(np.hypot(*coverage.uv).max())
+        brightness = np.abs(pixels).astype(float)
+        across = brightness.sum() / float(np.linalg.norm(brightness))  # pixels: the side of a square as full
+        self.uv, weights, area = _uv_cells(coverage, noise, self._longest, across)
+        lengths = np.hypot(*self.uv) / self._longest
+        spectra = (1 + (lengths / _KNEE) ** 2) ** (-_SLOPES[:, None, None] / 2) * (_LEVELS[:, None] / weights.max())
+        self._open = area * spectra / (1 + spectra * weights)  # [slope, level, uv cell]
+        shown = self._open * spectra * weights
+        fine, coarse = (np.log(shown @ _band(lengths, centre) ** 2) for centre in (_FINE, _COARSE))
+
+        nearby = self._smoothed(brightness, 0.25)
+        self._lit = nearby > 1e-3 * min(faintest, nearby.max())
+        here, fine_around, coarse_around = self._measured(brightness, faintest)
+        expected = np.array([np.interp(fine_around, *pair) for pair in zip(fine, coarse, strict=True)])
+        slope = np.clip((coarse_around - expected[:-1]) / np.diff(expected, axis=0).clip(1e-6), 0, 1).sum(axis=0)
+        elements, usual = (across * self._longest) ** 2, np.interp(_KOLMOGOROV, _SLOPES, np.arange(len(_SLOPES)))
+        slope = (elements * slope + _FOR_A_SLOPE * usual) / (elements + _FOR_A_SLOPE)
+        levels = np.array([np.interp(here, each, np.arange(len(_LEVELS))) for each in fine])
+        self._place = np.array([slope, ndimage.map_coordinates(levels, [slope, np.arange(slope.size)], order=1)])
+        # Emission of one sign cannot vary by more than its own brightness.
+        most = (nearby[self._lit] + faintest) ** 2
+        self._share = np.minimum(1, most / self._looked_up(self._open.sum(axis=2))) * (here > fine[0, 0])
+
+    def variance(self, beam: Array | None) -> Array:
+        """[x, y] in Jy²/pixel², under a `beam`'s covariance in pixels²."""
+        passed = np.ones(self.uv.shape[1]) if beam is None else power_through(beam, self.uv)
+        variance = np.zeros(self._shape)
+        variance[self._lit] = self._share * self._looked_up(self._open @ passed)
+        return variance if beam is None else ndimage.gaussian_filter(variance, np.sqrt(beam.diagonal() / 2))
+
+    def power(self) -> Array:
+        """Jy²/pixel² that each of `uv` adds to the variance, summed over the pixels."""
+        slope, level = np.rint(self._place).astype(int)
+        counts = np.bincount(slope * len(_LEVELS) + level, self._share, len(_SLOPES) * len(_LEVELS))
+        return np.asarray(counts @ self._open.reshape(len(counts), -1))
+
+    def _measured(self, brightness: Array, faintest: float) -> tuple[Array, Array, Array]:
+        """Logarithms of power on the lit pixels: the fine band's there, and both bands' in the surroundings."""
+        height = brightness + faintest
+        latent, lengths = fft.rfft2(height ** (1 - _GROWTH) / (1 - _GROWTH)), radii(self._shape) / self._longest
+        fine, coarse = (
+            (height**_GROWTH * fft.irfft2(latent * _band(lengths, centre), self._shape)) ** 2
+            for centre in (_FINE, _COARSE)
+        )
+        envelope = self._smoothed(brightness, 0.15) ** (2 * _GROWTH)
+        here = envelope * self._smoothed(fine, _LOCAL) / (self._smoothed(envelope, _LOCAL) + 1e-12 * envelope.max())
+        powers = here, self._smoothed(fine, 2 * _LOCAL), self._smoothed(coarse, 2 * _LOCAL)
+        first, second, third = (np.log(each[self._lit] + 1e-300) for each in powers)
+        return first, second, third
+
+    def _looked_up(self, table: Array) -> Array:
+        return np.asarray(np.exp(ndimage.map_coordinates(np.log(table), self._place, order=1, mode="nearest")))
+
+    def _smoothed(self, image: Array, fringes: float) -> Array:
+        sigma = fringes / self._longest
+        if sigma < 2:
+            return np.asarray(ndimage.gaussian_filter(image, sigma))
+        passed = np.exp(-2 * (np.pi * sigma * radii(self._shape)) ** 2)
+        return np.asarray(fft.irfft2(fft.rfft2(image) * passed, self._shape).clip(0))
+
+
+def power_through(beam: Array, uv: Array) -> Array:
+    """The share of a wave's power that passes a Gaussian whose covariance is `beam` pixels²."""
+    return np.asarray(np.exp(-4 * np.pi**2 * (uv * (beam @ uv)).sum(axis=0)))
+
+
+def _band(lengths: Array, centre: float) -> Array:
+    return np.asarray(np.exp(-((np.log(np.maximum(lengths, 1e-9) / centre) / _BAND_WIDTH) ** 2) / 2))
+
+
+def _uv_cells(coverage: Coverage, noise: NoiseSpectrum, longest: float, across: float) -> tuple[Array, Array, float]:
+    """Coarse cells of the whole uv plane: their centres (2, n), B in 1 / Jy², and their area."""
+    cell = longest / _CELLS
+    reach = int(min(_REACH * _CELLS, 0.5 / cell))
+    edges = (np.arange(-reach, reach + 2) - 0.5) * cell
+    weight, variance = (
+        np.histogram2d(coverage.uv[0], coverage.uv[1], [edges, edges], weights=each)[0]
+        for each in (coverage.weight, noise.variances(coverage))
+    )
+    # A source that is few fringes `across` has one visibility over several cells.
+    spread = np.clip(1 / (2 * across * cell) + 0.5 - np.hypot(*np.indices((9, 9)) - 4), 0, 1)
+    spread[4, 4] = 1
+    weight, variance = (
+        ndimage.convolve(each + each[::-1, ::-1], spread / (2 * spread.sum()), mode="constant").ravel()
+        for each in (weight, variance)
+    )
+    centres = (np.indices((2 * reach + 1,) * 2).reshape(2, -1) - reach) * cell
+    return centres, weight**2 / (variance + 1e-300) / cell**2, cell**2
