@@ -56,11 +56,11 @@ def components(result: Result, images: Images) -> Iterator[Component]:
         alphas = component_indices(images, index, rows) if result.job.terms > 1 else np.zeros(len(rows))
         places = to_sky(grid, *rows.T[1:3]).T.tolist()
         sketches = np.arange(len(rows)) >= len(rows) - result.planes[index].sketched
-        for (flux, x, y, xx, xy, yy), sky, axes, alpha, is_sketch in zip(
-            rows.tolist(), places, local_axes(grid, rows[:, 1:3]), alphas.tolist(), sketches.tolist(), strict=True
+        for (flux, x, y, xx, xy, yy), sky, alpha, is_sketch in zip(
+            rows.tolist(), places, alphas.tolist(), sketches.tolist(), strict=True
         ):
             gain = float(gains[tuple(np.clip([round(x), round(y)], 0, np.array(grid.shape) - 1))])
-            shape = Beam.from_covariance(axes @ np.array([[xx, xy], [xy, yy]]) @ axes.T, (1, 1))
+            shape = Beam.from_covariance(np.array([[xx, xy], [xy, yy]]), grid.cell)
             yield Component(index, flux, gain, (x, y), Direction(grid.centre.frame, *sky), shape, alpha, is_sketch)
 
 

@@ -166,21 +166,26 @@ class Posterior:
             for label in apparent.keys() & set(owners[group].tolist()):
                 is_own = owners[group] == label
                 covariances[label] += merged_covariance(corrected[group][is_own], changes[is_own], on_sky[label])
-        for label in diffuse:  # the noise of its pixels, which no wide Gaussian follows
-            area = np.sum(gain[box][labels == label] ** -2.0)
-            covariances[label][FLUX, FLUX] += self._faintest**2 * area * 2 * np.pi * self._beam**2
         found = []
         for label, values in on_sky.items():
-            covariances[label][FLUX, FLUX] += (self._left_over(apparent[label]) * values[FLUX]) ** 2
-            if label not in bare or (not are_exact and values[FLUX] ** 2 > _DETECTED**2 * covariances[label][0, 0]):
-                scale = np.array([apparent[label][FLUX] / values[FLUX], 1, 1, 1, 1, 1])
-                found.append(MeasuredSource(values * scale, covariances[label] * np.outer(scale, scale), scale[FLUX]))
+            covariance = covariances[label]
+            if label in bare and (are_exact or values[FLUX] ** 2 <= _DETECTED**2 * covariance[FLUX, FLUX]):
+                continue
+            covariance[FLUX, FLUX] += (self._left_over(apparent[label]) * values[FLUX]) ** 2
+            if label in diffuse:  # the noise of its pixels, which no wide Gaussian follows
+                beams = np.sum(gain[box][labels == label] ** -2.0) / (2 * np.pi * self._beam**2)
+                covariance[FLUX, FLUX] += self._noise_level**2 * beams
+            scale = np.array([apparent[label][FLUX] / values[FLUX], 1, 1, 1, 1, 1])
+            found.append(MeasuredSource(values * scale, covariance * np.outer(scale, scale), scale[FLUX]))
         return found
 
     def _left_over(self, source: Array) -> float:
-        """The share of its flux that the residual still holds in its shape, which is 0 if the fit ran to its end."""
-        seen, prior = self._instrument.visible(source[None, MOMENTS])[0], self._noise_level**2 / source[FLUX] ** 2
-        return float(self._instrument.canvas.dots(source[None], self._residual)[0] / (seen + prior) / source[FLUX])
+        """The share of flux that the residual would add to a source with a halo, in one Newton step."""
+        rows = source * np.array([np.ones(6), _HALO])
+        pairs = (rows[:, None, MOMENTS] + rows[:, MOMENTS]).reshape(4, 3) / 2
+        curvature = self._instrument.visible(pairs).reshape(2, 2) + np.diag((self._noise_level / rows[:, FLUX]) ** 2)
+        step = np.linalg.lstsq(curvature, self._instrument.canvas.dots(rows, self._residual), rcond=1e-6)[0]
+        return float(step.sum() / source[FLUX])
 
     @cached_property
     def _height(self) -> Array:
