@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from typing import Any
 
 from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.data import datasets, gridder_input, layout, resources
-from casa_dobclean.imaging import blocks, outlier_search, verdict
+from casa_dobclean.imaging import blocks, fitting
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
@@ -17,7 +16,6 @@ from casa_dobclean.parallel import cluster
 from casa_dobclean.products import continuing, publishing, writing
 from casa_dobclean.products.workspace import Workspace
 from casa_dobclean.report import dialogue, gathering
-from casa_dobclean.selfcal import sequence
 
 
 def image(parameters: Parameters) -> Result:
@@ -46,20 +44,14 @@ def _image_in(
     workspace.begin(plan.record, inheritance.resume)
 
     parameters = datasets.tidied(parameters, profile, prefix)
-    calibration: dict[str, Any] = {}
-    if parameters.solver.selfcal:
-        parameters, calibration = sequence.calibrate(parameters, prefix, workspace.checkpoint)
-        with log.collecting_warnings(quietly=True):  # they were given for the data before
-            parameters, profile = datasets.examine(parameters)
     gridded = gridder_input.prepare(parameters, profile, grid, prefix)
     job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded)
     job, others = publishing.with_outliers(job, plan, held)
 
     result = None
     try:
-        evidence = outlier_search.model_all(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
-        result = evidence.result
-        result = writing.write_products(dataclasses.replace(verdict.judge(evidence), selfcal=calibration))
+        result = fitting.fit(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
+        result = writing.write_products(result)
         if parameters.outputs.report:
             gathering.write(dataclasses.replace(result, findings=tuple(findings)))
         if parameters.outputs.savemodel != "none":

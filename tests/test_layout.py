@@ -13,7 +13,7 @@ NUMBERS = {"numpy", "scipy"}
 # Data goes one way, so a part may import only those before it.
 FLOW = [
     "errors", "core", "operators", "dobclean", "deconvolve", "calibrate", "uvfits", "casa", "data", "parallel",
-    "imaging", "selfcal", "products", "report", "task", "interface", "cli", "__init__",
+    "imaging", "products", "report", "task", "interface", "cli", "__init__",
 ]  # fmt: skip
 NEVER = {"uvfits": {".deconvolve"}, "casa": {".deconvolve"}, "deconvolve": {".errors"}}
 LIBRARIES = {

@@ -41,6 +41,37 @@ def usual_step(time: Array) -> float:
     return float(np.median(steps)) if steps.size else 1.0
 
 
+def nearest(times: Array, wanted: Array) -> Array:
+    """Places among the sorted `times`."""
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
+
+
+def integration_times(time: Array, track: Array) -> Array:
+    """The commonest time of each point's integration, in one window. `track` names each point's baseline.
+
+    Averaging gives a partly flagged baseline a time of its own. An integration ends, at the widest gap, before any
+    track comes again.
+    """
+    times, moment = np.unique(time, return_inverse=True)
+    order = np.lexsort((moment, track))
+    now, before = order[1:], order[:-1]
+    follows = (track[now] == track[before]) & (moment[now] > moment[before])
+    now, before = now[follows], before[follows]
+    if not len(now):
+        return time
+    last_seen = np.full(len(times), -1)
+    np.maximum.at(last_seen, moment[now], moment[before])
+    step, gaps = np.median(time[now] - time[before]), np.diff(times, prepend=-np.inf)
+    starts = gaps > step / 2
+    for place in np.flatnonzero(~starts & (last_seen >= 0)).tolist():
+        since = slice(last_seen[place] + 1, place + 1)
+        if not starts[since].any():
+            starts[since.start + gaps[since].argmax()] = True
+    integration = np.cumsum(starts) - 1
+    by_count = np.lexsort((np.bincount(moment), integration))
+    return times[by_count[np.diff(integration[by_count], append=-1) != 0]][integration[moment]]
+
+
 def stretches(time: Array, scan: Array, track: Array, vis: Array, weight: Array) -> Array:
     """A number for each point's stretch: its scan, cut at pauses and wherever the gains jump.
 

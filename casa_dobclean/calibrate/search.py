@@ -141,7 +141,7 @@ def fit_jointly(tracks: AveragedVisibilities, field: float, seed: int = 0) -> Jo
 
     None if the amplitudes do not stand above the noise, or if no three stations observe together.
     """
-    limit, tracks = site_limit(tracks), condensed(tracks, 4 * MORE_POINTS)
+    limit, tracks = site_limit(tracks.distance), condensed(tracks, 4 * MORE_POINTS)
     if not _can_be_fitted(tracks.take(tracks.distance > limit)):
         return None
     tracks, fringe = _in_fringes(tracks, limit)

@@ -1,12 +1,13 @@
 """The gains of one data set against a known sky, as a product of terms that each must earn its place.
 
-gain = what all windows share, in time × each window's and hand's own, constant × each window's own, in time
+gain = what all share, in time × each window's and hand's own, constant × each window's own and each hand's, in time
 
 So a window too weak to stand alone takes the shared solution, and a strong one corrects it as far as it needs.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,10 +27,10 @@ AT_THE_NOISE = 1.2  # a misfit above this is counted as noise, or the gains woul
 LADDER = 3.0  # from one interval that is tried to the next
 OFFSET_TURNS = 4  # enough to line up windows whose offsets are random
 OUTLYING = 0.15  # the share of the gains at each end that has no say in the flux scale: one bad station in seven
-SCALES = (0.05, 20.0)  # the most that a window's flux may differ from the model's, in the solve
 
 Solver = Callable[[Array, Array], GainTerm]
 ALL = slice(None)
+HANDS = np.array([0, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +43,35 @@ class GainSolution:
     intervals: tuple[str, str]  # of the phases and of the amplitudes; '' for none
 
 
-def solve_gains(sums: GainSums, variance: float, phase: str, amplitude: str, by_hand: bool) -> GainSolution:
+def solve_gains(
+    sums: GainSums, variance: float, phase: str, amplitude: str, by_hand: bool, is_final: bool = True
+) -> GainSolution:
     """`phase` and `amplitude` are intervals as in a schedule, 'auto' for the likeliest, or '' for no amplitudes.
 
-    `variance` is that of a part of weight 1. Unless `by_hand`, both hands share every gain.
+    `variance` is that of a part of weight 1. Unless `by_hand`, both hands share their amplitudes.
+    Unless `is_final`, the sky is yet to move, so that what is left says nothing of the noise.
     """
-    if not len(sums.time):
-        nothing = StationGains(sums.window, sums.time, np.zeros((0, 2, 0)), np.zeros((0, 2, 0)), np.zeros((0, 0), bool))
-        return GainSolution(nothing, 0.0, 0, 0.0, 0.0, ("", ""))
+    if not sums.power.any():
+        return GainSolution(StationGains.unit(), 0.0, 0, 0.0, 0.0, ("", ""))
     moments = _Moments(sums, variance)
     solution = _Solving(sums, moments, variance, by_hand).solved(phase, amplitude)
     misfit = solution.chi2 / max(solution.count - solution.parameters, 1)
-    if misfit < AT_THE_NOISE:
+    if misfit < AT_THE_NOISE or not (is_final and solution.parameters):
         return solution
     wary = _Solving(sums, moments, variance, by_hand, misfit)
     return wary.solved(phase, amplitude)
+
+
+def timing(sums: GainSums, variance: float) -> tuple[Array, Array, Array]:
+    """For each entry of one data set: its integration's time, its scan, and its run of time without a jump."""
+    track = numbered(sums.window, sums.band, sums.hand, sums.field, sums.first, sums.second)
+    time = sums.time.copy()
+    for here in (sums.window == window for window in np.unique(sums.window)):
+        time[here] = intervals.integration_times(sums.time[here], sums.baseline[here])
+    # Windows that were joined from several files may number the same scan differently.
+    _, earliest, instant = np.unique(time, return_index=True, return_inverse=True)
+    scan, vis = sums.scan[earliest][instant], sums.cross / np.sqrt(sums.power * variance).clip(1e-30)
+    return time, scan, intervals.stretches(time, scan, track, vis, np.ones(len(vis)))
 
 
 class _Moments:
@@ -65,14 +80,10 @@ class _Moments:
     def __init__(self, sums: GainSums, variance: float) -> None:
         self.of_entry = numbered(sums.window, sums.time)
         one = np.unique(self.of_entry, return_index=True)[1]
-        # Windows that were joined from several files may number the same scan differently.
-        _, earliest, instant = np.unique(sums.time, return_index=True, return_inverse=True)
-        scan = sums.scan[earliest][instant]
-        self.window, self.time, self.scan = sums.window[one], sums.time[one], scan[one]
+        time, scan, stretch = timing(sums, variance)
+        self.window, self.stamp = sums.window[one], sums.time[one]
+        self.time, self.scan, self.stretch = time[one], scan[one], stretch[one]
         self.stations = int(max(sums.first.max(), sums.second.max())) + 1
-        track = numbered(sums.window, sums.hand, sums.field, sums.first, sums.second)
-        vis = sums.cross / np.sqrt(sums.power * variance).clip(1e-30)
-        self.stretch = intervals.stretches(sums.time, scan, track, vis, np.ones(len(vis)))[one]
 
     def groupings(self, interval: str, is_phase: bool) -> Iterator[tuple[str, Array]]:
         """Each interval to try, longest first: its name, and its number at each moment."""
@@ -106,11 +117,12 @@ class _Solving:
         self._cross, self._power = sums.cross / variance, sums.power / variance
         self._logs = np.zeros((len(moments.time), 2, moments.stations), complex)
         self._flagged = np.zeros((len(moments.time), moments.stations), bool)
-        self._hands = np.array([0, by_hand], int)
+        self._hands = HANDS * by_hand
         self._parameters = 0.0
         windows = np.unique(sums.window)
         self._windows = [(window, slice(*np.searchsorted(sums.window, [window, window + 1]))) for window in windows]
-        self._has_feeds = len(windows) > 1 or (by_hand and len(np.unique(sums.hand)) > 1)
+        self._has_hands = len(np.unique(sums.hand)) > 1
+        self._has_feeds = len(windows) > 1 or self._has_hands
 
     def solved(self, phase: str, amplitude: str) -> GainSolution:
         longest = next(self._moments.groupings(phase, True))[1]
@@ -124,12 +136,12 @@ class _Solving:
         sums, moments = self._sums, self._moments
         kept = ~(self._flagged[moments.of_entry, sums.first] | self._flagged[moments.of_entry, sums.second])
         chi2 = float(np.sum((sums.square / self._variance - 2 * self._cross.real + self._power)[kept]))
-        gains = StationGains(moments.window, moments.time, self._logs.imag, self._logs.real, self._flagged)
+        gains = StationGains(moments.window, moments.stamp, self._logs.imag, self._logs.real, self._flagged)
         return GainSolution(gains, chi2, 2 * int(sums.count[kept].sum()), self._parameters, snr, (used[0], used[1]))
 
     def _solve_phases(self, interval: str) -> str:
         groupings = list(self._moments.groupings(interval, True))
-        shared, constant = [(name, number[:, None]) for name, number in groupings], [("all", self._hands)]
+        shared, constant = [(name, number[:, None]) for name, number in groupings], [("all", HANDS)]
         for turn in range(OFFSET_TURNS + 1):
             # The feeds' offsets are found against the shared solution, which gains when they add up in phase.
             logs, parameters = self._logs.copy(), self._parameters
@@ -143,6 +155,8 @@ class _Solving:
             number = dict(groupings)[name]
             self._flagged = stations.unclosed(self._layout(number[:, None], ALL).matrices(self._power))[number]
         own = self._add_to_each(stations.phase_term, shared) if len(self._windows) > 1 else ""
+        if self._has_hands:  # Faraday rotation moves them apart
+            own = self._add(stations.phase_term, [(name, 2 * number + HANDS) for name, number in shared]) or own
         return name or own or "all" * bool(self._parameters)
 
     def _solve_amplitudes(self, interval: str) -> str:
@@ -159,9 +173,8 @@ class _Solving:
 
     def _match_scales(self) -> None:
         """Give the model each window's and hand's own flux, or the gains would flatten the spectrum."""
-        feed = numbered(self._sums.window, self._sums.hand)
-        scale = np.bincount(feed, self._cross.real) / np.bincount(feed, self._power).clip(1e-30)
-        scale = scale.clip(*SCALES)[feed]
+        feed = self._sums.feed
+        scale = dataclasses.replace(self._sums, cross=self._cross, power=self._power).flux_ratios(feed)[feed]
         self._cross, self._power = self._cross * scale, self._power * scale**2
 
     def _hold_flux_scale(self) -> None:
@@ -198,7 +211,10 @@ class _Solving:
             power = layout.matrices(self._power[entries])
             if not power.any() or (not must and stations.signal_to_noise(power) < FAINTEST):
                 continue
-            term = solver(layout.matrices(self._cross[entries]) / self._misfit, power / self._misfit)
+            cross, power = layout.matrices(self._cross[entries]) / self._misfit, power / self._misfit
+            if not must and not stations.may_differ(cross, power, solver is stations.phase_term):
+                continue
+            term = solver(cross, power)
             if term.doubt < (best[0].doubt if best else -SIGNIFICANT):
                 best = term, number, name
         if best is None:

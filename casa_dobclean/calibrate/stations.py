@@ -175,6 +175,14 @@ def amplitude_term(cross: Array, power: Array) -> GainTerm:
     return GainTerm(logs, float(doubt), float(logs.size - np.einsum("tss->", np.linalg.inv(curvature))))
 
 
+def may_differ(cross: Array, power: Array, in_phase: bool) -> bool:
+    """Rao's score test, which needs no solution: whether χ² pulls on the gains more than noise would."""
+    information = power.sum(axis=2)
+    pull = cross.imag.sum(axis=2) if in_phase else cross.real.sum(axis=2) - information
+    count = np.count_nonzero(information)
+    return bool(np.sum(pull**2 / information.clip(1e-30)) > count + 2 * np.sqrt(2 * count))
+
+
 def signal_to_noise(power: Array) -> float:
     """Of the median station's solution, in the intervals that hold the signal: a mosaic's may be few."""
     information = np.sort(power.sum(axis=2), axis=1)

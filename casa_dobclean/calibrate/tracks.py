@@ -58,9 +58,9 @@ class AveragedVisibilities:
         return self.take(np.isin(instant, order[:kept]))
 
 
-def site_limit(tracks: AveragedVisibilities) -> float:
+def site_limit(distance: Array) -> float:
     """A uv distance that parts the baselines within a site from those between sites; 0 if there is no such gap."""
-    distance = np.sort(tracks.distance)
+    distance = np.sort(distance)
     distance = distance[: len(distance) // 3 + 1].clip(1e-9 * distance[-1])
     gaps = np.flatnonzero(distance[1:] > SITE_GAP * distance[:-1])
     return float(distance[gaps[-1] + 1] / math.sqrt(SITE_GAP)) if gaps.size else 0.0

@@ -1,119 +1,123 @@
-"""A copy of a MeasurementSet, what its gains are solved from, and CASA's gain tables on it."""
+"""Calibrated copies of MeasurementSets, and CASA's gain tables."""
 
 from __future__ import annotations
 
 import contextlib
-import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casa_dobclean.calibrate.gains import GainSums, StationGains
+from casa_dobclean.calibrate.calibration import Calibration
+from casa_dobclean.calibrate.gains import StationGains
 from casa_dobclean.casa import subsets, visibilities
-from casa_dobclean.casa.tools import casatools, closing, open_table
-from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.casa.tools import casatools, closing, open_table, plain_name
+from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Selection
-from casa_dobclean.core.units import LIGHT_SPEED
 
-FLAGS_AT_START = "before_selfcal"
+NO_WEIGHT = 1e-3  # a row that keeps less is flagged, or uniform weights would raise it again
+ABSURD = 100.0  # times the other hand's weight
 
 
-class Copy:
-    """The selected rows of one MeasurementSet. DATA keeps the input, and CORRECTED_DATA takes the calibration."""
+def write_calibrated_copy(selection: Selection, dataset: int, path: str, calibration: Calibration) -> None:
+    """The selected rows, with the imaged column and its weights calibrated in place."""
+    subsets.copy_rows(selection.vis[dataset], visibilities.select(selection, dataset)[0], path)
+    with open_table(path, writable=True) as table:
+        column = visibilities.data_column(table, selection.datacolumn)
+        names = ["WEIGHT"] + ["WEIGHT_SPECTRUM"] * visibilities.has_weight_spectrum(table)
+        for description, view in visibilities.row_groups(table, range(table.nrows())):
+            window = visibilities.describe_window(path, dataset, description, np.zeros((0, 4), int))
+            rows = (view.getcol(name) for name in ("TIME", "ANTENNA1", "ANTENNA2"))
+            gains, factors = calibration.on_rows(window.correlations, window.number, *rows)
+            view.putcol(column, view.getcol(column) / gains[:, None])
+            view.putcol("FLAG", view.getcol("FLAG") | (factors < NO_WEIGHT))
+            scale = abs(gains) ** 2 * factors.clip(NO_WEIGHT)
+            for name in names:
+                weight = sound_weights(view.getcol(name))
+                view.putcol(name, weight * (scale if weight.ndim == 2 else scale[:, None]))
 
-    def __init__(self, selection: Selection, dataset: int, path: str) -> None:
-        self.path, self._dataset = path, dataset
-        rows, self._channels = visibilities.select(selection, dataset)
-        subsets.copy_rows(selection.vis[dataset], rows, path)
-        with open_table(path, writable=True) as table:
-            _rebase(table, visibilities.data_column(table, selection.datacolumn))
-        with self._flagger() as flagger:
-            flagger.saveflagversion(FLAGS_AT_START, "", "replace")
-        self._is_calibrated = self._has_new_flags = False
 
-    def clear_model(self) -> None:
-        """CASA fills a new model with 1 Jy, and leaves it so wherever the image predicts nothing."""
-        self._restore_flags()
-        with closing(casatools.calibrater()) as calibrater:
-            calibrater.open(self.path, compress=False, addcorr=False, addmodel=True)
-        with open_table(self.path, writable=True) as table:
-            for _, view in visibilities.row_groups(table, range(table.nrows())):
-                view.putcol("MODEL_DATA", np.zeros(view.getcol("FLAG").shape, np.complex64))
+def sound_weights(weight: Array) -> Array:
+    """[correlation, ...]. The mean of two hands is no better than the worse, whatever weight the other claims."""
+    lightest = np.minimum(weight[0], weight[-1])
+    return np.where((weight > ABSURD * lightest) & (lightest > 0), lightest, weight)
 
-    def sums(self, site_limit: float = 0.0, site_flux: float = 0.0) -> GainSums:
-        """DATA against MODEL_DATA. Baselines shorter than `site_limit` wavelengths see `site_flux` instead."""
-        pieces = []
-        with open_table(self.path) as table:
-            sigmas = "SIGMA_SPECTRUM" if visibilities.has_weight_spectrum(table) else "SIGMA"
-            for description, view in visibilities.row_groups(table, range(table.nrows())):
-                window = visibilities.describe_window(self.path, self._dataset, description, self._channels)
-                hands = [place for place, name in enumerate(window.correlations) if name in TOTAL_INTENSITY]
-                data, model, flag, sigma = (
-                    (cube[hands][:, window.channels] if cube.ndim == 3 else cube[hands][:, None])
-                    for cube in map(view.getcol, ("DATA", "MODEL_DATA", "FLAG", sigmas))
-                )
-                distance = np.hypot(*view.getcol("UVW")[:2]) * window.frequencies.mean() / LIGHT_SPEED
-                model = np.where(distance < site_limit, site_flux, model)
-                good = ~(flag | view.getcol("FLAG_ROW")) & (sigma > 0) & np.isfinite(data)
-                data, weight = np.where(good, data, 0), np.where(good & (model != 0), sigma.clip(1e-15) ** -2.0, 0)
-                hand, row = np.nonzero(good.any(axis=1))
-                products = (weight * data * model.conj(), weight * abs(model) ** 2, weight * abs(data) ** 2, weight > 0)
-                names = ("ANTENNA1", "ANTENNA2", "TIME", "SCAN_NUMBER", "OBSERVATION_ID", "FIELD_ID")
-                first, second, time, scan, observation, field = (view.getcol(name)[row] for name in names)
-                cross, power, square, count = (product.sum(axis=1)[hand, row] for product in products)
-                labels = first, second, hand, np.full(len(row), window.number), time, scan + (observation << 20), field
-                pieces.append(GainSums(cross, power, square, count, *labels))
-        return GainSums.join(pieces)
 
-    def write_table(self, path: str, gains: StationGains, values: Array) -> None:
-        """A G table of `values` [moment, hand, station], for interp='nearest'.
+def row_name(selection: Selection, dataset: int, window: int, time: float, first: int, second: int) -> str:
+    """In the words of flagdata."""
+    names = subsets.station_names(selection.vis[dataset])
+    when = casatools.quanta().time({"value": time, "unit": "s"}, form="ymd")[0]
+    return f"{names[first]}&{names[second]} in spw {window} at {when}" + f" of vis[{dataset}]" * (
+        len(selection.vis) > 1
+    )
 
-        A gain that lasts is written at its first and its last time, so every row takes its own interval's solution.
-        """
-        with closing(casatools.calibrater()) as calibrater:
-            calibrater.open(self.path, compress=False, addcorr=False, addmodel=False)
-            calibrater.createcaltable(path, "Complex", "G Jones", True)
-        with open_table(path, writable=True) as table:
-            table.removerows(list(range(table.nrows())))
-            columns = _table_columns(self.path, gains, values)
-            table.addrows(len(columns["TIME"]))
-            for name, column in columns.items():
-                table.putcol(name, column)
 
-    def apply(self, tables: Sequence[str]) -> None:
-        """Write CORRECTED_DATA and its weights, and flag what has no solution. With no tables, undo all of it."""
-        self._restore_flags()
-        with tempfile.TemporaryDirectory() as folder:
-            ones = [f"{folder}/ones"] * (self._is_calibrated and not tables)  # they put the weights back too
-            for table in ones:
-                zero, cube = np.zeros(1, int), np.zeros((1, 2, 1))
-                self.write_table(table, StationGains(zero, zero * 1.0, cube, cube, cube[:, 0] > 0), cube + 1)
-            with closing(casatools.calibrater()) as calibrater:
-                calibrater.open(self.path, compress=False, addcorr=True, addmodel=False)
-                for table in (*tables, *ones):
-                    calibrater.setapply(table=table, interp="nearest", calwt=True)
-                if tables or ones:
-                    calibrater.correct("calflag")
-        self._is_calibrated = self._has_new_flags = bool(tables)
+def write_copy_for_model(selection: Selection, dataset: int, rows: Array | range, path: str) -> None:
+    """With a model of 0. CASA fills a new one with 1 Jy, and leaves it so wherever the image predicts nothing."""
+    subsets.copy_rows(selection.vis[dataset], rows, path)
+    with _calibrater(path, addmodel=True):
+        pass
+    with open_table(path, writable=True) as table:
+        for _, view in visibilities.row_groups(table, range(table.nrows())):
+            view.putcol("MODEL_DATA", np.zeros(view.getcol("FLAG").shape, np.complex64))
 
-    def finish(self) -> None:
-        """Remove what only the rounds needed."""
-        shutil.rmtree(self.path + ".flagversions")
 
-    def _restore_flags(self) -> None:
-        if self._has_new_flags:
-            with self._flagger() as flagger:
-                flagger.restoreflagversion(FLAGS_AT_START, "replace")
-            self._has_new_flags = False
+def scans(vis: str) -> tuple[Array, Array]:
+    """Each distinct time, in order, and a number for its scan and observation."""
+    found = []
+    with open_table(vis) as table:
+        for start in range(0, table.nrows(), visibilities.CHUNK_ROWS):
+            names = ("TIME", "SCAN_NUMBER", "OBSERVATION_ID")
+            time, scan, observation = (table.getcol(name, start, visibilities.CHUNK_ROWS) for name in names)
+            times, first = np.unique(time, return_index=True)
+            found.append((times, (scan + (observation.astype(int) << 20))[first]))
+    times, first = np.unique(np.concatenate([times for times, _ in found]), return_index=True)
+    return times, np.concatenate([scan for _, scan in found])[first]
 
-    @contextlib.contextmanager
-    def _flagger(self) -> Iterator[Any]:
-        with closing(casatools.agentflagger()) as flagger:
-            flagger.open(self.path)
-            yield flagger
+
+def write_selfcal_copy(selection: Selection, dataset: int, path: str, gains: StationGains, folder: Path) -> list[str]:
+    """The selected rows, with the input in DATA and CASA's calibration of it in CORRECTED_DATA.
+
+    The tables that CASA applies are left in `folder`, and their names are returned.
+    """
+    subsets.copy_rows(selection.vis[dataset], visibilities.select(selection, dataset)[0], path)
+    with open_table(path, writable=True) as table:
+        _rebase(table, visibilities.data_column(table, selection.datacolumn))
+    tables = []
+    if gains.phase.any() or gains.log_amplitude.any():
+        for name, logs in (("phase", 1j * gains.phase), ("amplitude", gains.log_amplitude)):
+            if name == "phase" or logs.any():
+                tables.append(f"{name}{f'.part{dataset}' if dataset else ''}.gcal")
+                _write_table(path, str(folder / tables[-1]), gains, np.exp(logs))
+    with _calibrater(path, addcorr=True) as calibrater, plain_name(folder) as place:
+        for name in tables:
+            calibrater.setapply(table=str(place / name), interp="nearest", calwt=True)
+        if tables:
+            calibrater.correct("calflag")
+    return tables
+
+
+@contextlib.contextmanager
+def _calibrater(vis: str, addcorr: bool = False, addmodel: bool = False) -> Iterator[Any]:
+    with plain_name(Path(vis).parent) as folder, closing(casatools.calibrater()) as calibrater:
+        calibrater.open(str(folder / Path(vis).name), compress=False, addcorr=addcorr, addmodel=addmodel)
+        yield calibrater
+
+
+def _write_table(vis: str, path: str, gains: StationGains, values: Array) -> None:
+    """A G table of `values` [moment, hand, station], for interp='nearest'.
+
+    A gain that lasts is written at its first and its last time, so every row takes its own interval's solution.
+    """
+    with _calibrater(vis) as calibrater, plain_name(Path(path).parent) as folder:
+        calibrater.createcaltable(str(folder / Path(path).name), "Complex", "G Jones", True)
+    with open_table(path, writable=True) as table:
+        table.removerows(list(range(table.nrows())))
+        columns = _table_columns(vis, gains, values)
+        table.addrows(len(columns["TIME"]))
+        for name, column in columns.items():
+            table.putcol(name, column)
 
 
 def _table_columns(vis: str, gains: StationGains, values: Array) -> dict[str, Array]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_dobclean.casa import packing
+from casa_dobclean.casa.calibration import ABSURD
 from casa_dobclean.casa.visibilities import (
     Chunk,
     RowRange,
@@ -30,6 +31,7 @@ from casa_dobclean.data.thermal_noise import NoiseMeter, WeightCensus
 
 SAMPLE_SIZE = 50_000
 NOISE_SAMPLES = 500_000  # they give the noise to a few parts in a thousand
+LOPSIDED = 0.2  # the rise in an image's variance that is worth a second look at the weights
 PRIMARY_BEAM = 1.7  # wavelengths per dish diameter
 
 
@@ -57,6 +59,15 @@ class Visibilities:
         return Visibilities(*(getattr(self, field.name)[which] for field in dataclasses.fields(self)))
 
     @classmethod
+    def at(cls, chunk: Chunk, channel: Array, row: Array) -> Visibilities:
+        """Those places of a chunk, with values and weights of 0."""
+        frequency, none = chunk.window.frequencies[channel], np.zeros(len(row))
+        u, v, w = chunk.uvw[:, row] * (frequency / LIGHT_SPEED)
+        by_row = (column[row] for column in (chunk.antenna1, chunk.antenna2, chunk.time, chunk.field))
+        origin = (np.full(len(row), number) for number in (chunk.window.number, chunk.window.dataset))
+        return cls(u, v, w, none, none, frequency, *by_row, *origin)
+
+    @classmethod
     def join(cls, pieces: list[Visibilities]) -> Visibilities:
         names = [field.name for field in dataclasses.fields(cls)]
         return cls(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
@@ -77,6 +88,8 @@ class DataSummary:
     untidy: frozenset[int]  # data sets that CASA cannot image as they are
     fingerprint: str
     weight_census: WeightCensus
+    # Data set, window, time and stations of the worst row, if hands with absurd weights raise CASA's noise.
+    lopsided_row: tuple[int, int, float, int, int] | None = None
     # Factors to LSRK that have been worked out, by data set, field, frame and time. CASA takes 3 ms for each.
     doppler: dict[tuple[int, int, str, float], float] = dataclasses.field(default_factory=dict)
 
@@ -110,6 +123,9 @@ def summarise(selection: Selection, stokes: str) -> DataSummary:
         untidy=frozenset(whole.untidy),
         fingerprint=f"{whole.totals['count']}:{whole.checksum.value:08x}",
         weight_census=whole.census,
+        lopsided_row=whole.lopsided.worst
+        if whole.lopsided.harm > LOPSIDED * sum(w.sum() for w in whole.weights.values())
+        else None,
     )
 
 
@@ -130,6 +146,7 @@ class _Tally:
         self.totals: Counter[str] = Counter()
         self.fields: set[tuple[int, int]] = set()
         self.untidy: set[int] = set()
+        self.lopsided = _Lopsided()
 
     def add(self, chunk: Chunk, stokes: str, total_rows: int) -> None:
         window, is_sound = chunk.window, packing.is_sound(chunk)
@@ -144,6 +161,7 @@ class _Tally:
         self.checksum = _checksum(chunk, weight, stokes, self.checksum)
         self.fields.update((window.dataset, field) for field in np.unique(chunk.field[weight.any(axis=0)]).tolist())
         self.census.add(weight)
+        self.lopsided.add(chunk, weight)
         self._add_extremes(window, _picked(chunk, stokes, weight, *_extreme_places(chunk, weight)))
         # By the rows alone, so that a calibrated copy gives the same sample.
         random = np.random.default_rng([zlib.crc32(chunk.uvw.tobytes()), zlib.crc32(window.frequencies.tobytes())])
@@ -162,6 +180,7 @@ class _Tally:
         self.sample.add(later.sample.kept, later.sample.draws)
         self.noise.merge(later.noise)
         self.census.merge(later.census)
+        self.lopsided.merge(later.lopsided)
         self.checksum = self.checksum.followed_by(later.checksum)
         self.totals.update(later.totals)
         self.fields |= later.fields
@@ -181,6 +200,30 @@ class _Tally:
             chunk, weight = chunk.rows(chosen), weight[:, chosen]
         hands = _parallel_hands(chunk.window, stokes)
         self.noise.add(chunk, _mean_of_hands(chunk, hands, *np.ogrid[: len(weight), : weight.shape[1]]), weight, hands)
+
+
+class _Lopsided:
+    """Rows in which one hand has an absurd weight. CASA grids both hands with the mean of their weights."""
+
+    def __init__(self) -> None:
+        self.harm, self._most = 0.0, 0.0  # what such rows add to Σ weight² × variance
+        self.worst: tuple[int, int, float, int, int] | None = None
+
+    def add(self, chunk: Chunk, weight: Array) -> None:
+        one, other = chunk.stored_weight[0], chunk.stored_weight[-1]
+        if not (is_absurd := (one > ABSURD * other) | (other > ABSURD * one)).any():
+            return
+        with np.errstate(all="ignore"):
+            harm = np.where(is_absurd & (weight > 0), np.nan_to_num((one + other) ** 2 / weight), 0).sum(axis=0)
+        self.harm += float(harm.sum())
+        if harm[row := harm.argmax()] > self._most:
+            window, stations = chunk.window, (int(chunk.antenna1[row]), int(chunk.antenna2[row]))
+            self._most, self.worst = harm[row], (window.dataset, window.number, float(chunk.time[row]), *stations)
+
+    def merge(self, later: _Lopsided) -> None:
+        self.harm += later.harm
+        if later._most > self._most:
+            self._most, self.worst = later._most, later.worst
 
 
 def _identity(window: SpectralWindow) -> tuple[int, int, tuple[str, ...]]:
@@ -225,12 +268,9 @@ def _mean_of_hands(chunk: Chunk, hands: list[int], channel: Array, row: Array) -
 
 
 def _picked(chunk: Chunk, stokes: str, weight: Array, channel: Array, row: Array) -> Visibilities:
-    hands, frequency = _parallel_hands(chunk.window, stokes), chunk.window.frequencies[channel]
+    hands = _parallel_hands(chunk.window, stokes)
     vis = _mean_of_hands(chunk, hands, channel, row) if hands else np.zeros(0, complex)
-    u, v, w = chunk.uvw[:, row] * (frequency / LIGHT_SPEED)
-    by_row = (column[row] for column in (chunk.antenna1, chunk.antenna2, chunk.time, chunk.field))
-    origin = (np.full(len(row), number) for number in (chunk.window.number, chunk.window.dataset))
-    return Visibilities(u, v, w, vis, weight[channel, row], frequency, *by_row, *origin)
+    return dataclasses.replace(Visibilities.at(chunk, channel, row), vis=vis, weight=weight[channel, row])
 
 
 def _checksum(chunk: Chunk, weight: Array, stokes: str, checksum: Checksum) -> Checksum:

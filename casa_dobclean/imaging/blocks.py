@@ -18,7 +18,7 @@ from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.images import Block, join
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.names import IMAGES, MODEL_ERROR
+from casa_dobclean.core.names import IMAGES
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.records import remove
 from casa_dobclean.data import gridder_input, uv_coverage
@@ -213,7 +213,7 @@ def _join(job: Job, outcomes: list[BlockResult]) -> Result:
     major_cycles = max(outcome.major_cycles for outcome in outcomes)
     result = Result(job, {index: planes[index] for index in job.grid.indices}, major_cycles, _restores_in_blocks(job))
     with job.images() as images:
-        for suffix in (*IMAGES, MODEL_ERROR):
+        for suffix in IMAGES:
             if all(Path(block.prefix + suffix).exists() for block in blocks):
                 join(blocks, suffix, images, job.grid)
         beams.mend_beams(images, job)

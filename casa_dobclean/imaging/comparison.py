@@ -23,6 +23,7 @@ from casa_dobclean.data import transform, uv_coverage
 from casa_dobclean.data.summary import Visibilities, total_intensity
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import predict
+from casa_dobclean.operators import nufft
 
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
@@ -102,6 +103,19 @@ def is_one_transform(job: Job) -> bool:
     frames = {direction.frame for direction in job.profile.directions.values()}
     moves = is_moving(job.parameters) or not frames <= STELLAR_FRAMES
     return gridding.gridder == "standard" and gridding.facets == 1 and not moves
+
+
+def transformed(job: Job, points: Visibilities, sky: Array | None = None) -> Array:
+    """The visibilities of all the job's fields, or of `sky` on its grid; 0 for points that are not imaged."""
+    points, model = transform.as_gridded(points, job.parameters, job.profile, job.grid), np.zeros(len(points), complex)
+    imaged = _are_imaged(job, points)
+    points = points.take(imaged)
+    if sky is None:
+        model[imaged] = sum(_predicted(field, points) for field in job.fields)
+    else:
+        uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
+        model[imaged] = nufft.predict(sky, -uvw[0] * job.grid.cell[0], uvw[1] * job.grid.cell[1]) / to_centre
+    return model
 
 
 def _predicted(job: Job, points: Visibilities) -> Array:

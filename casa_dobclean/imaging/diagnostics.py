@@ -140,12 +140,9 @@ class Diagnostics:
 
     @functools.cached_property
     def samples(self) -> Samples | None:
-        """None where they have nothing to add to the residual."""
+        """None if the image does not predict the total intensity."""
         job = self.job
         if job.grid.stokes[0] not in TOTAL_INTENSITY:
-            return None
-        is_costly = job.parameters.geometry.is_cube and job.parameters.gridding.gridder != "standard"
-        if is_costly and not any(map(self.is_rough, self.result.live)):
             return None
         samples = Sampler(job, quick=True).samples()
         return samples if samples.u.size else None

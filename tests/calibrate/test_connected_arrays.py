@@ -1,5 +1,7 @@
 """Self-calibration with several windows, scans and pointings, and after a kill."""
 
+import contextlib
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +10,6 @@ import pytest
 from simulation import ALMA, VLA, Source, edit_table, frequencies, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.selfcal.rounds import Calibrator
 
 SETUP = replace(VLA, stations=12, hours=4.0, integration=900.0)
 GRID = {"imsize": 48, "cell": VLA.cell}
@@ -29,6 +30,22 @@ def scramble(vis, degrees, interval=None):
         factor = gains[interval, table.getcol("ANTENNA1")] * gains[interval, table.getcol("ANTENNA2")].conj()
         table.putcol("DATA", table.getcol("DATA") * factor)
     return vis
+
+
+@contextlib.contextmanager
+def interrupted_at(words):
+    """Ctrl-C, when the log first says them."""
+
+    def listen(record):
+        if words in record.getMessage():
+            raise KeyboardInterrupt
+        return True
+
+    logging.getLogger("casa_dobclean").addFilter(listen)
+    try:
+        yield
+    finally:
+        logging.getLogger("casa_dobclean").removeFilter(listen)
 
 
 def test_weak_windows_take_the_strong_ones_gains_and_casa_applies_the_tables_alike():
@@ -82,22 +99,13 @@ def test_mosaic_keeps_each_source_in_its_place():
     assert np.unravel_index(image.argmax(), image.shape) == (84, 88)
 
 
-def test_killed_call_goes_on_from_its_last_round(monkeypatch):
+def test_killed_call_goes_on_from_its_last_round(messages):
     call = {"vis": scramble(simulate("in.ms", SKY, SETUP), 15), "selfcal": ["p:int", "p:int", "ap:all"], **GRID}
-    whole = tdobclean(imagename="whole", **call)
-    advance, made = Calibrator.advance, []
-
-    def fragile(self, number, *rest):
-        made.append(number)
-        if made == [2, 3, 4]:
-            raise KeyboardInterrupt
-        return advance(self, number, *rest)
-
-    monkeypatch.setattr(Calibrator, "advance", fragile)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt), interrupted_at("With gains, ap:all"):
         tdobclean(imagename="a", **call)
-    assert tdobclean(imagename="a", **call)["selfcal"]["rounds"] == whole["selfcal"]["rounds"]
-    assert made == [2, 3, 4, 4]
+    resumed = tdobclean(imagename="a", **call)
+    assert messages().count("With gains, p:int") == 3  # the two steps, and the fit that takes up the second's gains
+    assert resumed["selfcal"]["rounds"] == tdobclean(imagename="whole", **call)["selfcal"]["rounds"]
     assert np.array_equal(read_image("a.model"), read_image("whole.model"))
     assert not Path("a.dobclean/checkpoint").exists()
 
@@ -130,7 +138,7 @@ def test_brighter_source_beyond_the_image_is_part_of_the_model():
 
 def test_undone_calibration_leaves_the_data_and_weights_as_they_were(monkeypatch):
     vis = scramble(simulate("in.ms", SKY, replace(SETUP, gain_error=(0.1, 0))), 10)
-    monkeypatch.setattr("casa_dobclean.selfcal.sequence.MOST_NEW_FLAGS", -1)  # so that every round is undone
+    monkeypatch.setattr("casa_dobclean.imaging.rounds.TOLERANCE", 0)  # so that every round is undone
     assert tdobclean(vis=vis, imagename="a", selfcal="ap:int", niter=2, **GRID)["selfcal"]["tables"] == []
     assert np.array_equal(column("a.selfcal.ms", "CORRECTED_DATA"), column(vis, "DATA"))
     assert np.allclose(column("a.selfcal.ms", "WEIGHT"), column(vis, "WEIGHT"))

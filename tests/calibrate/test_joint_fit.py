@@ -104,7 +104,7 @@ def test_three_blobs_come_back_from_random_phases_without_the_flux_that_only_one
     assert search.difference(fit.sky, truth) < 0.1 < 0.3 < search.difference(fit.sky, truth.mirrored())
     assert fit.sky.flux == pytest.approx(1.0, rel=0.1)
     assert fit.is_decided and not fit.has_position
-    assert fit.site_limit == pytest.approx(site_limit(tracks)) and fit.site_flux == pytest.approx(2.0, rel=0.1)
+    assert fit.site_limit == pytest.approx(site_limit(tracks.distance)) and fit.site_flux == pytest.approx(2.0, rel=0.1)
 
 
 def test_far_companion_is_found_and_good_phases_keep_the_position():

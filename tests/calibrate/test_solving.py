@@ -25,8 +25,10 @@ def sums_of(*windows):
     for number, (gains, flux, noise) in enumerate(windows):
         vis = flux * gains[moment, first] * gains[moment, second].conj()
         vis = vis + np.random.default_rng(number).normal(0, noise, (len(vis), 2)) @ [1, 1j]
-        sums = vis / noise**2, ones / noise**2, abs(vis / noise) ** 2, ones
-        pieces.append(GainSums(*sums, first, second, 0 * ones, number * ones, 10.0 * moment, moment // SCAN, 0 * ones))
+        weight, none = ones / noise**2, 0 * ones
+        sums = weight * vis, weight, weight * abs(vis) ** 2, ones, weight, weight * vis, weight + 0j
+        labels = first, second, none, number * ones, none, 10.0 * moment, moment // SCAN, none
+        pieces.append(GainSums(*sums, *[1.0 * ones] * 3, none, number * ones, *labels))
     return GainSums.join(pieces)
 
 

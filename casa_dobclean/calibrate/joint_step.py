@@ -1,0 +1,162 @@
+"""One Gauss-Newton step on the sky and the gains together.
+
+A model that was fitted to data with gain errors has taken up part of them, and gains that are solved against it leave
+that part alone. So the sky's patches may move as well, with the gains projected out of their curvature (variable
+projection). What no closure quantity decides is left to the gains' prior, which so holds the position and the scale.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import linalg, sparse
+
+from casa_dobclean.calibrate.drifts import NARROWEST, Drift, Posterior
+from casa_dobclean.calibrate.gains import GainSums, product, summed
+from casa_dobclean.calibrate.intervals import divided, numbered, usual_step
+from casa_dobclean.calibrate.patches import SHAPES, Patches
+from casa_dobclean.calibrate.stations import SolutionIntervals, with_diagonal
+from casa_dobclean.core.arrays import Array
+
+MOST_POINTS = 4000  # several times the sky's parameters
+LONGEST_AVERAGE = 900.0  # seconds
+MOST_ROWS = 2**16  # that are averaged into those points
+FIRST_WIDTH = 0.1  # radians or ln(amplitude): wide, so that the first solution shows the true scatter
+BAND_FLUX = 0.3  # the rms share by which a band's flux may differ from the model's
+FREEDOMS = np.geomspace(0.01, 1, 15)  # the rms change of a patch, over itself
+TURNS = 2  # of fitting, with the priors learned in between
+
+
+def sky_change(sums: GainSums, logs: Array, stretch: Array, patches: Patches) -> Array:
+    """What to add to the model of each entry. `logs` are its gains so far, and weights are 1 / variance."""
+    if not len(patches) or not sums.power.any():
+        return np.zeros(len(sums), complex)
+    row = numbered(sums.dataset, sums.time, sums.band, sums.field, sums.first, sums.second)
+    calibrated = sums.calibrated(product(logs)).at_own_flux()
+    rows = calibrated.merged(row)
+    ends = np.array([summed(row, calibrated.power * end) for end in logs]) / rows.power.clip(1e-30)
+    interval, chosen = _intervals(rows, stretch[np.unique(row, return_index=True)[1]])
+    amounts = _Step(rows.take(chosen), ends[:, chosen], numbered(interval[chosen]), patches).solved()
+    parts = (rows.take(slice(start, start + MOST_ROWS)) for start in range(0, len(rows), MOST_ROWS))
+    return np.concatenate([patches.change(_drawn(patches, each), each.u, each.v, amounts) for each in parts])[row]
+
+
+def _drawn(patches: Patches, rows: GainSums) -> Array:
+    return patches.visibilities(rows.u, rows.v, rows.w, rows.dataset, rows.field)
+
+
+def _intervals(rows: GainSums, stretch: Array) -> tuple[Array, Array]:
+    """Each row's interval of time, and the rows of as many whole intervals as the step can afford."""
+    track = numbered(rows.dataset, rows.band, rows.field, rows.first, rows.second)
+    seconds, runs = usual_step(rows.time), numbered(rows.dataset, stretch)
+    while True:
+        interval = divided(rows.time, runs, seconds)
+        points = numbered(interval, track).max() + 1
+        if points <= MOST_POINTS or 1.5 * seconds > LONGEST_AVERAGE:
+            break
+        seconds = min(seconds * max(1.5, points / MOST_POINTS), LONGEST_AVERAGE)
+    count = interval.max() + 1
+    kept = max(math.floor(count * min(2 * MOST_POINTS / points, MOST_ROWS / len(rows))), min(count, 3))
+    order = np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
+    return interval, np.isin(interval, order[:kept]) & (rows.power > 0)
+
+
+class _Part:
+    """The amplitudes (sign 1) or the phases (sign -1): in the frame of the model each moves one part of the data."""
+
+    def __init__(self, points: GainSums, layout: SolutionIntervals, gaps: Array, now: Array, sign: int) -> None:
+        self.now, self.sign = now, sign
+        power = layout.matrices(points.power)
+        self.curvature = with_diagonal(sign * power, power.sum(axis=2))
+        left = (points.cross - points.power).real if sign > 0 else points.cross.imag
+        # χ² as a function of the whole gains, of which the prior speaks, and not of their change
+        self.slope = (layout.design(left, sign) @ np.ones(len(points))).reshape(now.shape)
+        self.slope += np.einsum("tab,tb->ta", self.curvature, now)
+        self.drift = Drift(np.full(layout.stations, max(FIRST_WIDTH, now.std())), float(np.median(gaps.clip(max=1e5))))
+        self.level = np.full(layout.stations, max(FIRST_WIDTH, now.std()))
+
+
+class _Step:
+    def __init__(self, rows: GainSums, ends: Array, interval: Array, patches: Patches) -> None:
+        group = numbered(interval, rows.band, rows.field, rows.first, rows.second)
+        points, one = rows.merged(group), np.unique(group, return_index=True)[1]
+        stations = int(max(rows.first.max(), rows.second.max())) + 1
+        layout = SolutionIntervals(interval[one], points.first, points.second, stations)
+        place = np.r_[interval * stations + rows.first, interval * stations + rows.second]
+        size, power = layout.shape[0] * stations, np.tile(rows.power, 2)
+        now = (summed(place, power * ends.ravel(), size) / summed(place, power, size).clip(1e-30)).reshape(layout.shape)
+        dataset = numbered(rows.dataset)[np.unique(interval, return_index=True)[1]]
+        time = np.bincount(interval, rows.time) / np.bincount(interval)
+        self._gaps = np.where(np.diff(dataset, prepend=-1), np.inf, abs(np.diff(time, prepend=0)))
+        self._parts = [_Part(points, layout, self._gaps, *each) for each in ((now.real, 1), (now.imag, -1))]
+        self._points, self._layout, self._datasets = points, layout, np.eye(dataset.max() + 1)[dataset]
+
+        share = (rows.weight / points.weight[group]).astype(np.float32)
+        averaged = sparse.csr_array((share, (group, np.arange(len(rows))))) @ _drawn(patches, rows)
+        model, band = points.model / points.weight, numbered(points.dataset, points.band)
+        frame = np.sqrt(points.weight) * np.exp(-1j * np.angle(model))
+        left = (points.data / points.weight - model) * frame
+        self._left, self._signal, self._sky = (left.real, left.imag), abs(model * frame), SHAPES * len(patches)
+        parts = np.zeros((2, self._sky + band.max() + 1, len(points)))
+        patches.derivatives(averaged * frame[:, None].astype(np.complex64), points.u, points.v, parts)
+        parts[0, self._sky + band, np.arange(len(points))] = BAND_FLUX * self._signal
+        self._columns = parts.transpose(0, 2, 1)
+
+    def solved(self) -> Array:
+        """The amounts of the patches' derivatives."""
+        count, levels = self._columns[0].shape[1], self._datasets.shape[1] * self._layout.stations
+        size = count + 2 * levels
+        curvature, slope, couplings = np.zeros((size, size)), np.zeros(size), []
+        own = [slice(count + n * levels, count + (n + 1) * levels) for n in (0, 1)]
+        lasting = np.kron(self._datasets, np.eye(self._layout.stations))
+        for part, columns, left, place in zip(self._parts, self._columns, self._left, own, strict=True):
+            coupling = np.zeros((len(lasting), size))
+            coupling[:, :count] = self._layout.design(self._signal, part.sign) @ columns
+            coupling[:, place] = (part.curvature @ lasting.reshape(*part.now.shape, -1)).reshape(lasting.shape)
+            curvature[:count, :count] += columns.T @ columns
+            curvature[place] = lasting.T @ coupling
+            curvature[:count, place] = curvature[place, :count].T
+            slope[:count] += columns.T @ left + coupling[:, :count].T @ part.now.ravel()
+            slope[place] = lasting.T @ part.slope.ravel()
+            couplings.append(coupling)
+        misfit = 1.0
+        for turn in range(TURNS):
+            drifts = [Posterior(part.drift, self._gaps, part.curvature / misfit) for part in self._parts]
+            reduced, pull = curvature / misfit, slope / misfit
+            for part, drift, coupling in zip(self._parts, drifts, couplings, strict=True):
+                whitened = drift.whiten(np.c_[coupling, part.slope.ravel()] / misfit)
+                absorbed = whitened.T @ whitened
+                reduced, pull = reduced - absorbed[:-1, :-1], pull - absorbed[:-1, -1]
+            widths = np.concatenate([np.ones(count), *(np.resize(part.level, levels) for part in self._parts)])
+            amounts, used = _likeliest(reduced * np.outer(widths, widths), pull * widths, self._sky)
+            amounts *= widths
+            if turn == TURNS - 1:
+                break
+            chi2 = 0.0
+            for n, (part, drift) in enumerate(zip(self._parts, drifts, strict=True)):
+                rest = (part.slope - (couplings[n] @ amounts).reshape(part.now.shape)) / misfit
+                change = drift.mean(rest).ravel() + lasting @ amounts[own[n]] - part.now.ravel()
+                fitted = self._columns[n] @ amounts[:count] + self._layout.design(self._signal, part.sign).T @ change
+                chi2 += np.sum((self._left[n] - fitted) ** 2)
+                used += np.count_nonzero(np.einsum("tss->ts", part.curvature))
+                level = abs(amounts[own[n]]).reshape(-1, self._layout.stations).max(axis=0)
+                part.level = np.maximum(level, max(1.5 * np.median(level[level > 0]), NARROWEST))
+                part.drift = drift.likeliest(rest).prior
+            misfit = max(chi2 / max(2 * len(self._points) - used, len(self._points) / 2), 1.0)
+        return amounts[: self._sky]
+
+
+def _likeliest(curvature: Array, slope: Array, sky: int) -> tuple[Array, float]:
+    """The posterior's mean, and how many parameters the data determine.
+
+    The first `sky` parameters have the prior width with the best evidence, and the others a width of 1.
+    """
+    rest = linalg.cho_factor(curvature[sky:, sky:] + np.eye(len(slope) - sky), check_finite=False)
+    follow = linalg.cho_solve(rest, np.c_[curvature[sky:, :sky], slope[sky:]], check_finite=False)
+    values, vectors = np.linalg.eigh(curvature[:sky, :sky] - curvature[:sky, sky:] @ follow[:, :-1])
+    values, pull = values.clip(0), vectors.T @ (slope[:sky] - curvature[:sky, sky:] @ follow[:, -1])
+    precision = values + FREEDOMS[:, None] ** -2.0
+    best = np.argmin(np.sum(np.log(precision * FREEDOMS[:, None] ** 2) - pull**2 / precision, axis=1))
+    amounts = vectors @ (pull / precision[best])
+    return np.r_[amounts, follow[:, -1] - follow[:, :-1] @ amounts], float(np.sum(values / precision[best]))

@@ -1,0 +1,91 @@
+"""A model image as a few patches, each of which may brighten, move and change its shape."""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+
+from casa_dobclean.core.arrays import Array
+
+FINEST = 0.15  # σ in fringes of the longest baseline: a narrower patch has no structure to split
+FAINTEST = 1e-5  # of the brightest pixel
+SHAPES = 6  # of each patch: its flux, two shifts and three second moments
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    flux: Array  # [patch] Jy, absolute
+    centre: Array  # [patch, 2] radians east and north
+    covariance: Array  # [patch, 2, 2]
+    fringe: float  # radians: the wavelength over the longest baseline
+    has_w: bool = False  # whether the measurement equation has the w term
+    beams: Array | None = None  # [dataset, field, patch] the primary beam, if that has it
+
+    @classmethod
+    def of(cls, model: Array, cell: tuple[float, float], fringe: float, most: int) -> Patches:
+        """The patch that a Gaussian draws worst is halved across its length, again and again."""
+        size = abs(model)
+        x, y = np.nonzero(size > FAINTEST * size.max())
+        flux, places = size[x, y], np.array([(model.shape[0] // 2 - x) * cell[0], (y - model.shape[1] // 2) * cell[1]])
+
+        def described(pixels: Array) -> tuple[float, int, Array, float, Array, Array]:
+            own, total = places[:, pixels], flux[pixels].sum()
+            centre = own @ flux[pixels] / total
+            offsets = own - centre[:, None]
+            covariance = (offsets * flux[pixels]) @ offsets.T / total
+            length = np.sqrt(np.trace(covariance)) / fringe
+            return -total * length * (length > FINEST), int(pixels[0]), pixels, total, centre, covariance
+
+        patches = [described(np.arange(len(flux)))] if len(flux) else []
+        while 0 < len(patches) < most and patches[0][0] < 0:
+            _, _, pixels, _, centre, covariance = heapq.heappop(patches)
+            side = np.linalg.eigh(covariance)[1][:, 1] @ (places[:, pixels] - centre[:, None]) > 0
+            for half in (pixels[side], pixels[~side]):
+                heapq.heappush(patches, described(half))
+        fluxes, centres, covariances = (np.array([patch[column] for patch in patches]) for column in (3, 4, 5))
+        return cls(fluxes, centres.reshape(-1, 2), covariances.reshape(-1, 2, 2), fringe)
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+    def visibilities(self, u: Array, v: Array, w: Array, dataset: Array, field: Array) -> Array:
+        """[point, patch] in single precision."""
+        (east, north), spread = self.centre.T, self.covariance
+        depth = self.has_w * (np.sqrt(1 - east**2 - north**2) - 1)
+        phase = (2 * np.pi * np.stack([u, v, w], axis=1) @ np.array([east, north, depth])).astype(np.float32)
+        moments = -2 * np.pi**2 * np.array([spread[:, 0, 0], 2 * spread[:, 0, 1], spread[:, 1, 1]])
+        size = np.exp((np.stack([u * u, u * v, v * v], axis=1) @ moments).clip(-20).astype(np.float32))
+        size *= (self.flux if self.beams is None else self.flux * self.beams[dataset, field]).astype(np.float32)
+        values = np.empty(size.shape, np.complex64)
+        values.real, values.imag = size * np.cos(phase), size * np.sin(phase)
+        return values
+
+    def derivatives(self, visibilities: Array, u: Array, v: Array, parts: Array) -> None:
+        """Fill `parts` [real or imaginary, shape × patch, point], for changes as large as each patch itself."""
+        a, b = (axis.T @ np.array([u, v]) for axis in self._axes())
+        real, imaginary = (np.ascontiguousarray(part.T, float) for part in (visibilities.real, visibilities.imag))
+        for number, shape in enumerate((1.0, a, b, a * a / 2, a * b, b * b / 2)):
+            own, is_shift = parts[:, number * len(self) : (number + 1) * len(self)], number in (1, 2)
+            np.multiply(-imaginary if is_shift else real, shape, out=own[0])
+            np.multiply(real if is_shift else imaginary, shape, out=own[1])
+
+    def change(self, visibilities: Array, u: Array, v: Array, amounts: Array) -> Array:
+        """The same as `derivatives` @ amounts."""
+        (ax, ay), (bx, by) = self._axes()
+        flux, a, b, aa, ab, bb = amounts.reshape(SHAPES, -1)
+        unit = 1 / self.fringe  # so that single precision holds the products
+        terms = [
+            flux, 1j * unit * (a * ax + b * bx), 1j * unit * (a * ay + b * by),
+            unit**2 * (aa * ax**2 / 2 + ab * ax * bx + bb * bx**2 / 2),
+            unit**2 * (aa * ax * ay + ab * (ax * by + ay * bx) + bb * bx * by),
+            unit**2 * (aa * ay**2 / 2 + ab * ay * by + bb * by**2 / 2),
+        ]  # fmt: skip
+        u, v = u / unit, v / unit
+        return np.einsum("nk,kn->n", visibilities @ np.array(terms, np.complex64).T, [u**0, u, v, u * u, u * v, v * v])
+
+    def _axes(self) -> Array:
+        """[axis, east or north, patch]: 2π σ along each principal axis. A point may move as far as the finest patch."""
+        variances, directions = np.linalg.eigh(self.covariance + (FINEST * self.fringe) ** 2 * np.eye(2))
+        return np.asarray(2 * np.pi * (directions * np.sqrt(variances)[:, None, :]).transpose(2, 1, 0))

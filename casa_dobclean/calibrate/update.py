@@ -1,0 +1,166 @@
+"""The next calibration of all the data sets, from their sums against the latest model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casa_dobclean.calibrate import stations, weights
+from casa_dobclean.calibrate.calibration import Calibration, weights_on
+from casa_dobclean.calibrate.gains import GainSums, StationGains, logs_at_both_ends, product, summed
+from casa_dobclean.calibrate.intervals import numbered
+from casa_dobclean.calibrate.joint_step import sky_change
+from casa_dobclean.calibrate.patches import Patches
+from casa_dobclean.calibrate.schedule import AUTO
+from casa_dobclean.calibrate.solving import SIGNIFICANT, GainSolution, solve_gains, timing
+from casa_dobclean.calibrate.tracks import site_limit
+from casa_dobclean.core.arrays import Array
+
+WORTHWHILE = 3.0  # times what chance would let the gains save
+WORTH_WEIGHING = 0.1  # of χ², that new weights must take away
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """What a call and its data fix for every update."""
+
+    variance: float  # of a real or imaginary part of weight 1
+    by_hand: bool = True  # whether each hand has amplitudes of its own
+    flags: bool = False  # whether stations that close no loop are flagged
+    solved: tuple[float, float] = (0.0, math.inf)  # wavelengths: the baselines that gains are solved on
+    site_limit: float = 0.0  # wavelengths: shorter baselines see `site_flux`, whatever the model
+    site_flux: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    calibrations: list[Calibration]
+    parameters: float = 0.0  # of the gains, that the data determined; 0 if no gain differs from 1
+    freedom: float = 1.0  # the share of the data's degrees of freedom that those leave
+    snr: float = 0.0  # of a typical station in a scan
+    intervals: tuple[str, str] = ("", "")  # of the phases and of the amplitudes; '' for none
+    amplitude_rms: float = 0.0  # of ln|gain|
+    phase_rms: float = 0.0  # radians
+    chi2: float = math.inf  # for each degree of freedom, in units of the noise, against the model it was solved with
+    saving: float = 0.0  # Fisher's F: how many times more the gains save, since the last ones, than chance would
+    weighed: float = 0.0  # the share of χ² that the weights take away, since the last ones
+    unexplained: float = 0.0  # the same, since the data as given
+
+    @property
+    def is_worthwhile(self) -> bool:
+        return self.saving > WORTHWHILE or self.weighed > WORTH_WEIGHING
+
+
+def update(
+    sums: GainSums, last: list[Calibration], rules: Rules, intervals: tuple[str, str], patches: Patches | None = None
+) -> Update:
+    """With `patches` the sky moves too. Without, the gains are solved against the model as it is."""
+    solver = _Solver(sums, rules, len(last))
+    before = logs_at_both_ends([each.gains for each in last], sums)
+    unchanged = solver.left_by(before)
+    factors = weights.wild_factors(unchanged, has_gains=False) * weights_on(last, sums).clip(weights.WILD)
+    if patches:
+        logs = logs_at_both_ends([each.gains for each in solver.solutions(factors, (AUTO, AUTO), False)], sums)
+        factors = solver.factors(logs)
+        solver.move_sky(factors, logs, patches)
+    solutions = solver.solutions(factors, intervals)
+    gains = [
+        each.gains if rules.flags else replace(each.gains, flagged=each.gains.flagged & False) for each in solutions
+    ]
+    parameters = sum(each.parameters for each in solutions)
+    if intervals[1]:
+        gains, scales = solver.on_one_scale(gains, factors)
+        gains, parameters = solver.with_site_flux_kept(gains), parameters + scales
+    logs = logs_at_both_ends(gains, sums)
+    factors, left = solver.factors(logs), solver.left_by(logs)
+    count, chi2 = max(2 * int(sums.count.sum()), 1), float(left.chi2 @ factors)
+    share = np.minimum(left.power, stations.SURE)
+    share = share / max(2 * share.sum(), 1e-30)
+    return Update(
+        calibrations=[
+            Calibration.of(own, sums.take(here), factors[here]) for own, here in zip(gains, solver.parts, strict=True)
+        ],
+        parameters=parameters,
+        freedom=max(1 - parameters / count, 0.1),
+        snr=max(each.snr for each in solutions),
+        intervals=(max(each.intervals[0] for each in solutions), max(each.intervals[1] for each in solutions)),
+        amplitude_rms=math.sqrt(np.sum(share * logs.real**2)),
+        phase_rms=math.sqrt(np.sum(share * np.angle(np.exp(1j * logs.imag)) ** 2)),
+        chi2=chi2 / max(count - parameters, 1),
+        saving=solver.saving(solver.left_by(before).weighted(factors), left.weighted(factors), parameters),
+        weighed=1 - chi2 / max(float(left.chi2 @ weights_on(last, sums)), 1e-30),
+        unexplained=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
+    )
+
+
+class _Solver:
+    """The sums with weights of 1 / variance, and a model that may move."""
+
+    def __init__(self, sums: GainSums, rules: Rules, datasets: int) -> None:
+        distance = np.hypot(sums.u, sums.v)
+        self._is_solved = (distance >= rules.solved[0]) & (distance <= rules.solved[1])
+        self._on_site = distance < rules.site_limit
+        self._sums, self._rules = sums.weighted(np.array(1 / rules.variance)), rules
+        if self._on_site.any():
+            self._sums = self._sums.with_more_sky(
+                self._on_site * (rules.site_flux - sums.model / sums.weight.clip(1e-30))
+            )
+        self.parts = [sums.dataset == dataset for dataset in range(datasets)]
+        self._stretch = np.zeros(len(sums), int)
+        for here in filter(np.any, self.parts):
+            self._stretch[here] = self._stretch.max() + 1 + timing(self._sums.take(here), 1.0)[2]
+        self._block = weights.blocks_of(sums, self._stretch)
+
+    def left_by(self, logs: Array) -> GainSums:
+        return self._sums.calibrated(product(logs)).at_own_flux()
+
+    def factors(self, logs: Array) -> Array:
+        wild = weights.wild_factors(left := self.left_by(logs))
+        return wild * weights.floor_factors(left.weighted(wild), self._block)
+
+    def solutions(self, factors: Array, intervals: tuple[str, str], is_final: bool = True) -> list[GainSolution]:
+        used = self._sums.weighted(factors * self._is_solved)
+        return [solve_gains(used.take(here), 1.0, *intervals, self._rules.by_hand, is_final) for here in self.parts]
+
+    def move_sky(self, factors: Array, logs: Array, patches: Patches) -> None:
+        used = self._sums.weighted(factors * self._is_solved * ~self._on_site)
+        self._sums = self._sums.with_more_sky(sky_change(used, logs, self._stretch, patches) * ~self._on_site)
+
+    def on_one_scale(self, gains: list[StationGains], factors: Array) -> tuple[list[StationGains], int]:
+        """Windows at one frequency get their mean flux scale, if they clearly differ. Also returns how many did."""
+        left = self._sums.calibrated(product(logs_at_both_ends(gains, self._sums))).weighted(factors * self._is_solved)
+        window = numbered(left.dataset, left.window)
+        one, power = np.unique(window, return_index=True)[1], summed(window, left.power)
+        colour, logs, present = left.colour[one], np.log(left.flux_ratios(window)), power > 0
+        says = np.minimum(power, 1 / 0.01**2)  # no flux scale is known to better than 1%
+        logs -= (summed(colour, says * logs) / summed(colour, says).clip(1e-30))[colour]
+        misfit = max(left.at_own_flux().chi2.sum() / max(2 * left.count.sum(), 1), 1)
+        logs *= (
+            present & (summed(colour, power * logs**2) > SIGNIFICANT * misfit * summed(colour, present * 1.0))[colour]
+        )
+        gains = list(gains)
+        for place in np.flatnonzero(logs):
+            dataset, number = left.dataset[one[place]], left.window[one[place]]
+            gains[dataset] = gains[dataset].scaled(logs[place] * (gains[dataset].window == number))
+        return gains, int(np.count_nonzero(logs))
+
+    def with_site_flux_kept(self, gains: list[StationGains]) -> list[StationGains]:
+        """Baselines within sites see the whole flux, and are calibrated to it with more care than any other."""
+        distance = np.hypot(self._sums.u, self._sums.v)
+        within = self._sums.take(distance < site_limit(distance))
+        if not len(within):
+            return gains
+        scale = float(np.median(logs_at_both_ends(gains, within).real.sum(axis=0)))
+        return [own.scaled(-scale) for own in gains]
+
+    def saving(self, before: GainSums, after: GainSums, parameters: float) -> float:
+        """What the model lacks lasts from row to row, so chance is judged also by what the blocks' means leave."""
+        if not parameters:
+            return 0.0
+        chi2, weight = weights.block_chi2(after, self._block)
+        blocks = np.count_nonzero(weight)
+        by_blocks = chi2.sum() / max(2 * blocks - parameters, blocks)
+        by_rows = after.chi2.sum() / max(2 * after.count.sum() - parameters, 1)
+        return float((before.chi2.sum() - after.chi2.sum()) / parameters / max(by_blocks, by_rows, 1))

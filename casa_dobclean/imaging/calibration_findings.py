@@ -1,0 +1,94 @@
+"""What the user must know of the gains and the weights that a run has fitted."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from casa_dobclean.calibrate.search import DIFFERENT
+from casa_dobclean.calibrate.solving import FAINTEST
+from casa_dobclean.calibrate.update import Update
+from casa_dobclean.calibrate.weights import WILD
+from casa_dobclean.casa import calibration, log
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.rounds import Rounds
+
+LARGE = 0.25  # rms of ln(gain): such errors spoil .image at a glance
+NOTABLE = 0.5  # of χ², that rows must hold for a warning
+MOST_NAMED = 3
+
+
+def tell(rounds: Rounds) -> dict[str, Any]:
+    """Log it, and return the figures for the result."""
+    job, new = rounds.job, rounds.last.update or Update([])
+    rows = sum(int(np.count_nonzero(own.factors < WILD)) for own in new.calibrations)
+    if job.profile.lopsided_row and job.parameters.solver.niter:
+        log.warn(
+            "lopsided-weights",
+            f"One hand has over {calibration.ABSURD:.0f} times the other's weight, as on "
+            f"{calibration.row_name(job.parameters.selection, *job.profile.lopsided_row)}. That raises the noise in "
+            ".image and .residual. Flag such rows, or set the weights with statwt",
+        )
+    if rows:
+        _tell_rows(job, new, rows)
+    if job.parameters.solver.selfcal:
+        _tell_selfcal(rounds, bool(new.parameters))
+    elif new.parameters:
+        figures = f"The stations' gains are off by {new.amplitude_rms:.1%} and {math.degrees(new.phase_rms):.1f}° rms"
+        text = f"{figures}. .model allows for that, but .image and .residual do not: selfcal='auto' calibrates them too"
+        if math.hypot(new.amplitude_rms, new.phase_rms) > LARGE:
+            log.warn("large-gains", text)
+        else:
+            log.notice(text)
+    rms = {"amplitude_rms": new.amplitude_rms, "phase_rms": math.degrees(new.phase_rms)}
+    return {"fitted": bool(new.parameters), **rms, "wild_rows": rows}
+
+
+def _tell_rows(job: Job, new: Update, count: int) -> None:
+    worst = sorted(
+        (factor, dataset, *own.row(place))
+        for dataset, own in enumerate(new.calibrations)
+        for place, factor in zip(*own.lightest(MOST_NAMED), strict=True)
+        if factor < WILD
+    )
+    names = "; ".join(calibration.row_name(job.parameters.selection, *row[1:]) for row in worst[:MOST_NAMED])
+    text = (
+        f"Neither the sky nor the gains explain {count} row{'s' * (count > 1)}, the worst on {names}. "
+        "They hardly count in .model, but they do in .image and .residual: flag them"
+    )
+    if new.unexplained > NOTABLE:
+        log.warn("wild-rows", text)
+    else:
+        log.info(text)
+
+
+def _tell_selfcal(rounds: Rounds, has_changed: bool) -> None:
+    origin = rounds.last.origin
+    if origin.site_limit:
+        log.notice(
+            f"Baselines within sites see {origin.site_flux:.3g} Jy, of which the others resolve out all but "
+            f"{rounds.last.diagnostics.result.flux:.3g} Jy. They are calibrated but not imaged, as with "
+            f"uvrange='>{origin.site_limit / 1e6:.3g}Mlambda'"
+        )
+    if not has_changed and rounds.snr < FAINTEST:
+        log.warn(
+            "selfcal-too-faint",
+            f"The source is too faint to self-calibrate, with a signal-to-noise ratio of {rounds.snr:.2g} for a "
+            "station in a scan, so the data are imaged as they are. Select more of the band, or leave out selfcal",
+        )
+    elif not has_changed:
+        log.notice("Self-calibration did not improve the fit, so the data are imaged as they are")
+    elif not origin.has_position:
+        log.warn(
+            "position-lost",
+            "Self-calibration lost the absolute position, and put the source at the image's centre. "
+            "A startmodel at the right position keeps it",
+        )
+    if has_changed and origin.rival >= DIFFERENT:
+        log.warn(
+            "image-undecided",
+            f"The data do not decide the image: self-calibration from several starts ended on images that differ "
+            f"by {origin.rival:.0%} and fit equally well. Add stations or time, or give a startmodel",
+        )

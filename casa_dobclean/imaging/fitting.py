@@ -1,0 +1,139 @@
+"""The one loop: fit the sky, look for sources beyond it, update the gains, and fit again until nothing changes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from casa_dobclean.calibrate.schedule import AUTO, POINT, finer, parse
+from casa_dobclean.calibrate.update import Update
+from casa_dobclean.casa import log
+from casa_dobclean.core.arrays import TOTAL_INTENSITY
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.imaging import calibration_findings, regridding, saved_rounds, selfcal, starts, verdict
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.result import Interrupted, Result
+from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
+
+MOST_ROUNDS = 12
+CUT_SHORT = (Ending.USER, Ending.NITER, Ending.NMAJOR, Ending.EMPTY_MASK)  # gains would take up what is left
+
+
+def fit(job: Job, make_model: Callable[[Job], Result]) -> Result:
+    """The judged result, with its images under the job's names. After Ctrl-C it may raise `Interrupted`."""
+    if job.parameters.solver.selfcal:
+        return _self_calibrate(job, make_model)
+    rounds = Rounds(job, make_model)
+    try:
+        if not saved_rounds.resume(rounds):
+            solver = job.parameters.solver
+            mends_weights = (
+                job.profile.lopsided_row and solver.fitgains and solver.niter and job.parameters.continuing.calcres
+            )
+            rounds.fit(AS_GIVEN, unit_update(job) if mends_weights else None, Origin())
+        if job.parameters.solver.niter:
+            _until_settled(rounds)
+    except KeyboardInterrupt:
+        if rounds.best is None:
+            raise
+        raise Interrupted(_on_data_as_given(rounds, rounds.last.diagnostics.result)) from None
+    return _on_data_as_given(rounds, _judged(rounds))
+
+
+def _until_settled(rounds: Rounds) -> None:
+    for _ in range(MOST_ROUNDS):
+        while rounds.add_outliers():
+            pass
+        new = _next_calibration(rounds)
+        if new is None or not rounds.fit(step_name(new), new, rounds.last.origin, must_beat=rounds.last.is_whole):
+            return
+        saved_rounds.save(rounds)
+
+
+def _next_calibration(rounds: Rounds) -> Update | None:
+    """None if it would change nothing, or could not be trusted."""
+    last, solver = rounds.last, rounds.job.parameters.solver
+    if not solver.fitgains or (not solver.selfcal and not _can_fit_gains(rounds)):
+        return None
+    # The sample has the mean of the hands, and of large data it may miss the wild rows.
+    is_suspect = solver.selfcal or (
+        last.diagnostics.is_above_noise if last.step == AS_GIVEN else last.diagnostics.misfits
+    )
+    if not is_suspect and not rounds.sample_shows_gains():
+        return None
+    new = rounds.update((AUTO, AUTO), last.origin)
+    if not solver.selfcal and starts.are_useless(new):
+        return None
+    return new if new.is_worthwhile or not last.is_whole else None
+
+
+def _can_fit_gains(rounds: Rounds) -> bool:
+    job, result = rounds.job, rounds.last.diagnostics.result
+    if job.grid.stokes[0] not in TOTAL_INTENSITY:
+        log.info("No gains are fitted, since the image holds no total intensity to solve them against")
+    elif result.ending in CUT_SHORT:
+        log.info(f"No gains are fitted, since the model is unfinished: {result.ending.description}")
+    else:
+        return job.parameters.continuing.calcres
+    return False
+
+
+def _judged(rounds: Rounds) -> Result:
+    for finding in rounds.last.findings:
+        log.warn(*finding)
+    return replace(verdict.judge(rounds.last.diagnostics), gains=calibration_findings.tell(rounds))
+
+
+def _on_data_as_given(rounds: Rounds, result: Result) -> Result:
+    return regridding.regridded(result, rounds.job, rounds.shelf) if rounds.last.update else result
+
+
+def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
+    schedule, rounds = job.parameters.solver.selfcal, Rounds(selfcal.to_solve_with(job), make_model)
+    try:
+        if not saved_rounds.resume(rounds):
+            starts.start(rounds, schedule)
+        if schedule[-1] == AUTO:
+            _until_settled(rounds)
+        else:
+            _follow(rounds, schedule[schedule[0] == POINT :])
+        if not rounds.last.is_whole:
+            rounds.fit(rounds.last.step, rounds.last.update, rounds.last.origin, must_beat=False)
+        _set_flux_scale(rounds, job.parameters.solver.totalflux)
+    except KeyboardInterrupt:  # the same call goes on from the last round
+        raise KeyboardInterrupt from None
+    is_asked_for = selfcal.is_as_asked(job)
+    result = _judged(rounds) if is_asked_for else rounds.last.diagnostics.result
+    calibrated, record = selfcal.write_copies(rounds, job)
+    if is_asked_for:
+        return replace(regridding.regridded(result, calibrated, rounds.shelf), selfcal=record)
+    gains = calibration_findings.tell(rounds)
+    rounds.shelf.discard()
+    plain = calibrated.parameters.replace(selfcal=[], fitgains=False)
+    result = fit(replace(calibrated, parameters=plain), make_model)
+    return replace(result, job=replace(result.job, parameters=calibrated.parameters), selfcal=record, gains=gains)
+
+
+def _follow(rounds: Rounds, steps: list[str]) -> None:
+    for mode, interval in map(parse, steps[rounds.steps_done :]):
+        while rounds.add_outliers():
+            pass
+        last, (phase, amplitude) = rounds.last, rounds.asked
+        asked = (interval, amplitude) if mode == "p" else (finer(phase, interval), interval)
+        new = rounds.update(asked, last.origin)
+        if (new.parameters or last.update) and rounds.fit(
+            step_name(new, asked), new, last.origin, must_beat=last.is_whole
+        ):
+            rounds.asked = asked
+        rounds.steps_done += 1
+        saved_rounds.save(rounds)
+
+
+def _set_flux_scale(rounds: Rounds, wanted: float) -> None:
+    last = rounds.last
+    if wanted and (flux := selfcal.total_flux(last)) > 0:
+        new = last.update or rounds.update((AUTO, AUTO), last.origin)
+        scaled = replace(new, calibrations=[each.scaled(math.log(flux / wanted)) for each in new.calibrations])
+        origin = replace(last.origin, site_flux=last.origin.site_flux * wanted / flux)
+        rounds.fit("total flux", scaled, origin, must_beat=False)

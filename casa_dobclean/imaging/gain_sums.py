@@ -1,0 +1,175 @@
+"""All the data against a model, reduced to the sums that gains are solved from."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.calibrate.calibration import hands_of
+from casa_dobclean.calibrate.gains import ADDITIVE, GainSums
+from casa_dobclean.calibrate.intervals import nearest, numbered, usual_step
+from casa_dobclean.calibrate.patches import Patches
+from casa_dobclean.casa import calibration, subsets, visibilities
+from casa_dobclean.casa.visibilities import Chunk, SpectralWindow
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.data import transform
+from casa_dobclean.data.summary import Visibilities
+from casa_dobclean.imaging import comparison
+from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.prediction import predict
+
+BAND = 0.02  # the share of the frequency over which channels are summed
+MOST_ENTRIES = 2**21  # they take 200 bytes each; with more, times are summed too
+MOST_TRANSFORMED = 2**21  # samples that are held at once
+
+MOST_PATCHES = 100
+BEAM_WIDTH = 1.13  # wavelengths per dish diameter, at half power
+
+
+def sums_of(job: Job, sky: Array | None = None) -> GainSums:
+    """Against the job's .model, or against `sky`: Jy/pixel on its grid, the same at every frequency."""
+    scans = [calibration.scans(vis) for vis in job.parameters.selection.vis]
+    bands = max(len(np.unique(_bands(window.frequencies))) for window in job.profile.weights)
+    excess = 2 * bands * job.profile.rows / MOST_ENTRIES
+    seconds = math.ceil(excess) * usual_step(scans[0][0]) if excess > 1 else 0.0
+    pairs = _by_transform(job, sky) if sky is not None or _can_transform(job) else _by_gridder(job)
+    colours, pieces = _colours(list(job.profile.weights)), list[GainSums]()
+    for chunk, model in pairs:
+        times, numbers = scans[dataset := chunk.window.dataset]
+        colour = colours.get((dataset, chunk.window.number), 0)
+        pieces += _entries(chunk, model, numbers[nearest(times, chunk.time)], colour, seconds)
+    sums = GainSums.join(pieces)
+    labels = sums.band, sums.first, sums.second, sums.time, sums.field, sums.window, sums.dataset
+    points = Visibilities(sums.u, sums.v, sums.w, sums.data, sums.weight, *labels)
+    (u, v, w), to_centre = transform.turned_to(points, job.profile, job.grid)
+    return dataclasses.replace(sums, u=u, v=v, w=w, data=sums.data * to_centre, model=sums.model * to_centre)
+
+
+def sums_of_sample(samples: Samples) -> GainSums:
+    """As if all were one hand of one data set: enough to tell whether there are gains."""
+    assert samples.frequency is not None
+    weight, data, model, none = samples.weight, samples.data, samples.model, np.zeros(len(samples.u), int)
+    products = weight * data * model.conj(), weight * abs(model) ** 2, weight * abs(data) ** 2, none + 1
+    linear = weight, weight * data, weight * model, samples.u, samples.v, none, _bands(samples.frequency)
+    sums = GainSums(
+        *products,
+        *linear,
+        numbered(linear[-1]),
+        samples.first,
+        samples.second,
+        none,
+        none,
+        none,
+        samples.time,
+        none,
+        none,
+    )
+    return sums.merged(numbered(sums.time, sums.band, sums.first, sums.second))
+
+
+def patches_of(job: Job) -> Patches:
+    """Of the first Stokes plane's mean over the channels."""
+    profile, grid, gridder = job.profile, job.grid, job.parameters.gridding.gridder
+    with job.images() as images:
+        channels = range(len(grid.frequencies))
+        model = sum(images.read(".model", (0, channel)) for channel in channels) / len(channels)
+    fringe = 1 / float(np.hypot(profile.extremes.u, profile.extremes.v).max())
+    patches = Patches.of(np.asarray(model), grid.cell, fringe, MOST_PATCHES)
+    if gridder != "mosaic" or not profile.dish:
+        return dataclasses.replace(patches, has_w=gridder == "wproject")
+    beams = np.zeros((*(np.max(list(profile.directions), axis=0) + 1), len(patches)))
+    width = BEAM_WIDTH * LIGHT_SPEED / grid.frequencies.mean() / profile.dish
+    for place, direction in profile.directions.items():
+        offsets = patches.centre - (grid.centre.axes() @ direction.axes()[2])[:2]
+        beams[place] = 0.5 ** (4 * np.sum(offsets**2, axis=1) / width**2)
+    return dataclasses.replace(patches, beams=beams)
+
+
+def _bands(frequencies: Array) -> Array:
+    return (np.log(frequencies) // BAND).astype(int)
+
+
+def _colours(windows: list[SpectralWindow]) -> dict[tuple[int, int], int]:
+    """By data set and window: the place of the first window that has about the same frequencies."""
+    middles = np.array([window.frequencies.mean() for window in windows])
+    halves = np.array([(np.ptp(window.frequencies) + window.channel_width) / 2 for window in windows])
+    first = (abs(middles[:, None] - middles) <= np.minimum(halves[:, None], halves)).argmax(axis=1)
+    return {(window.dataset, window.number): int(place) for window, place in zip(windows, first, strict=True)}
+
+
+def _can_transform(job: Job) -> bool:
+    """Each batch takes its own FFT of every channel, and one plane serves both hands."""
+    is_cheap = job.profile.count <= MOST_TRANSFORMED or len(job.grid.frequencies) == 1
+    return is_cheap and len(job.grid.stokes) == 1 and all(map(comparison.is_one_transform, job.fields))
+
+
+def _by_transform(job: Job, sky: Array | None) -> Iterator[tuple[Chunk, Array]]:
+    """Each chunk with its model [1, channel, row]."""
+    batch: list[Chunk] = []
+    for chunk in visibilities.read_chunks(job.parameters.selection):
+        batch.append(chunk)
+        if sum(each.data[0].size for each in batch) > MOST_TRANSFORMED:
+            yield from _transformed(job, batch, sky)
+            batch = []
+    yield from _transformed(job, batch, sky) if batch else ()
+
+
+def _transformed(job: Job, chunks: list[Chunk], sky: Array | None) -> Iterator[tuple[Chunk, Array]]:
+    places = [np.nonzero(~chunk.flag.all(axis=0) & np.isfinite(chunk.uvw).all(axis=0)) for chunk in chunks]
+    points = Visibilities.join([Visibilities.at(chunk, *place) for chunk, place in zip(chunks, places, strict=True)])
+    values = comparison.transformed(job, points, sky)
+    parts = np.split(values, np.cumsum([len(row) for _, row in places])[:-1])
+    for chunk, place, part in zip(chunks, places, parts, strict=True):
+        model = np.zeros(chunk.data.shape[1:], complex)
+        model[place] = part
+        yield chunk, model[None]
+
+
+def _by_gridder(job: Job) -> Iterator[tuple[Chunk, Array]]:
+    """Each chunk with its model [correlation, channel, row], which CASA predicts into a copy."""
+    p = job.parameters
+    with tempfile.TemporaryDirectory(dir=Path(job.prefix).parent) as folder:
+        names = [f"{folder}/{dataset}.ms" for dataset in range(len(p.selection.vis))]
+        for dataset, name in enumerate(names):
+            calibration.write_copy_for_model(p.selection, dataset, visibilities.select(p.selection, dataset)[0], name)
+        copy = p.replace(vis=names, timerange=[""] * len(names))
+        # A station with one hand is calibrated, and helps to calibrate, even where the image leaves it out.
+        predict(job, copy.replace(stokes="pseudoI") if p.geometry.stokes == "I" else copy, "modelcolumn")
+        for chunk, model in subsets.read_with_model(copy.selection):
+            yield chunk, model.data
+
+
+def _entries(chunk: Chunk, model: Array, scan: Array, colour: int, seconds: float) -> Iterator[GainSums]:
+    """With u, v, w and the phases at each row's own field. With `seconds`, rows are summed over so long."""
+    window, weights = chunk.window, calibration.sound_weights(chunk.stored_weight)
+    bands = _bands(window.frequencies)
+    time = (chunk.time // seconds + 0.5) * seconds if seconds else chunk.time
+    by_row = {"first": chunk.antenna1, "second": chunk.antenna2, "time": time, "scan": scan, "field": chunk.field}
+    for place, name in enumerate(window.correlations):
+        if name not in TOTAL_INTENSITY:
+            continue
+        with np.errstate(all="ignore"):
+            good = ~chunk.flag[place] & np.isfinite(chunk.data[place] * weights[place]) & (weights[place] > 0)
+        predicted = model[place % len(model)]
+        data, weight = np.where(good, chunk.data[place], 0), np.where(good & (predicted != 0), weights[place], 0)
+        for band in np.unique(bands):
+            channels = slice(*np.flatnonzero(bands == band)[[0, -1]] + [0, 1])
+            row = np.flatnonzero(good[channels].any(axis=0) & np.isfinite(chunk.uvw).all(axis=0))
+            if not len(row):
+                continue
+            w, v, m = (values[channels][:, row] for values in (weight, data, predicted))
+            products = w * v * m.conj(), w * abs(m) ** 2, w * abs(v) ** 2, w > 0, w, w * v, w * m
+            uvw = chunk.uvw[:, row] * window.frequencies[channels].mean() / LIGHT_SPEED
+            columns = dict(zip((*ADDITIVE, *"uvw"), (*(each.sum(axis=0) for each in products), *uvw), strict=True))
+            shared = {"band": band, "colour": colour, "hand": hands_of(name)[0]}
+            shared |= {"window": window.number, "dataset": window.dataset}
+            columns |= {label: np.full(len(row), value) for label, value in shared.items()}
+            sums = GainSums(**columns, **{label: values[row] for label, values in by_row.items()})
+            yield sums.merged(numbered(sums.time, sums.field, sums.first, sums.second)) if seconds else sums

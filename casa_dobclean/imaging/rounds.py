@@ -1,0 +1,243 @@
+"""Fits of the sky to the data under one calibration after another, and the best of them."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from casa_dobclean.calibrate.calibration import Calibration
+from casa_dobclean.calibrate.schedule import AUTO, baseline_range
+from casa_dobclean.calibrate.update import Rules, Update, update
+from casa_dobclean.casa import calibration, log
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.data import gridder_input
+from casa_dobclean.data.summary import DataSummary, summarise
+from casa_dobclean.imaging import gain_sums, outliers
+from casa_dobclean.imaging.diagnostics import Diagnostics
+from casa_dobclean.imaging.job import Inheritance, Job
+from casa_dobclean.imaging.result import Result
+from casa_dobclean.imaging.shelf import Shelf
+
+AS_GIVEN = "as given"
+TOLERANCE = 1.05  # a fit that made no sky of errors may leave a little more χ² than one that did
+MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
+MOST_SEARCHES = 3  # for outliers: each may uncover sources ten times fainter
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What every round takes over from the first model."""
+
+    has_position: bool = True
+    rival: float = 0.0  # of a joint fit: how far another sky that fits as well differs
+    site_limit: float = 0.0  # wavelengths: shorter baselines are calibrated against `site_flux`, and not imaged
+    site_flux: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """A calibration, and the fit to the data under it."""
+
+    step: str
+    update: Update | None  # None for the data as given
+    origin: Origin
+    diagnostics: Diagnostics
+    findings: list[log.Finding]
+    is_whole: bool  # whether it is the fit that the call asked for, and not just a model to solve against
+
+    @property
+    def chi2(self) -> float:
+        """Reduced, by the data's own weights."""
+        return self.diagnostics.goodness.chi2 if self.diagnostics.goodness else math.inf
+
+    @property
+    def score(self) -> float:
+        """χ² for each degree of freedom that is left: gains that only fit the noise do not lower it."""
+        return self.chi2 / (self.update.freedom if self.update else 1)
+
+
+@dataclass(eq=False)
+class Rounds:
+    job: Job  # on the data as given, with the fields that have been found
+    make_model: Callable[[Job], Result]
+    history: list[dict[str, Any]] = field(default_factory=list)
+    snr: float = 0.0  # the highest of any update
+    best: Round | None = None
+    asked: tuple[str, ...] = ("", "")  # of a schedule: its intervals so far, for phases and amplitudes
+    steps_done: int = 0
+
+    def __post_init__(self) -> None:
+        self.shelf, self._searches = Shelf(self.job), 0
+        self._solved: tuple[tuple[object, ...], Update] | None = None
+
+    @property
+    def last(self) -> Round:
+        """The best so far, whose images have the job's names."""
+        assert self.best
+        return self.best
+
+    def fit(self, step: str, new: Update | None, origin: Origin, niter: int = -1, must_beat: bool = True) -> bool:
+        """Fit the sky afresh under a calibration. That is undone if it is worse, and True returned if not."""
+        return self._fit(self.job, step, new, origin, niter, must_beat)
+
+    def add_outliers(self) -> bool:
+        """Fit again, with a field for each source that the fit shows beyond the image. True if that was better."""
+        last = self.last
+        if self._searches == MOST_SEARCHES or not last.is_whole or not last.diagnostics.is_above_noise:
+            return False
+        if not (grown := outliers.extended(self.job, last.diagnostics.sources_beyond)):
+            return False
+        kept = self._fit(grown, last.step, last.update, last.origin)
+        self._searches = self._searches + 1 if kept else MOST_SEARCHES
+        return kept
+
+    def sample_shows_gains(self) -> bool:
+        """Whether a new calibration would change anything, by a test that costs next to nothing."""
+        samples = self.last.diagnostics.samples
+        if samples is None:
+            return False
+        sums, rules = gain_sums.sums_of_sample(samples), self._rules(Origin())
+        new, last = update(sums, [Calibration()], rules, (AUTO, AUTO)), self.last.update or unit_update(self.job)
+        # A new calibration would replace all the gains, so it must save enough for all.
+        return replace(new, saving=new.saving * new.parameters / max(new.parameters, last.parameters, 1)).is_worthwhile
+
+    def update(self, intervals: tuple[str, str], origin: Origin, sky: Array | None = None) -> Update:
+        """Against `sky`, or else against the best fit's model, which moves with the gains if it is whole."""
+        last, question = self.last, (self.last, intervals, origin, sky is None)
+        if self._solved and self._solved[0] == question:
+            return self._solved[1]
+        before = last.update.calibrations if last.update and sky is None else unit_update(self.job).calibrations
+        patches = gain_sums.patches_of(self.job) if last.is_whole and sky is None else None
+        new = update(gain_sums.sums_of(self.job, sky), before, self._rules(origin), intervals, patches)
+        self._solved = question, new
+        self.snr = max(self.snr, new.snr)
+        return new
+
+    def _rules(self, origin: Origin) -> Rules:
+        job, solver = self.job, self.job.parameters.solver
+        low, high, is_metric = baseline_range(solver.solveuvrange)
+        scale = float(job.profile.sample.frequency.mean()) / LIGHT_SPEED if is_metric else 1.0
+        # Amplitudes of each hand would change the polarisation, so they are solved only if that is not imaged.
+        by_hand = not set(job.grid.stokes) & set("QUV")
+        limits = (scale * low, scale * high)
+        return Rules(
+            job.profile.variance or 1.0, by_hand, bool(solver.selfcal), limits, origin.site_limit, origin.site_flux
+        )
+
+    def _fit(
+        self, job: Job, step: str, new: Update | None, origin: Origin, niter: int = -1, must_beat: bool = True
+    ) -> bool:
+        best = self.best
+        if best:
+            self.shelf.put_away()
+        try:
+            made = self._made(job, step, new, origin, niter)
+        except KeyboardInterrupt:
+            if best:
+                self.shelf.bring_back()
+            raise
+        count = made.diagnostics.job.profile.count if made else 0
+        flagged = max(1 - count / imaged_count(job.profile, origin), 0.0)
+        is_lossy = origin.has_position and flagged > MOST_NEW_FLAGS
+        kept = bool(made and not is_lossy and (not (best and must_beat) or made.score < TOLERANCE * best.score))
+        if made:
+            flux = made.diagnostics.result.flux
+            self.history.append({"step": step, "chi2": made.chi2, "flux": flux, "flagged": flagged, "kept": kept})
+        if made and new:
+            undone = "" if kept else ". That is no better, so it is undone"
+            log.info(f"With gains, {step}: reduced chi-squared {made.chi2:.4g}, model flux {flux:.4g} Jy{undone}")
+        if kept:
+            self.job, self.best = job, made
+            self.shelf.empty()
+            self._keep_drawn_mask()
+        else:
+            self.shelf.bring_back()
+        return kept
+
+    def _made(self, job: Job, step: str, new: Update | None, origin: Origin, niter: int) -> Round | None:
+        if self.best or new:
+            job = for_each_field(job, _afresh)
+        if new:
+            job = _calibrated(job, new.calibrations, origin)
+        if not job.profile.count:
+            return None
+        if niter >= 0:
+            job = for_each_field(job, lambda field: replace(field, parameters=field.parameters.replace(niter=niter)))
+        with log.collecting_warnings(quietly=True) as findings:
+            return Round(step, new, origin, Diagnostics(self.make_model(job)), findings, niter < 0)
+
+    def _keep_drawn_mask(self) -> None:
+        """The user draws the windows once."""
+        job = self.job
+        if job.parameters.solver.interactive and Path(job.prefix + ".mask").exists():
+            with self.shelf.keeping():
+                drawn = shutil.copytree(job.prefix + ".mask", Path(job.prefix).with_name("drawn.mask"))
+            windows = {"interactive": False, "mask": [str(drawn)], "usemask": "user", "pbmask": 0.0}
+            self.job = replace(job, parameters=job.parameters.replace(**windows))
+
+
+def unit_update(job: Job) -> Update:
+    return Update([Calibration()] * len(job.parameters.selection.vis))
+
+
+def step_name(new: Update, asked: tuple[str, str] = (AUTO, AUTO)) -> str:
+    phase, amplitude = (found if wanted == AUTO else wanted for wanted, found in zip(asked, new.intervals, strict=True))
+    return f"ap:{amplitude}" if amplitude else f"p:{phase or 'all'}"
+
+
+def for_each_field(job: Job, change: Callable[[Job], Job]) -> Job:
+    return replace(change(job), outliers=tuple(map(change, job.outliers)))
+
+
+def imaged_count(profile: DataSummary, origin: Origin) -> float:
+    """Of the visibilities as given."""
+    return profile.count * float((profile.sample.u**2 + profile.sample.v**2 >= origin.site_limit**2).mean())
+
+
+def on_copies(parameters: Parameters, paths: list[str], origin: Origin) -> Parameters:
+    """Copies hold only the selected rows."""
+    limits = {"uvrange": [f">{origin.site_limit:.0f}lambda"] * len(paths)} if origin.site_limit else {}
+    return parameters.replace(vis=paths, timerange=[""] * len(paths), **limits)
+
+
+def on_data(job: Job, parameters: Parameters, profile: DataSummary, prefix: str) -> Job:
+    """The job on the data that `parameters` select. Scratch copies of them are named `prefix`.*"""
+    gridded = gridder_input.prepare(parameters, profile, job.grid, prefix)
+
+    def moved(field: Job) -> Job:
+        own = replace(field.parameters, selection=parameters.selection).replace(calcpsf=True, calcres=True)
+        return replace(field, parameters=own, profile=profile, gridder_input=gridded)
+
+    return for_each_field(job, moved)
+
+
+def _afresh(field: Job) -> Job:
+    """From the call's own start: a model keeps what it has made of the errors that its data had."""
+    return replace(field, checkpoint=None, inheritance=replace(field.inheritance, resume=False))
+
+
+def _calibrated(job: Job, calibrations: list[Calibration], origin: Origin) -> Job:
+    p, prefix = job.parameters, job.prefix + ".calibrated"
+    paths = [f"{prefix}{dataset}.ms" for dataset in range(len(calibrations))]
+    for dataset, path in enumerate(paths):
+        calibration.write_calibrated_copy(p.selection, dataset, path, calibrations[dataset])
+    p = on_copies(p, paths, origin)
+    # Rows that are weighed down would seem to have less noise than their weights say.
+    profile = replace(summarise(p.selection, p.geometry.stokes), variance=job.profile.variance)
+    if not profile.count:
+        return replace(job, profile=profile)
+    if p.solver.selfcal:
+        job = for_each_field(job, without_start)
+    return on_data(job, p, profile, prefix)
+
+
+def without_start(field: Job) -> Job:
+    """Self-calibration may move and scale the sky, so its fits start from nothing."""
+    inheritance = Inheritance(field.inheritance.images & {".mask"})
+    return replace(field, parameters=field.parameters.replace(startmodel=[]), inheritance=inheritance, checkpoint=None)

@@ -1,1 +1,0 @@
-"""Self-calibration: its rounds, and the calibrated copy of the data."""
