@@ -61,7 +61,7 @@ def test_useless_phases_give_the_source_back_unattended_and_the_input_is_untouch
     assert model.sum() == pytest.approx(1.4, rel=0.04)
     assert model[18:28, 21:31].sum() == pytest.approx(0.4, rel=0.1)  # the knot, and not its mirror image
     record = result["selfcal"]
-    assert [entry["step"] for entry in record["rounds"][:2]] == ["joint fit", "ap:int"]
+    assert [entry["step"] for entry in record["rounds"][:3]] == ["as given", "joint fit", "ap:int"]
     assert (record["decided"], record["position"]) == (True, False)
     assert record["vis"] == [str(Path("a.selfcal.ms").resolve())]
     assert json.loads(Path("a.selfcal/rounds.json").read_text())["rounds"] == record["rounds"]
