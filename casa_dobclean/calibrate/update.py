@@ -43,6 +43,7 @@ class Update:
     intervals: tuple[str, str] = ("", "")  # of the phases and of the amplitudes; '' for none
     amplitude_rms: float = 0.0  # of ln|gain|
     phase_rms: float = 0.0  # radians
+    scale_error: float = 0.0  # what the stations' lasting errors leave in their mean, and so in every flux
     chi2: float = math.inf  # for each degree of freedom, in units of the noise, against the model it was solved with
     saving: float = 0.0  # Fisher's F: how many times more the gains save, since the last ones, than chance would
     weighed: float = 0.0  # the share of χ² that the weights take away, since the last ones
@@ -88,11 +89,18 @@ def update(
         intervals=(max(each.intervals[0] for each in solutions), max(each.intervals[1] for each in solutions)),
         amplitude_rms=math.sqrt(np.sum(share * logs.real**2)),
         phase_rms=math.sqrt(np.sum(share * np.angle(np.exp(1j * logs.imag)) ** 2)),
+        scale_error=_scale_error(sums, logs.real),
         chi2=chi2 / max(count - parameters, 1),
         saving=solver.saving(solver.left_by(before).weighted(factors), left.weighted(factors), parameters),
         weighed=1 - chi2 / max(float(left.chi2 @ weights_on(last, sums)), 1e-30),
         unexplained=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
     )
+
+
+def _scale_error(sums: GainSums, logs: Array) -> float:
+    station = numbered(np.r_[sums.first, sums.second], np.tile(sums.dataset, 2))
+    levels = summed(station, logs.ravel()) / np.bincount(station)
+    return float(2 * levels.std() / math.sqrt(len(levels)))
 
 
 class _Solver:

@@ -42,8 +42,8 @@ def tell(rounds: Rounds) -> dict[str, Any]:
             log.warn("large-gains", text)
         else:
             log.notice(text)
-    rms = {"amplitude_rms": new.amplitude_rms, "phase_rms": math.degrees(new.phase_rms)}
-    return {"fitted": bool(new.parameters), **rms, "wild_rows": rows}
+    rms = {"amplituderms": new.amplitude_rms, "phaserms": math.degrees(new.phase_rms), "scaleerror": new.scale_error}
+    return {"fitted": bool(new.parameters), **rms, "wildrows": rows}
 
 
 def _tell_rows(job: Job, new: Update, count: int) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from casa_dobclean.calibrate.schedule import AUTO, POINT, finer, parse
 from casa_dobclean.calibrate.update import Update
@@ -12,6 +13,7 @@ from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import TOTAL_INTENSITY
 from casa_dobclean.core.endings import Ending
 from casa_dobclean.imaging import calibration_findings, regridding, saved_rounds, selfcal, starts, verdict
+from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
@@ -82,11 +84,18 @@ def _can_fit_gains(rounds: Rounds) -> bool:
 def _judged(rounds: Rounds) -> Result:
     for finding in rounds.last.findings:
         log.warn(*finding)
-    return replace(verdict.judge(rounds.last.diagnostics), gains=calibration_findings.tell(rounds))
+    return _with_gains(verdict.judge(rounds.last.diagnostics), calibration_findings.tell(rounds))
+
+
+def _with_gains(result: Result, gains: dict[str, Any]) -> Result:
+    return replace(result, gains=gains, outliers=tuple(replace(field, gains=gains) for field in result.outliers))
 
 
 def _on_data_as_given(rounds: Rounds, result: Result) -> Result:
-    return regridding.regridded(result, rounds.job, rounds.shelf) if rounds.last.update else result
+    if not rounds.last.update:
+        return result
+    result = regridding.regridded(result, rounds.job, rounds.shelf)
+    return replace(result, chi2=Diagnostics(result).chi2)
 
 
 def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
@@ -112,7 +121,9 @@ def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
     rounds.shelf.discard()
     plain = calibrated.parameters.replace(selfcal=[], fitgains=False)
     result = fit(replace(calibrated, parameters=plain), make_model)
-    return replace(result, job=replace(result.job, parameters=calibrated.parameters), selfcal=record, gains=gains)
+    return _with_gains(
+        replace(result, job=replace(result.job, parameters=calibrated.parameters), selfcal=record), gains
+    )
 
 
 def _follow(rounds: Rounds, steps: list[str]) -> None:
