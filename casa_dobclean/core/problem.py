@@ -76,6 +76,7 @@ class State:
     drawn_to: float | None = None  # Jy/beam: the noise to which the components were drawn; None if none rings
     sketched: int = 0  # how many of the last `components` the smooth field has replaced, and so only sketch it
     touched_up: bool = False  # whether the model holds the field's correction to a few Gaussians
+    start_flux: float = 0.0  # Jy: Σ |pixel| of the start model, if there was one
     recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
 
     def to_dict(self) -> dict[str, Any]:

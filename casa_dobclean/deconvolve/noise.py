@@ -1,12 +1,10 @@
-"""How large the errors are, and so how much chi-squared a new island of emission must save to be believed.
+"""How large the errors are, and so what a Gaussian must save, and what its flux costs.
 
 Thermal noise is the least that they can be. Calibration errors add to it, unevenly across the uv plane, so the
 rest is measured in the DoB bands. Emission not yet modelled counts as noise too, which makes early passes cautious.
 
-The chi-squared that a Gaussian must save to be believed.
-
-The test has two strengths. Where the model is already about as bright as the Gaussian, it only refines emission
-that is believed, and a small saving will do. One that stands alone must reach 5 sigma of all the errors.
+Imaging weights other than natural ones shrink the chi-squared of the baselines that they weigh down. Thresholds and
+prices shrink with it, so that the weighting does not decide how much wide emission the model holds.
 """
 
 from __future__ import annotations
@@ -17,8 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Band
 from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS
+from casa_dobclean.deconvolve.priors import DIFFUSE, GAUSSIANS, PEDESTAL
 
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
 _UNEVEN = 2.5  # how much larger a share of the signal errors may be in one band than in the typical one
@@ -26,6 +26,7 @@ _CHANCE = 1.2  # a band's scatter over its thermal noise, which its few samples 
 _ENOUGH_CELLS = 600  # with fewer independent uv cells, the scatter tells errors from emission only in part
 _ENOUGH_FOR_ISLANDS = 200  # a false island does more harm than a false detail
 _HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them
+_NEARLY_THERMAL = 1.6  # scatter over thermal noise; the sidelobes of a 12σ point give this much in a snapshot
 _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 
@@ -33,43 +34,112 @@ _OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 class Noise:
     level: float  # Jy/beam: the unit of chi-squared
     least: float  # Jy/beam: what `level` would be with thermal noise alone
+    for_details: float  # the share of the errors beyond `level` that counts against a detail of believed emission
+    pedestal: float  # Jy/beam: twice the residual that it takes to draw flux into the model, on top of its usual price
+    # One value for each band:
     in_bands: Array  # Jy/beam, with the errors that are not white
-    weights: Array  # each band's share of the imaging weight
-    centres: Array  # (2, bands): a typical uv point of each
-    for_details: float  # the share of those errors that counts against a detail of believed emission
+    thermal: Array  # Jy/beam
+    scatter: Array  # Jy/beam, as the residual has it
+    emphasis: Array  # its imaging weight over its natural weight, as a share of the long baselines'; at most 1
+    weights: Array  # its share of the imaging weight
+    centres: Array  # (2, bands): a typical uv point
 
-    def excess(self, rows: Array) -> Array:
-        """The variance that each of `rows` meets, over that of `level`: the bands', in the mix that its shape sees."""
+    def flux_price(self, rows: Array) -> Array:
+        """The chi-squared that each of `rows` pays for a flux of `level`."""
+        errors = 1 - (self.least / self.level) ** 2  # a few Gaussians may extrapolate what is all but free of them
+        return (GAUSSIANS.flux_price + errors * self.pedestal / self.level) * self._met(rows, self.emphasis)
+
+    def diffuse_price(self, noise: float, extrapolation: float) -> float:
+        """The same for the diffuse component at that `noise`, in a model of `extrapolation` times its measured flux."""
+        price = float(np.interp((self.least / noise) ** 2, (0, 1), DIFFUSE.flux_price))
+        price += _pedestal(self.least, extrapolation) / noise
+        return price * float(self.emphasis[np.hypot(*self.centres).argmin()])
+
+    def to_join(self, rows: Array) -> tuple[Array, Array]:
+        """The chi-squared that each of `rows` must save: as a detail of believed emission, and alone."""
+        among_others, alone = self._errors(rows)
+        return GAUSSIANS.to_join * among_others, GAUSSIANS.to_join_alone * alone
+
+    def to_stay(self, rows: Array) -> tuple[Array, Array]:
+        among_others, alone = self._errors(rows)
+        return GAUSSIANS.to_stay * among_others, GAUSSIANS.to_stay_alone * alone
+
+    @property
+    def unexplained(self) -> float:
+        """Jy²/beam²: the residual's variance beyond what thermal noise gives by chance."""
+        return float(np.average(_beyond_chance(self.scatter, self.thermal), weights=self.weights))
+
+    @property
+    def is_nearly_thermal(self) -> bool:
+        """Whether most baselines show no errors."""
+        return self.least > 0 and _weighted_median(self.scatter / self.thermal, self.weights) < _NEARLY_THERMAL
+
+    def variance_met(self, rows: Array) -> Array:
+        """Jy²/beam² for each of `rows`, if all the scatter that chance does not explain is errors."""
+        return self._met(rows, self.thermal**2 + _beyond_chance(self.scatter, self.thermal))
+
+    def _errors(self, rows: Array) -> tuple[Array, Array]:
+        excess, emphasis = self._met(rows, (self.in_bands / self.level) ** 2), self._met(rows, self.emphasis)
+        return emphasis * np.maximum(excess / emphasis * self.for_details, 1) ** GAUSSIANS.lenience, excess
+
+    def _met(self, rows: Array, by_band: Array) -> Array:
+        """The mean of `by_band`, in the mix that the shape of each of `rows` sees."""
         kx, ky = 2 * np.pi * self.centres
         exponent = rows[:, MOMENTS] @ np.array([kx * kx, 2 * kx * ky, ky * ky])
         share = self.weights * np.exp(exponent.min(axis=1, keepdims=True) - exponent)
-        return np.asarray((share @ (self.in_bands / self.level) ** 2) / share.sum(axis=1))
+        return np.asarray(share @ by_band / share.sum(axis=1))
 
 
-def measure(bands: list[Band], modelled: Array, thermal: float, floor: float, cells: float) -> Noise:
-    """`modelled` is the model's rms in each band; `thermal` is the natural-weight noise, or 0 if unknown."""
+def measure(
+    bands: list[Band], modelled: Array, extrapolation: float, thermal: float, floor: float, cells: float, is_bold: bool
+) -> Noise:
+    """`modelled` is the model's rms in each band; `thermal` is the natural-weight noise, or 0 if unknown.
+
+    If it `is_bold`, only errors that show on most baselines count, and the rest is taken for emission.
+    """
     scatter = np.array([band.scatter for band in bands])
     weights = np.array([band.filter.weight for band in bands])
     centres = np.array([band.filter.centre for band in bands]).T
     amplification = np.array([band.filter.amplification for band in bands])
     votes = np.sqrt(weights) * np.hypot(*centres)  # long baselines have the most cells and the least emission
-    typical = _weighted_median(scatter, votes)
+    typical, usual = _weighted_median(scatter, votes), _weighted_median(amplification, votes)
     trust = trust_in(cells)
     if thermal:
-        usual = _weighted_median(amplification, votes)
         thermal = min(thermal, _OVERSTATED * typical / usual)
         least = thermal * usual
-        level = max(floor, least * (1 + _HIDDEN * (1 - trust) ** 2), typical * math.sqrt(trust))
-        white = thermal * amplification
+        hidden = 0.0 if is_bold else _HIDDEN * (1 - trust) ** 2
+        level, white = max(floor, least * (1 + hidden), typical * math.sqrt(trust)), thermal * amplification
     else:
         least, level = 0.0, max(floor, typical)
         white = np.full(len(bands), typical)
+    emphasis = np.minimum(amplification / usual, 1) ** 2
     caution = min(1, cells / _ENOUGH_FOR_ISLANDS)
-    excess = caution * np.maximum(scatter**2 - (_CHANCE * white) ** 2, 0)
+    excess = caution * _beyond_chance(scatter, white) * (not is_bold)
     # Calibration errors are a similar share of the signal in every band. What stands far above that is emission.
     share = _weighted_median(scatter / np.maximum(modelled, 1e-3 * level), np.sqrt(weights))
     variance = white**2 + np.minimum(excess, (min(_UNEVEN * share, _WORST_CALIBRATION) * modelled) ** 2)
-    return Noise(level, least, np.maximum(level, np.sqrt(variance)), weights, centres, trust / caution)
+    in_bands = np.sqrt(np.maximum(np.maximum(level**2 * emphasis, floor**2), variance))
+    return Noise(
+        level,
+        least,
+        trust / caution,
+        _pedestal(least, extrapolation),
+        in_bands,
+        white,
+        scatter,
+        emphasis,
+        weights,
+        centres,
+    )
+
+
+def _beyond_chance(scatter: Array, thermal: Array) -> Array:
+    return np.asarray(np.maximum(scatter**2 - (_CHANCE * thermal) ** 2, 0))
+
+
+def _pedestal(thermal: float, extrapolation: float) -> float:
+    """It follows the thermal noise and not the residual, or the emission that it holds back would raise it."""
+    return PEDESTAL.price * max(extrapolation - PEDESTAL.free, 0) * thermal
 
 
 def trust_in(cells: float) -> float:
@@ -82,35 +152,9 @@ def _weighted_median(values: Array, weights: Array) -> float:
     return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])
 
 
-TO_JOIN, TO_STAY = 7.0, 4.0  # noise gives one proposal in a hundred 7; less to stay, so as to settle
-_TO_JOIN_ALONE, _TO_STAY_ALONE = 25.0, 20.0  # less to stay, so that a marginal island does not come and go
-_LENIENCE = 0.65  # the power of the errors beyond white noise that a Gaussian among others must overcome
-EMBEDDED = 0.35  # the others' brightness over the Gaussian's own, above which it is among them
-
-
-def to_join(rows: Array, noise: Noise) -> tuple[Array, Array]:
-    """For each of `rows`: among others, and alone."""
-    among_others, alone = _errors(rows, noise)
-    return TO_JOIN * among_others, _TO_JOIN_ALONE * alone
-
-
-def to_stay(rows: Array, noise: Noise) -> tuple[Array, Array]:
-    among_others, alone = _errors(rows, noise)
-    return TO_STAY * among_others, _TO_STAY_ALONE * alone
-
-
-def _errors(rows: Array, noise: Noise) -> tuple[Array, Array]:
-    excess = noise.excess(rows)
-    return np.maximum(excess * noise.for_details, 1) ** _LENIENCE, excess
-
-
 _OF_PEAK = 0.05  # the PSF's error is a worst case; at least this much of it acts as an rms
 _PSF_OFFSET = 5e-5, 0.025  # the mean error of a PSF over a wide area: at most, and as a share of its worst
 _MUCH_FLUX = 0.02  # of the model's; less cannot run away before the next major cycle
-
-
-def total_flux(model: Array) -> float:
-    return float(np.abs(model).sum(dtype=np.float64))
 
 
 def lasting_error(dirty: Array, psf_error: float) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
 from casa_dobclean.deconvolve.diffuse.annealing import DiffuseFit, fit_field
+from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Finder
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
 from casa_dobclean.deconvolve.gaussians.drawing import drawn, matched_image
@@ -19,7 +20,8 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import misfit_fall
 from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.shapes import FLUX
-from casa_dobclean.deconvolve.noise import TO_JOIN, total_flux, trust_in
+from casa_dobclean.deconvolve.noise import trust_in
+from casa_dobclean.deconvolve.priors import GAUSSIANS
 from casa_dobclean.dobclean.dictionary import Dictionary
 
 _HELD = 0.8  # of the flux, which sets the extent; the rest is where a sparse array's false emission lies
@@ -52,11 +54,12 @@ _UNEXPLAINED = 1.2  # the residual's scatter over its thermal noise, beyond what
 class Alternation:
     """The model is `fit.rows` plus `pixels` [x, y] in Jy/pixel. `sketch` is the Gaussians that the field replaced."""
 
-    def __init__(
-        self, fit: Fit, instrument: Instrument, reach: Reach, settings: Settings, pixels: Array | None, sketch: Array
-    ) -> None:
+    def __init__(self, fit: Fit, instrument: Instrument, reach: Reach, settings: Settings) -> None:
         self._fit, self._instrument, self._reach, self._settings = fit, instrument, reach, settings
-        self.pixels, fit.sketch = pixels, sketch
+
+    @property
+    def pixels(self) -> Array | None:
+        return self._fit.pixels
 
     @property
     def sketch(self) -> Array:
@@ -100,14 +103,14 @@ class Alternation:
         if not self._pays(field, start, fit.residual):
             return False
         fit.take(fit.rows, fit.residual - self._instrument.dirty(trimmed - start), trimmed - start)
-        self.pixels = trimmed
+        fit.pixels = trimmed
         return True
 
     def drop(self) -> None:
         """Give up a start model."""
         assert self.pixels is not None
         self._fit.take(self._fit.rows, self._fit.residual + self._instrument.dirty(self.pixels), -self.pixels)
-        self.pixels = None
+        self._fit.pixels = None
 
     def flux(self, solution: Solution) -> float:
         return float(solution.rows[:, FLUX].sum() + (0 if self.pixels is None else self.pixels.sum()))
@@ -151,7 +154,7 @@ class Alternation:
         field = self._solved(sky, fit.residual - instrument.dirty(sky - before), last, _ROUNDS)
         fit.take(fit.rows[~dissolving], field.residual, field.sky - before)
         fit.noise_level = field.noise
-        self.pixels, fit.sketch = field.sky, np.vstack([self.sketch, gone])
+        fit.pixels, fit.sketch = field.sky, np.vstack([self.sketch, gone])
         return field
 
     def _can_dissolve(self, rows: Array) -> Array:
@@ -176,6 +179,7 @@ class Alternation:
         is_rough: bool = False,
     ) -> DiffuseFit:
         fit = self._fit
+        rest = np.maximum(np.abs(fit.model) - np.abs(sky), 0)  # the Gaussians that stay beside the field
         share, floor = (_NOT_EMISSION, 0.0) if is_bold else (1.0, fit.scan_errors)
         return fit_field(
             sky,
@@ -188,6 +192,7 @@ class Alternation:
             is_resumed=len(self.sketch) > 0,
             is_rough=is_rough,
             least_noise=fit.least_noise,
+            price_at=lambda noise, field: fit.diffuse_price(noise, np.abs(field) + rest),
             noise_of=lambda left: max(fit.errors_of(left, share), floor),
             is_deep_enough=fit.is_deep_enough,
         )
@@ -240,7 +245,7 @@ class _Cycle:
         """`errors` are those that the visibilities have shown, in Jy/beam."""
         self._plane, self._settings, self._instrument, self._errors = plane, settings, instrument, errors
         self._is_ours = _describes(state, plane.model)
-        self._earlier = earlier = state if self._is_ours else State(has_pixels=True)
+        self._earlier = earlier = state if self._is_ours else State(has_pixels=True, start_flux=total_flux(plane.model))
         live, self._sketch = np.split(earlier.components, [len(earlier.components) - earlier.sketched])
         self._rows, self._reach = np.vstack([live, earlier.left_out]), Reach(plane, settings, instrument, earlier)
         self._pixels = _beyond(live, plane.model, earlier, instrument, settings) if earlier.has_pixels else None
@@ -277,7 +282,8 @@ class _Cycle:
         fit = Fit(
             self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder, self._errors
         )
-        return Alternation(fit, instrument, self._reach, settings, self._pixels, self._sketch)
+        fit.pixels, fit.sketch, fit.start_flux = self._pixels, self._sketch, self._earlier.start_flux
+        return Alternation(fit, instrument, self._reach, settings)
 
     def errors_shown(self, fit: Solution) -> float:
         """Jy/beam: the errors in the visibilities that `fit` leaves; 0 if none beyond the noise are seen."""
@@ -320,6 +326,7 @@ class _Cycle:
             drawn_to=drawn_to,
             sketched=len(self._sketch),
             touched_up=fit.correction is not None,
+            start_flux=self._earlier.start_flux,
         )
         stop = fit.stop or (Stop.STALLED if state.cycles >= _MOST_CYCLES else None)
         noise = image_noise(fit.residual, self._plane.valid)
@@ -345,7 +352,7 @@ def _is_better(trimmed: Solution, whole: Solution) -> bool:
     if (whole.rows[:, FLUX] < 0).sum() > (trimmed.rows[:, FLUX] < 0).sum():
         return True
     fall = (trimmed.saved - whole.saved) / min(trimmed.noise_level, whole.noise_level) ** 2
-    return fall > TO_JOIN * (1 + len(trimmed.rows) - len(whole.rows))
+    return fall > GAUSSIANS.to_join * (1 + len(trimmed.rows) - len(whole.rows))
 
 
 def _misfit_of(change: Array, fit: Solution, instrument: Instrument) -> float:

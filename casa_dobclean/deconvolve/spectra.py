@@ -19,9 +19,9 @@ from scipy import fft, ndimage, special
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import fft_workers
 from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gradients import solve
 from casa_dobclean.deconvolve.minor import minor_cycle
-from casa_dobclean.deconvolve.noise import total_flux
 from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.operators.hessian import Response
 

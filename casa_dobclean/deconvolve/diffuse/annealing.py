@@ -1,7 +1,5 @@
 """The diffuse component, box by box: rounds of Gauss-Newton steps while the noise that it is fitted to comes down.
 
-The field in one box of the image: its prior, its strength, and one Gauss-Newton step.
-
 The brightness s is a power of a smooth random field, s ∝ φ⁵, so it is positive and varies most where it is brightest.
 The prior's cost is |P^(−1/2) (φ − mean) / a|². Its strength a(x) is learnt from the data, place by place.
 """
@@ -17,7 +15,6 @@ from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.deconvolve.diffuse.prior import (
-    FIRST_SLOPE,
     WALL,
     Levels,
     Operator,
@@ -26,9 +23,11 @@ from casa_dobclean.deconvolve.diffuse.prior import (
     dot,
     smooth_weights,
 )
+from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import misfit_fall
 from casa_dobclean.deconvolve.gaussians.stamps import Box
+from casa_dobclean.deconvolve.priors import DIFFUSE
 
 _MARGIN = 3.0, 0.2  # fringes, and more as a share of the island's size: room for the faint edges to grow
 _OVERHEAD = 150**2  # pixels that cost as much as one more box does
@@ -68,17 +67,9 @@ def _fast(spans: list[tuple[int, int]], shape: tuple[int, ...]) -> Box:
     return sides[0], sides[1]
 
 
-_GROWTH = 0.8  # variations grow as this power of the brightness; at 1, a log-normal, faint emission stays unfitted
-_ANCHORED_GROWTH = 0.6  # less, so that the field can empty what its anchor wrongly holds
-_FIRST_STRENGTH = 0.25  # variations over the typical brightness, until the data have said
 _STEPS = 6  # of conjugate gradients; the next linearisation is worth more than further ones
 _LEAST_KEPT = 0.3  # of a pixel's brightness in one step, beyond which the linearisation is no guide
 _AT_THE_WALL = 0.2  # the share of the pixels that the preconditioner expects to reach that limit
-_MEAN = 1.0  # fringes: with no anchor, the mean is the field itself under this blur
-_SIGNED_BLUR = 0.3  # fringes: carries a signed field's envelope across its zeros
-_SIGNED_CAUTION = 3.0  # on the variance: without positivity, blank sky would keep whatever noise exceeds 1σ
-_LOCAL = 0.7  # fringes over which the strength is measured
-_DOUBT = 1.0  # degrees of freedom that the whole box's strength counts for in each place
 
 
 @dataclass(frozen=True)
@@ -119,10 +110,10 @@ class Region:
         )
         smooth = np.abs(self.smoothness.blurred(sky, 0.5)).astype(float)
         self._typical = float((smooth**2).sum() / smooth.sum())
-        self._fringe, self._growth = fringe, _GROWTH if anchor is None else _ANCHORED_GROWTH
+        self._fringe, self._growth = fringe, DIFFUSE.growth if anchor is None else DIFFUSE.anchored_growth
         self._strongest = strongest
-        self._doubt = _DOUBT / (4 * np.pi * (_LOCAL * fringe) ** 2)
-        self._strength = np.full(sky.shape, _FIRST_STRENGTH, np.float32)
+        self._pooled = DIFFUSE.pooled / (4 * np.pi * (DIFFUSE.local * fringe) ** 2)
+        self._strength = np.full(sky.shape, DIFFUSE.first_strength, np.float32)
         self._measured = np.zeros_like(self._strength)
         self._aim, self._floor = np.zeros_like(sky), 0.0
         self._at = Linearisation(sky, sky, sky)  # until the first step is aimed
@@ -135,10 +126,12 @@ class Region:
     def _linearised(self) -> Linearisation:
         height = self.sky / self._typical
         if not self._positive:
-            height = ndimage.gaussian_filter(np.abs(height), _SIGNED_BLUR * self._fringe)
+            height = ndimage.gaussian_filter(np.abs(height), DIFFUSE.signed_blur * self._fringe)
         slope = self._typical * (height + self._floor / self._typical) ** self._growth
         latent = self._latent(self.sky, slope)
-        mean = self.smoothness.blurred(latent, _MEAN) if self._anchor is None else self._latent(self._anchor, slope)
+        mean = (
+            self.smoothness.blurred(latent, DIFFUSE.mean) if self._anchor is None else self._latent(self._anchor, slope)
+        )
         return Linearisation(latent, slope, mean)
 
     def _latent(self, sky: Array, slope: Array) -> Array:
@@ -158,10 +151,11 @@ class Region:
         self._measured, self._modes = levels.measured(), levels.measured_modes()
         return levels
 
-    def aim(self, residual: Array, noise: float, floor: float) -> None:
+    def aim(self, residual: Array, noise: float, floor: float, price: float) -> None:
         """Find the next step, for the box's `residual` and the `noise`, both in Jy/beam.
 
         `floor` is the brightness, in Jy/pixel, that empty pixels are taken to have, from which emission can grow.
+        `price` is the chi-squared that a flux of `noise` costs.
         """
         self._floor = floor
         at, smoothness = self._linearised(), self.smoothness
@@ -171,7 +165,8 @@ class Region:
         envelope = self._strength * at.slope
         seen = envelope * self.support / noise
         levels = self._levels(seen)
-        slope = seen * (residual / noise) - smoothness.stiffened((at.latent - at.mean) / self._strength)
+        pull = residual / noise - price / 2 * (1 if self._positive else np.sign(self.sky))
+        slope = seen * pull - smoothness.stiffened((at.latent - at.mean) / self._strength)
         room = (1 - _LEAST_KEPT) * self.sky / envelope if self._positive else None
         change = descend(lambda t: smoothness.stiffened(t) + seen * self._dirty(seen * t), slope, levels, room, _STEPS)
         self._aim = envelope * change
@@ -190,10 +185,12 @@ class Region:
         """Take the strength under which the data are likeliest: a² = Σ whitened² / Σ freedom (MacKay 1992)."""
         white = self.smoothness.whitened(self._at.latent - self._at.mean)
         power = white**2
-        power /= 1 if self._positive else _SIGNED_CAUTION
+        power /= 1 if self._positive else DIFFUSE.signed_caution
         overall = float(power.sum()) / max(self.freedom, 1e-6)
-        power, measured = (np.maximum(self.smoothness.blurred(each, _LOCAL), 0) for each in (power, self._measured))
-        learnt = np.sqrt((power + self._doubt * overall) / (measured + self._doubt))
+        power, measured = (
+            np.maximum(self.smoothness.blurred(each, DIFFUSE.local), 0) for each in (power, self._measured)
+        )
+        learnt = np.sqrt((power + self._pooled * overall) / (measured + self._pooled))
         learnt *= min(1, self._strongest / math.sqrt(overall + 1e-30))
         self._strength = np.clip(learnt, self._strength / 2, self._strength * 2)
         self.smoothness.learn(white / self._strength, self._modes)
@@ -202,9 +199,6 @@ class Region:
 _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
-# Variations over the typical brightness, with calibration errors and without. Real skies have 0.2 to 0.5, and a field
-# that needs more is fitting errors, which then feed its strength.
-_STRONGEST = 0.45, 0.6
 _THERMAL = 3.0  # errors within this factor of the thermal noise breed little false flux, and may be faint emission
 # Chi-squared that a correction pays for each noise's worth of flux that it adds: unseen flux can fit any error.
 _DEAR = 2.0
@@ -235,12 +229,14 @@ def fit_field(
     is_resumed: bool,
     is_rough: bool,
     least_noise: float,
+    price_at: Callable[[float, Array], float],
     noise_of: Callable[[Array], float],
     is_deep_enough: Callable[[Array], bool],
 ) -> DiffuseFit:
     """The likeliest field around the emission of `sky`, which left `residual`.
 
     `noise_of` gives the errors of a residual, never under `least_noise`; `is_deep_enough` ends the fit early.
+    `price_at` gives the chi-squared that a noise's worth of flux costs, at that noise and for that sky.
     An `anchored` field only corrects `sky`. One that `is_resumed` made `sky` itself, most recently as `last`.
     If `sky` `is_rough`, its residual says nothing of the errors, and even its faint parts may change.
     """
@@ -258,26 +254,25 @@ def fit_field(
             dirty=instrument.dirty_in(box),
             psf=instrument.psf,
             fringe=1 / instrument.longest,
-            spectral_slope=last.spectral_slope if last else FIRST_SLOPE,
-            strongest=math.inf if anchored else _STRONGEST[is_thermal],
+            spectral_slope=last.spectral_slope if last else DIFFUSE.slopes[0],
+            strongest=math.inf if anchored else DIFFUSE.strongest[is_thermal],
             positive=positive,
         )
         for box in boxes_around(lit, 1 / instrument.longest)
     ]
     if not regions:
-        return DiffuseFit(sky, residual, wanted, 0.0, FIRST_SLOPE, True)
+        return DiffuseFit(sky, residual, wanted, 0.0, DIFFUSE.slopes[0], True)
     sky, noise = sky.copy(), last.noise if last else math.inf
     freedom, is_settled = 0.0, False
     for count in range(rounds):
         noise, earlier = max(wanted, noise / _COOLING) if noise < math.inf else wanted, noise
-        floor = _FLOOR * noise / instrument.beam_area
+        floor, price = _FLOOR * noise / instrument.beam_area, price_at(noise, sky)
         for region in regions:
             if is_resumed and not count:
                 region.recall(noise, floor)
-            region.aim(residual[region.box], noise, floor)
-        residual, saved = _step(
-            regions, sky, residual, instrument, noise, _DEAR if anchored and not is_thermal else 0.0
-        )
+            region.aim(residual[region.box], noise, floor, price)
+        surcharge = _DEAR if anchored and not is_thermal else 0.0
+        residual, saved = _step(regions, sky, residual, instrument, noise, price, surcharge)
         freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
         is_settled = bool(max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1)
         if is_settled or is_deep_enough(residual):
@@ -287,7 +282,13 @@ def fit_field(
 
 
 def _step(
-    regions: list[Region], sky: Array, residual: Array, instrument: Instrument, noise: float, price: float
+    regions: list[Region],
+    sky: Array,
+    residual: Array,
+    instrument: Instrument,
+    noise: float,
+    price: float,
+    surcharge: float,
 ) -> tuple[Array, float]:
     """One step in every region, added to `sky`. Returns the residual, and the fall in chi-squared."""
     for share in _SHARES:
@@ -296,8 +297,9 @@ def _step(
             change[region.box] = (brightness - region.sky) * region.support
         after = residual - instrument.dirty(change)
         saved = misfit_fall(residual, after, change, noise)
-        added = max(float(change.sum(dtype=np.float64)), 0) / noise
-        if saved > sum(cost for _, cost in trials) + price * added:
+        added = (total_flux(sky + change) - total_flux(sky)) / noise
+        saved -= price * added
+        if saved > sum(cost for _, cost in trials) + surcharge * max(added, 0):
             for region, (brightness, _) in zip(regions, trials, strict=True):
                 region.sky = brightness
                 np.copyto(sky[region.box], brightness, where=region.support)

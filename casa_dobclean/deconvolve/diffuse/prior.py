@@ -1,7 +1,7 @@
-"""The field's preconditioner: the exact inverse for a few levels of signal to noise, blended pixel by pixel.
+"""The diffuse component's smoothness, and the preconditioned conjugate gradients that solve for it.
 
 Under an even envelope e the curvature is diagonal in the uv plane: 1 / P(k) + e² B(k), for the prior's spectrum P and
-the data's weights B. Each level thus damps the rings and tracks of the uv plane that the data hold at that brightness.
+the data's weights B. The preconditioner blends the exact inverses for a few levels of e, pixel by pixel.
 """
 
 from __future__ import annotations
@@ -14,10 +14,8 @@ from scipy import fft
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import fft_workers
+from casa_dobclean.deconvolve.priors import DIFFUSE
 
-_KNEE = 2.0  # fringes: structure wider than this has a flat spectrum
-_SLOPES = 3.0, 6.0  # with a shallower fall than k⁻⁶, bright peaks ring at the longest baseline
-FIRST_SLOPE = _SLOPES[0]
 _STEP = 0.5  # of the slope in a round, which the field can follow
 _WHITE = 1e-8  # of the greatest power: the least that single precision can hold
 
@@ -35,7 +33,7 @@ class Smoothness:
         self._take(slope)
 
     def _logarithm(self, squared: Array) -> Array:
-        return np.asarray(np.log1p((_KNEE * self._fringe) ** 2 * squared))
+        return np.asarray(np.log1p((DIFFUSE.knee * self._fringe) ** 2 * squared))
 
     def _take(self, slope: float) -> None:
         self.slope = slope
@@ -47,7 +45,7 @@ class Smoothness:
         power = np.abs(fft.rfft2(white, workers=self._workers)) ** 2
         found, expected = (float(np.average(self._fall, weights=each + 1e-20)) for each in (power, measured))
         spread = float(np.average((self._fall - expected) ** 2, weights=measured + 1e-20))
-        self._take(float(np.clip(self.slope + np.clip((expected - found) / spread, -_STEP, _STEP), *_SLOPES)))
+        self._take(float(np.clip(self.slope + np.clip((expected - found) / spread, -_STEP, _STEP), *DIFFUSE.slopes)))
 
     def _filtered(self, image: Array, response: Array) -> Array:
         cosines = fft.dctn(image, workers=self._workers)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Plane, Settings, Stop, image_noise, limit_reached, no_components
+from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians import proposals
 from casa_dobclean.deconvolve.gaussians.bands import Band, Finder
 from casa_dobclean.deconvolve.gaussians.groups import Group, divide, is_rich, next_batch
@@ -18,8 +20,9 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import FIRST_DAMPING, Patch, misfit_fall
 from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.selection import admit, choose, prune
-from casa_dobclean.deconvolve.gaussians.shapes import halved
-from casa_dobclean.deconvolve.noise import TO_JOIN, Noise, PsfError, lasting_error, measure, total_flux, trust_in
+from casa_dobclean.deconvolve.gaussians.shapes import FLUX, correlation, halved
+from casa_dobclean.deconvolve.noise import Noise, PsfError, lasting_error, measure, trust_in
+from casa_dobclean.deconvolve.priors import GAUSSIANS
 
 _MOST_PASSES = 25  # before a major cycle checks the work
 _STEPS = 4  # of Levenberg-Marquardt in a pass; the next pass's newcomers undo what more would gain
@@ -30,6 +33,11 @@ _SHORTLIST = 40, 1.5  # the same for those that are judged jointly, which costs 
 _IDLE = 10.0, 0.5, 0.05  # chi-squared: worth a pass, and more for each component and degree of freedom
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
+_CLEAR = 6.0  # σ: a peak in the residual that the verdict would point out
+_BOLD_PASSES = 6  # enough for a few sources; what needs more is no simple explanation
+_EXPLAINED = 0.75  # of the variance beyond thermal noise; a few Gaussians take far less of calibration errors
+_NEGLIGIBLE, _THERMAL = 0.05, 0.2  # unexplained variance over thermal: too little to explain, and to tell from chance
+_AS_GIVEN = 1.1  # a single dish's flux scale is good to about this
 _TRUSTED = 0.5  # the drift over the noise, which then grows by only a tenth
 
 
@@ -81,6 +89,8 @@ class Fit:
         self._plane, self._settings, self._instrument, self._finder = plane, settings, instrument, finder
         self.rows, self.residual = rows, residual
         self.sketch = no_components()  # Gaussians that the field has replaced
+        self.pixels: Array | None = None  # [x, y] Jy/pixel: what the model holds beyond `rows`
+        self.start_flux = 0.0  # Jy in the user's start model, which count as measured
         self.added = 0
         self.saved = 0.0  # the fall in misfit so far: chi-squared times the noise squared
         # No major cycle subtracts what is left out of the model, so the PSF's error on it stays.
@@ -94,6 +104,7 @@ class Fit:
         self._damping = FIRST_DAMPING
         self._is_misled = False  # by the PSF, in this batch
         self._may_prune, self._doubtful, self._seeks_troughs = True, False, False
+        self._is_bold = False  # whether it takes doubtful errors for emission
         self.is_rich = False  # whether the passes ended because Gaussians had stopped paying
         self._noise: Noise | None = None
         self._drift = PsfError(residual, total_flux(self._model), settings.psf_error, finder.cells)
@@ -112,9 +123,28 @@ class Fit:
         self.rows, self.residual, self._model = rows, residual, self._instrument.draw(rows)
 
     @property
+    def model(self) -> Array:
+        return self._model if self.pixels is None else self._model + self.pixels
+
+    def diffuse_price(self, noise: float, model: Array) -> float:
+        """Nothing while `model` holds little more than the start model did, which no price may wear away."""
+        if total_flux(model) < _AS_GIVEN * self.start_flux:
+            return 0.0
+        return self.noise.diffuse_price(noise, self._extrapolation(model))
+
+    def _extrapolation(self, model: Array) -> float:
+        """Its flux over the part of that which is measured."""
+        return total_flux(model) / (max(self._instrument.short_baselines.measured(model), self.start_flux) or 1)
+
+    @property
+    def noise(self) -> Noise:
+        """As last measured."""
+        return self._noise or self._measured()[1]
+
+    @property
     def least_noise(self) -> float:
         """Jy/beam: the unit of chi-squared once nothing but thermal noise is left."""
-        return max((self._noise or self._measured()[1]).least, self._peak / _DYNAMIC_RANGE)
+        return max(self.noise.least, self._peak / _DYNAMIC_RANGE)
 
     def excess(self, residual: Array) -> float:
         """The scatter of `residual` over what thermal noise would give; infinite if that is unknown."""
@@ -161,12 +191,46 @@ class Fit:
                 if not self.trusted():
                     return None
                 if not (self._may_prune and self._rebuilding_pays(noise)) and not self._troughs_are_left():
+                    if self._is_bold:
+                        return Stop.CONVERGED
+                    self._try_boldly()
                     if self._may_prune:
                         self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
                     return Stop.STALLED if is_significant(refused, len(self.rows)) else Stop.CONVERGED
                 idle = 0
             self._may_prune = True
         return None
+
+    def _try_boldly(self) -> None:
+        """Take what looks like errors for emission, of either sign, and keep the result if that explains it.
+
+        A source that the model lacks raises the scatter by which it is judged. Here it is judged by what it leaves.
+        """
+        before, bold = self.noise, copy.copy(self)
+        bold._is_bold, bold._may_prune, bold._model = True, True, self._model.copy()
+        peak = float(np.abs(self.residual).max(where=self._instrument.mask, initial=0))
+        is_doubtful = before.unexplained > 0 or peak**2 > GAUSSIANS.to_join_alone * before.least**2
+        is_clear = peak > _CLEAR * max(before.level, image_noise(self.residual, self._plane.valid))
+        if not ((before.is_nearly_thermal and is_doubtful) or is_clear) and bold._troughs() is None:
+            return
+        has_ended = bold._passes(_BOLD_PASSES) in (Stop.CONVERGED, None) and not bold.is_rich and bold.trusted()
+        if has_ended and bold._explains_more_than(self):
+            vars(self).update(vars(bold), _is_bold=False)
+
+    def _explains_more_than(self, other: Fit) -> bool:
+        """Whether it has one more source that is clear of all errors, or else leaves nothing but thermal noise."""
+        before, after, more = other.noise, self._measured()[1], len(self.rows) - len(other.rows)
+        old, new = (float(before.flux_price(fit.rows) @ np.abs(fit.rows[:, FLUX])) for fit in (other, self))
+        saved = self.saved - other.saved - (new - old) * after.level
+        has_new_trough = (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
+        if more == 1 and not has_new_trough:
+            newcomer = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1).argmin()
+            if saved > GAUSSIANS.to_join_alone * after.variance_met(self.rows)[newcomer]:
+                return True
+        thermal = after.least**2
+        has_fallen = _NEGLIGIBLE * thermal < before.unexplained > after.unexplained / (1 - _EXPLAINED)
+        is_explained = after.unexplained < _THERMAL * thermal and (has_fallen or has_new_trough)
+        return bool(is_explained and saved > (GAUSSIANS.to_join + GAUSSIANS.to_stay * max(more - 1, 0)) * thermal)
 
     def _rebuilding_pays(self, noise: Noise) -> bool:
         """Try another arrangement of a few compact components, and keep it if it is clearly better."""
@@ -193,7 +257,8 @@ class Fit:
 
     def _troughs(self) -> Array | None:
         sidelobes = 0.0 if self._seeks_troughs else self._peak * self._instrument.sidelobe / 2
-        return self._reach.troughs(self.residual, np.vstack([self.rows, self.sketch]), self.noise_level, sidelobes)
+        beside = no_components() if self._is_bold else np.vstack([self.rows, self.sketch])
+        return self._reach.troughs(self.residual, beside, self.noise_level, sidelobes)
 
     def trusted(self) -> bool:
         # A response's errors may be all that holds the noise up, so only a major cycle can tell.
@@ -203,8 +268,15 @@ class Fit:
     def _measured(self) -> tuple[list[Band], Noise]:
         finder, bands = self._finder, self._finder.bands(self.residual)
         floor = max(self._peak / _DYNAMIC_RANGE, self._drift.rms(self.residual), self._floor, self.scan_errors)
+        modelled = finder.rms_of(np.vstack([self.rows, self.sketch]))
         self._noise = measure(
-            bands, finder.rms_of(np.vstack([self.rows, self.sketch])), self._plane.thermal_noise, floor, finder.cells
+            bands,
+            modelled,
+            self._extrapolation(self.model),
+            self._plane.thermal_noise,
+            floor,
+            finder.cells,
+            self._is_bold,
         )
         self.noise_level = self._noise.level
         return bands, self._noise
@@ -217,6 +289,9 @@ class Fit:
         found = peaks_in(self._instrument.mask, self._settings.positive)
         if (troughs := self._troughs()) is not None:
             found = np.vstack([found, peaks_in(troughs, -1)])
+        if self._is_bold:
+            peak = proposals.at_the_peak(self.residual, self._instrument, noise, self._settings.positive)
+            found = np.vstack([found, peak])
         self._refused = 0.0
         del bands, peaks_in
         self._in_batches(divide(self._instrument, self.rows, found), lambda group, room: self._grow(group, room, noise))
@@ -224,7 +299,7 @@ class Fit:
 
     def _patch(self, rows: Array, *also: Array) -> Patch:
         cutout = self._instrument.cutout(np.vstack([rows, *also]))
-        return Patch(cutout, rows, self.residual, self.noise_level, self._damping)
+        return Patch(cutout, rows, self.residual, self.noise, self._damping)
 
     def _grow(self, group: Group, room: float, noise: Noise) -> Outcome:
         rows, positive = group.members, self._settings.positive
@@ -254,7 +329,7 @@ class Fit:
             patch.attempt(halves, np.inf)
         patch.refine(_LAST_STEPS, since=patch.gained)
         # Smoother may cost a little chi-squared, but no more than the halves could have hidden in the noise.
-        if -patch.gained > TO_JOIN * len(halves):
+        if -patch.gained > GAUSSIANS.to_join * len(halves):
             return Outcome(rows)
         return Outcome(patch.rows, 0, patch.gained)
 
@@ -284,11 +359,11 @@ class Fit:
         fall = misfit_fall(self.residual, residual, change, self.noise_level)
         traded = sum(min(outcome.gained, 0) for outcome in outcomes.values())  # for fewer or smoother components
         promised = sum(outcome.gained for outcome in outcomes.values())
-        if fall < _KEPT_PROMISE * promised - TO_JOIN and self._instrument.distrust_psf():
+        if fall < _KEPT_PROMISE * promised - GAUSSIANS.to_join and self._instrument.distrust_psf():
             self._is_misled = True
         if self._is_misled:
             return False
-        if not fall > 2 * traded - TO_JOIN:
+        if not fall > 2 * traded - GAUSSIANS.to_join:
             if len(outcomes) == 1 and any(outcome.added for outcome in outcomes.values()):
                 self._refused += sum(outcome.gained for outcome in outcomes.values())
             return False

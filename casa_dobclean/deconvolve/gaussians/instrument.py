@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Plane
+from casa_dobclean.deconvolve.flux import ShortBaselines
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage, GaussianVisibilities
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, MOMENTS, bounds, principal_axes
 from casa_dobclean.deconvolve.gaussians.stamps import Box, Canvas
@@ -48,6 +49,11 @@ class Instrument:
     def coarse_coverage(self) -> Coverage:
         """Few uv points, enough for one Gaussian by itself."""
         return self._binned_for((_COARSE_SPREAD, _COARSE_SPREAD))
+
+    @cached_property
+    def short_baselines(self) -> ShortBaselines:
+        natural = self.coverage.weight**2 / self.coverage.variance
+        return ShortBaselines(self.coverage.uv, natural, self.shape)
 
     def dirty(self, model: Array) -> Array:
         return within(self.valid, np.asarray(self._whole(model), np.float32))

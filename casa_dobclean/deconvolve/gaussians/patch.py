@@ -1,9 +1,6 @@
 """The joint fit of a group of Gaussians to one cutout of the residual, by Levenberg-Marquardt steps.
 
-What the fit prefers where the data do not decide: Gaussians that are wide, round and faint.
-
-cost = −WIDE log det Σ + ROUND (a / b + b / a) + FAINT |flux| / noise, in chi-squared, for axes a and b.
-The first two terms do not grow with flux, so they leave bright emission unbiased.
+Where the data do not decide, the prior prefers Gaussians that are wide, round and faint.
 """
 
 from __future__ import annotations
@@ -19,11 +16,9 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.deconvolve.gaussians.instrument import Cutout
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, XX, XY, YY, X, Y, inside, moved, overlap
 from casa_dobclean.deconvolve.gaussians.stamps import gradient
+from casa_dobclean.deconvolve.noise import Noise
+from casa_dobclean.deconvolve.priors import GAUSSIANS
 
-WIDE = 1.5, 4.0  # for a Gaussian by itself, whose flux would swell with its size, and for one among others
-_AMONG_OTHERS = 0.3  # their brightness over its own, from which they take up its surplus flux
-ROUND = 4.0  # an axis ratio of 3 then costs about what a new detail must save
-FAINT = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline to see
 FLUX_STIFFNESS = 1.0  # the chi-squared that a step pays for removing a component's whole flux
 
 
@@ -33,18 +28,21 @@ def _determinant_and_elongation(rows: Array) -> tuple[Array, Array]:
 
 
 def widening(rows: Array, beam_variance: float) -> Array:
-    """WIDE for each of `rows`."""
+    """The weight of the prior's wish for width, for each of `rows`."""
     others = overlap(rows, rows, beam_variance) / np.abs(rows[:, FLUX]) - 1
-    return np.asarray(np.interp(others, (0, _AMONG_OTHERS), WIDE))
+    return np.asarray(
+        np.interp(others, (0, GAUSSIANS.among_others), (GAUSSIANS.wide_alone, GAUSSIANS.wide_among_others))
+    )
 
 
-def prior_cost(rows: Array, wide: Array, noise: float) -> float:
+def prior_cost(rows: Array, wide: Array, price: Array) -> float:
+    """`price` is in chi-squared for each Jy."""
     determinant, elongation = _determinant_and_elongation(rows)
-    return float(np.sum(-wide * np.log(determinant) + ROUND * elongation + FAINT * np.abs(rows[:, FLUX]) / noise))
+    return float(np.sum(-wide * np.log(determinant) + GAUSSIANS.round * elongation + price * np.abs(rows[:, FLUX])))
 
 
 def prior_slope_and_curvature(
-    rows: Array, wide: Array, noise: float, beam_variance: float, stiffness: Array
+    rows: Array, wide: Array, price: Array, beam_variance: float, stiffness: Array
 ) -> tuple[Array, Array]:
     """Half the first derivative (n, 6) of `cost`, and a positive stand-in (n, 6, 6) for half its second.
 
@@ -52,11 +50,11 @@ def prior_slope_and_curvature(
     """
     determinant, elongation = _determinant_and_elongation(rows)
     a, b, c = rows[:, YY] / determinant, -rows[:, XY] / determinant, rows[:, XX] / determinant
-    barrier = wide + ROUND * elongation / 2
+    barrier = wide + GAUSSIANS.round * elongation / 2
     slope = np.zeros(rows.shape)
-    slope[:, FLUX] = FAINT * np.sign(rows[:, FLUX]) / noise
+    slope[:, FLUX] = price * np.sign(rows[:, FLUX])
     slope[:, MOMENTS] = -barrier[:, None] * np.column_stack([a, 2 * b, c])
-    slope[:, [XX, YY]] += (ROUND / np.sqrt(determinant))[:, None]
+    slope[:, [XX, YY]] += (GAUSSIANS.round / np.sqrt(determinant))[:, None]
 
     curvature = np.zeros((len(rows), 6, 6))
     log_determinant = [
@@ -91,6 +89,7 @@ class Linearised:
     curvature: Array
     slope: Array
     wide: Array  # the prior's weights, which hold for the length of a step
+    price: Array
     flux_stiffness: Array  # the chi-squared that the curvature charges, beyond the data's, for removing each row
 
     def factor(self, damping: float, frozen: Array | None = None) -> Array:
@@ -113,8 +112,9 @@ def solve(factor: Array, right: Array) -> Array:
 class Patch:
     """Gaussians `rows` and the residual that they leave in a window. Every method keeps the two in step."""
 
-    def __init__(self, cutout: Cutout, rows: Array, residual: Array, noise: float, damping: float) -> None:
-        self.cutout, self.rows, self.noise, self.damping = cutout, rows, noise, min(damping, FIRST_DAMPING)
+    def __init__(self, cutout: Cutout, rows: Array, residual: Array, noise: Noise, damping: float) -> None:
+        self.cutout, self.rows, self.noise, self.damping = cutout, rows, noise.level, min(damping, FIRST_DAMPING)
+        self._flux_price = noise.flux_price
         self.gained = 0.0  # the fall in chi-squared so far
         self._residual = residual[cutout.canvas.box]
         self._stamps = cutout.canvas.stamps(rows)
@@ -132,14 +132,14 @@ class Patch:
             scale[FLUX::6] = 1 / self.noise
             curvature = response.products(rows, unit) * scale
             curvature *= scale[:, None]
-            wide = widening(rows, beam_variance)
+            wide, price = widening(rows, beam_variance), self._flux_price(rows) / self.noise
             cut = self.cutout.spill(rows) * (rows[:, FLUX] / self.noise) ** 2
-            prior_slope, prior_curvature = prior_slope_and_curvature(rows, wide, self.noise, beam_variance, cut)
+            prior_slope, prior_curvature = prior_slope_and_curvature(rows, wide, price, beam_variance, cut)
             each = np.arange(len(rows))
             curvature.reshape(len(rows), 6, len(rows), 6)[each, :, each, :] += prior_curvature
             slope = gradient(self._stamps, rows, self._residual) / self.noise**2 - prior_slope
             flux_stiffness = prior_curvature[:, FLUX, FLUX] * rows[:, FLUX] ** 2
-            self._linearised = Linearised(unit, scale, curvature, slope.ravel(), wide, flux_stiffness)
+            self._linearised = Linearised(unit, scale, curvature, slope.ravel(), wide, price, flux_stiffness)
         return self._linearised
 
     def attempt(self, rows: Array, allowance: float) -> float | None:
@@ -164,14 +164,14 @@ class Patch:
     def _step(self) -> float:
         """One step that lowers chi-squared plus prior, and by how much."""
         linear = self.linearised()
-        before = prior_cost(self.rows, linear.wide, self.noise)
+        before = prior_cost(self.rows, linear.wide, linear.price)
         while self.damping < _MOST_DAMPING:
             factor, change = self._direction(linear)
             promised = float(2 * linear.slope @ change - change @ linear.curvature @ change)
             if promised < _ENOUGH / 4:
                 break
             rows = self.stepped(change, partial(solve, factor), promised / 10)
-            saved = before - prior_cost(rows, linear.wide, self.noise)
+            saved = before - prior_cost(rows, linear.wide, linear.price)
             fall = self.attempt(rows, saved)
             if fall is not None:
                 kept = (fall + saved) / promised

@@ -25,7 +25,7 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import Patch
 from casa_dobclean.deconvolve.gaussians.selection import prune
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, inside, principal_axes, varied
-from casa_dobclean.deconvolve.noise import Noise, to_join
+from casa_dobclean.deconvolve.noise import Noise
 from casa_dobclean.dobclean.dictionary import Atom, Disc
 
 _LOWEST_PEAK = 2.5  # times the noise. Each band holds only part of a source, so the real test comes later.
@@ -62,7 +62,7 @@ def from_bands(
     for band, errors in zip(bands, noise.in_bands, strict=True):
         is_fine = band.filter.atom.reach > instrument.longest / 3
         share, room = (fine_share, most + extra) if is_fine else (_OF_BAND_PEAK[1], most)
-        pixels, heights = band.peaks(mask, _LOWEST_PEAK * noise.level, share, sign, room // _BANDS_SHARING)
+        pixels, heights = band.peaks(mask, _LOWEST_PEAK * min(noise.level, errors), share, sign, room // _BANDS_SHARING)
         # Where the model is fainter than the peak's own Gaussian would be, only a clear peak is worth a trial.
         brightness = heights * band.filter.atom.reach**2 / np.sqrt(band.filter.weight)
         worth = (heights > _CLEAR_PEAK * errors) | (np.abs(model[tuple(pixels.T)]) > _MODEL_AROUND * brightness)
@@ -74,6 +74,16 @@ def from_bands(
     turn = _rank_in_place(rows[:, CENTRE] * bands[0].filter.atom.reach / 2) // _AT_ONE_PLACE
     rows[:, FLUX] *= sign or 1
     return rows[np.argsort(turn, kind="stable")[: most + extra]]
+
+
+def at_the_peak(residual: Array, instrument: Instrument, noise: Noise, positive: bool) -> Array:
+    """A point at the residual's peak, if that is clear: all baselines together show what no single band does."""
+    height = np.where(instrument.mask, residual if positive else np.abs(residual), 0)
+    pixel = np.unravel_index(height.argmax(), height.shape)
+    if height[pixel] < _FAINTEST * noise.level:
+        return no_components()
+    moments = _POINT * np.array(Disc(instrument.longest, instrument.longest).covariance)
+    return np.array([[residual[pixel], *pixel, *moments]])
 
 
 def _rank_in_place(places: Array) -> Array:
@@ -156,7 +166,7 @@ def restart_is_better(patch: Patch, rows: Array, noise: Noise) -> bool:
     for _ in range(_REFITS):
         patch.refine(_STEPS, since=patch.gained)
         prune(patch, no_components(), noise)
-    needed = to_join(rows, noise)[1].mean() * (1 + max(len(patch.rows) - count, 0))
+    needed = noise.to_join(rows)[1].mean() * (1 + max(len(patch.rows) - count, 0))
     return bool(patch.gained > needed)
 
 
@@ -239,7 +249,10 @@ class Reach:
         self._open((islands > 0) & ~np.isin(islands, islands[self._wanted]))
 
     def troughs(self, residual: Array, rows: Array, noise: float, sidelobes: float) -> Array | None:
-        """Where a plane of positive components has a clearly negative source, deeper than `sidelobes`, if anywhere."""
+        """Where a plane of positive components has a clearly negative source, if anywhere.
+
+        It must be deeper than `sidelobes`, and than what errors of calibration could dig beside `rows`.
+        """
         depth = -float(residual.min(where=self._allowed, initial=0))
         highest = float(residual.max(where=self._allowed, initial=0))
         if not self._settings.positive or depth < max(_CLEAR * noise, _DOMINANT * highest, sidelobes):

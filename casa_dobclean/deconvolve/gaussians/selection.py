@@ -9,9 +9,10 @@ import numpy as np
 from scipy import linalg
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.deconvolve.gaussians.patch import FAINT, Patch, solve
+from casa_dobclean.deconvolve.gaussians.patch import Patch, solve
 from casa_dobclean.deconvolve.gaussians.shapes import FLUX, overlap
-from casa_dobclean.deconvolve.noise import EMBEDDED, TO_JOIN, TO_STAY, Noise, to_join, to_stay
+from casa_dobclean.deconvolve.noise import Noise
+from casa_dobclean.deconvolve.priors import GAUSSIANS
 
 _WEAKEST = 0.02  # of the best saving in a round; weaker ones may be errors of the linearisation
 # The range of it: above single precision's rounding, and too low to hide what others can absorb.
@@ -30,7 +31,7 @@ class Admission:
         newcomers[:, FLUX] *= share
         if len(rows):
             rows = patch.stepped(
-                share * self.change, partial(solve, patch.linearised().factor(_JOINING_DAMPING[1])), TO_JOIN
+                share * self.change, partial(solve, patch.linearised().factor(_JOINING_DAMPING[1])), GAUSSIANS.to_join
             )
         return patch.attempt(np.vstack([rows, newcomers]), 0.0) is not None
 
@@ -63,9 +64,10 @@ def choose(
         pending = linalg.solve_triangular(factor, linear.slope, lower=True, check_finite=False)
         gram -= shared.T @ shared
         slope -= shared.T @ pending
-    slope -= np.clip(slope, -FAINT / 2, FAINT / 2)
+    price = noise.flux_price(candidates)
+    slope -= np.clip(slope, -price / 2, price / 2)
     around = overlap(candidates, np.vstack([patch.rows, neighbours]), patch.cutout.beam_variance) / noise.level
-    chosen = _one_by_one(gram, slope, least / 2, around / EMBEDDED, to_join(candidates, noise), signs, most)
+    chosen = _one_by_one(gram, slope, least / 2, around / GAUSSIANS.embedded, noise.to_join(candidates), signs, most)
     admissions = []
     while chosen:
         fluxes = np.linalg.solve(gram[np.ix_(chosen, chosen)], slope[chosen])
@@ -125,7 +127,7 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
     lower = np.tril(linalg.lapack.dpotri(linear.factor(_LEAVING_DAMPING), lower=True)[0])
     covariance = lower + np.tril(lower, -1).T
     around = overlap(rows, np.vstack([rows, neighbours]), patch.cutout.beam_variance)
-    needed = np.where(around >= (1 + EMBEDDED) * np.abs(rows[:, FLUX]), *to_stay(rows, noise))
+    needed = np.where(around >= (1 + GAUSSIANS.embedded) * np.abs(rows[:, FLUX]), *noise.to_stay(rows))
     change, kept, free = np.zeros(rows.shape), np.ones(len(rows), bool), np.arange(len(rows))
     stages: list[tuple[Array, Array, Array]] = []
     while free.size:
@@ -152,7 +154,7 @@ def prune(patch: Patch, neighbours: Array, noise: Noise) -> bool:
     if (~kept).sum() > 1:
         stages.append((change, kept, covariance))
     for change, kept, inverse in reversed(stages):  # all at once, or else only the weakest
-        fewer = patch.stepped(change.ravel(), inverse.dot, TO_STAY, kept)
+        fewer = patch.stepped(change.ravel(), inverse.dot, GAUSSIANS.to_stay, kept)
         if patch.attempt(fewer, 3 * needed[~kept].sum()) is not None:
             return True
     return False
