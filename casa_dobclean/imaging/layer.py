@@ -13,6 +13,7 @@ from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.endings import Cycle
 from casa_dobclean.core.problem import State, image_noise
+from casa_dobclean.deconvolve.flux import measured_flux
 from casa_dobclean.imaging import beams
 from casa_dobclean.imaging.checkpoint import Checkpoint, Progress, starting_points, state_key
 from casa_dobclean.imaging.gridder import Gridder
@@ -105,11 +106,12 @@ class View(NamedTuple):
     def result(self) -> PlaneResult:
         images, progress, model = self.layer.images, self.progress, self.model()
         residual, shown = images.read(".residual", self.place), images.unmasked(".residual", self.place)
-        has_data, leftover = self.place in self.layer.live, ResidualStatistics()
+        has_data, leftover, measured = self.place in self.layer.live, ResidualStatistics(), 0.0
         if has_data:
             poser, mask = self.layer.poser, self.layer.mask
             area, allowed = poser.beams[self.place].area(poser.job.grid.cell), mask.read(self.place) | mask.covered
             leftover = ResidualStatistics.of(self.residual(), poser.valid(self.place), allowed, model, area)
+            measured = measured_flux(model, *poser.uv_points(self.place)) if model.any() else 0.0
         return PlaneResult(
             ending=progress.stop,
             has_data=has_data,
@@ -120,6 +122,7 @@ class View(NamedTuple):
             components=progress.state.components,
             sketched=progress.state.sketched,
             flux=float(model.sum()),
+            measured_flux=measured,
             rms=math.sqrt(np.mean(residual[shown] ** 2)) if shown.any() else 0.0,
             leftover=leftover,
             is_empty=not model.any(),

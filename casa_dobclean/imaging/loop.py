@@ -11,7 +11,7 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.endings import Ending, merged_history
 from casa_dobclean.core.problem import State
 from casa_dobclean.data import uv_coverage
-from casa_dobclean.imaging import channel_runs, interaction, uncertainty
+from casa_dobclean.imaging import channel_runs, interaction
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.further_terms import write_power_law_terms
 from casa_dobclean.imaging.gridder import gridder_for
@@ -158,11 +158,6 @@ class Loop:
         result = replace(main, outliers=tuple(others))
         self._gridder.release()
         return result
-
-    def finish_with_errors(self) -> Result:
-        sources, result = [uncertainty.write_errors(first) for first, *_ in self._fields], self.finish()
-        main, *others = map(uncertainty.with_sources, (result, *result.outliers), sources)
-        return replace(main, outliers=tuple(others))
 
     def interruption(self) -> KeyboardInterrupt:
         """After Ctrl-C: undo what no major cycle has confirmed, and make the residual the model's."""

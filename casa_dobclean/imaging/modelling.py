@@ -24,7 +24,7 @@ def make_model(
             loop.fit_jointly()
             refinement.refine(loop)
             loop.write_power_laws()
-            return loop.finish_with_errors() if job.parameters.outputs.uncertainty else loop.finish()
+            return loop.finish()
         except KeyboardInterrupt:
             raise loop.interruption() from None
 

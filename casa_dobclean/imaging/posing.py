@@ -41,11 +41,14 @@ class ProblemSetup:
         job, images = self.job, self.images
         psf = self.optics.psfs(index[1])[0]
         valid, noise = self.valid(index), natural_noise(job, images, index)
-        uv, uv_weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
+        uv, uv_weight = self.uv_points(index)
         residual = np.where(valid, images.read(".residual", index), 0)
         model, mask = images.read(".model", index), self._mask.read(index) & valid
         angle, errors = _angle_in_pixels(job, self.beams[index]), self.optics.scan_errors if index == (0, 0) else None
         return Plane(residual, model, psf, mask, valid, uv, angle, noise, uv_weight, scan_errors=errors)
+
+    def uv_points(self, index: Index) -> tuple[Array, Array]:
+        return uv_coverage.uv_points(self.job.profile, self.job.grid, self.job.channel_of(index))
 
     def valid(self, index: Index) -> Array:
         """Where the residual is data. Only in a mosaic does pblimit do more than hide it."""

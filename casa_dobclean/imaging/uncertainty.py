@@ -54,15 +54,6 @@ def add_errors(result: Result) -> Result:
     return replace(result, planes=planes)
 
 
-def write_errors(layer: object) -> object:
-    """Only until `Loop.finish_with_errors` is gone: the errors are now found from the products."""
-    return layer
-
-
-def with_sources(result: Result, sources: object) -> Result:
-    return result
-
-
 def flux_scale_error(result: Result) -> float:
     """What the stations' lasting errors of amplitude leave in their mean, which no fit can know."""
     return float(result.gains.get("scaleerror", 0.0))
