@@ -22,6 +22,8 @@ from casa_dobclean.data.field_size import good_cell
 from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.errors import DobcleanError, ParameterError
 
+POLE_OFFSET = 0.01  # pixels
+
 
 def with_centres_checked(parameters: Parameters, profile: DataSummary) -> Parameters:
     """The parameters with directions in a stated frame."""
@@ -144,6 +146,14 @@ def check_cell(parameters: Parameters, profile: DataSummary) -> None:
         )
 
 
+def _beside_the_pole(grid: Grid) -> str:
+    """A centre to take in place of one on the pole; empty for any other."""
+    centre, offset = grid.centre, POLE_OFFSET * min(grid.cell)
+    if math.pi / 2 - abs(centre.latitude) > offset / 2:
+        return ""
+    return f"{centre.frame} {centre.longitude!r}rad {math.copysign(math.pi / 2 - offset, centre.latitude)!r}rad"
+
+
 def lay_out(parameters: Parameters, profile: DataSummary, prefix: str) -> tuple[Parameters, Grid]:
     """The parameters with all that was left to the data filled in, and their grid."""
     parameters = with_centres_checked(parameters, profile)
@@ -159,7 +169,12 @@ def lay_out(parameters: Parameters, profile: DataSummary, prefix: str) -> tuple[
     check_cell(parameters, profile)
     check_weighting(parameters)
     resources.check_memory(parameters)
-    grid = transform.settled(plan_grid(parameters.replace(**outline), prefix), parameters, profile)
+    grid = plan_grid(parameters.replace(**outline), prefix)
+    if beside := _beside_the_pole(grid):
+        log.info(f"The image is centred {POLE_OFFSET} pixels from the pole, at which CASA would turn it upside down")
+        parameters = parameters.replace(phasecenter=beside)
+        grid = plan_grid(parameters.replace(**outline), prefix)
+    grid = transform.settled(grid, parameters, profile)
     check_centre(parameters, profile, grid)
     datasets.check_fields(parameters, profile, grid)
     check_terms(parameters, profile)

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from casa_dobclean.casa import log
-from casa_dobclean.casa.coordinates import to_pixels
+from casa_dobclean.casa.coordinates import in_frame, to_pixels
 from casa_dobclean.casa.motion import is_moving
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Direction
+from casa_dobclean.core.names import of_term
 from casa_dobclean.core.parameters import MAIN_FIELD_ONLY
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data import layout
+from casa_dobclean.deconvolve.shallow_fit import shallow_fits, visibilities_of
 from casa_dobclean.deconvolve.wide_search import search_widely
 from casa_dobclean.imaging.job import Inheritance, Job
 
@@ -27,6 +32,9 @@ ALIAS_REACH = 3.3  # image widths: CASA's w-projection predicts faint copies of 
 WIDEST = 0.15  # radians
 LEAST_SHARE = 0.1  # of the misfit above the noise, for the brightest of several sources
 NOISE_MARGIN = 1.1  # the measured variance may be this much too low
+GRIDDING_ERROR = 2e-3  # of the signal
+STIFF_MODELS = (1, 3, 8)  # Gaussians
+CURVED = 10.0  # σ
 FOUND_SIDE = 64  # pixels: a dozen beams, which hold a double source or one that the band smears
 MOST_PIXELS = 2**24  # of a cube that is imaged in one piece, as outlier fields need
 
@@ -35,32 +43,67 @@ MOST_PIXELS = 2**24  # of a cube that is imaged in one piece, as outlier fields 
 class SourceBeyond:
     flux: float  # Jy, as the array sees it
     direction: Direction
+    terms: int  # the Taylor terms that it needs: the primary beam steepens its spectrum
+
+
+def reach_of_search(job: Job) -> float:
+    """Radians from the image's centre."""
+    width = max(np.multiply(job.grid.shape, job.grid.cell))
+    beam = LIGHT_SPEED / job.profile.sample.frequency.min() / job.profile.dish if job.profile.dish else math.inf
+    pointings = max(float(np.hypot(*_offset(job, each))) for each in job.profile.directions.values())
+    return min(max(pointings + BEAM_REACH * beam, width), FIELD_REACH * width, WIDEST)
 
 
 def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
     """Those that no field holds, brightest first."""
-    if job.parameters.gridding.gridder == "mosaic" or samples.uvw is None:
+    if samples.uvw is None:
         return []
-    width = max(np.multiply(job.grid.shape, job.grid.cell))
-    beam = LIGHT_SPEED / job.profile.sample.frequency.min() / job.profile.dish if job.profile.dish else math.inf
-    reach = min(max(BEAM_REACH * beam, width), FIELD_REACH * width, WIDEST)
-    if job.parameters.gridding.gridder == "wproject":
-        reach = min(reach, ALIAS_REACH * width)
-    boxes = np.array([_box(job, field) for field in (job, *job.outliers)])
-    baseline = samples.first * len(samples.stations) + samples.second
-    found = search_widely(samples.uvw, samples.data - samples.model, samples.weight, baseline, reach, boxes)
+    boxes, reach = np.array([_box(job, field) for field in (job, *job.outliers)]), reach_of_search(job)
+    is_aliased = job.parameters.gridding.gridder == "wproject"
+    nearer = min(reach, ALIAS_REACH * 2 * boxes[0, 2:].max()) if is_aliased else reach
+    # A source that is no brighter than the errors of gridding may be one of them.
+    faintest = GRIDDING_ERROR * math.sqrt(np.average(abs(samples.model) ** 2, weights=samples.weight))
+    for attempt, left in enumerate(_leftovers(job, samples, samples.uvw, boxes[0, 2:])):
+        found = _points_in(left, samples, samples.uvw, reach if attempt else nearer, boxes)
+        if found := [point for point in found if point[0] > faintest]:
+            return [_described(job, samples, left, *point) for point in found]
+    return []
+
+
+def _leftovers(job: Job, samples: Samples, uvw: Array, reach: Array) -> Iterator[Array]:
+    """What the model leaves; then, since it may have taken up a source's sidelobes, what stiffer ones do."""
+    yield samples.data - samples.model
+    if (
+        job.outliers or job.parameters.gridding.gridder == "mosaic"
+    ):  # which a few Gaussians in the image do not describe
+        return
+    yield samples.data
+    for model in itertools.islice(shallow_fits(uvw, samples.data, samples.weight, reach), max(STIFF_MODELS)):
+        if len(model) in STIFF_MODELS:
+            yield samples.data - visibilities_of(model, uvw)
+
+
+def _points_in(left: Array, samples: Samples, uvw: Array, reach: float, boxes: Array) -> list[tuple[float, ...]]:
+    # A source may show in only some pointings or channels, which then count for more.
+    groups = np.unique(samples.channel, return_inverse=True)[1]
+    weight = samples.weight * (np.bincount(groups, samples.weight * abs(left) ** 2) / np.bincount(groups))[groups]
+    if not weight.any():
+        return []
+    found = search_widely(uvw, left, weight, samples.first * len(samples.stations) + samples.second, reach, boxes)
     # Errors of the model or the gains also make peaks, but none that accounts for much of the misfit.
-    power = np.average(abs(samples.data - samples.model) ** 2, weights=samples.weight)
-    thermal = 2 * samples.variance / samples.weight.mean()
-    if not found or found[0][0] ** 2 < LEAST_SHARE * (power - NOISE_MARGIN * thermal):
-        return []
-    axes = job.grid.centre.axes()
-    return [
-        SourceBeyond(
-            flux, Direction.towards(job.grid.centre.frame, [east, north, math.sqrt(1 - east**2 - north**2)] @ axes)
-        )
-        for flux, east, north in found
-    ]
+    excess = np.average(abs(left) ** 2 - NOISE_MARGIN * 2 * samples.variance / samples.weight, weights=weight)
+    return list(found) if found and found[0][0] ** 2 >= LEAST_SHARE * excess else []
+
+
+def _described(job: Job, samples: Samples, left: Array, flux: float, east: float, north: float) -> SourceBeyond:
+    towards = np.array([east, north, math.sqrt(1 - east**2 - north**2)])
+    direction = Direction.towards(job.grid.centre.frame, towards @ job.grid.centre.axes())
+    if job.terms != 2 or samples.frequency is None or len(np.unique(samples.frequency)) < 3:
+        return SourceBeyond(flux, direction, job.terms)
+    fluxes = (left * np.exp(-2j * np.pi * (towards - [0, 0, 1]) @ samples.uvw)).real
+    offset = samples.frequency / samples.frequency.mean() - 1
+    spectrum, covariance = np.polyfit(offset / offset.std(), fluxes, 2, w=np.sqrt(samples.weight), cov=True)
+    return SourceBeyond(flux, direction, 3 if spectrum[0] ** 2 > CURVED**2 * covariance[0, 0] else 2)
 
 
 def extended(job: Job, sources: list[SourceBeyond]) -> Job | None:
@@ -71,18 +114,19 @@ def extended(job: Job, sources: list[SourceBeyond]) -> Job | None:
     for source in sources:
         if not is_held(grown, source.direction):
             log.info(f"Found {source.flux:.3g} Jy beyond the image, at {source.direction}. Starting again with it")
-            grown = with_field(grown, str(source.direction))
+            grown = with_field(grown, str(source.direction), nterms=source.terms)
     return None if grown is job else grown
 
 
 def with_field(job: Job, centre: str, **sizes: Any) -> Job:
-    """The job with one more field, which has its cell and a few beams a side unless `imsize` or `cell` is given."""
+    """The job with one more field, which has its cell and a few beams a side unless `sizes` say otherwise."""
     p, tag = job.parameters, f".outlier{1 + sum(bool(field.tag) for field in job.outliers)}"
     imsize = [min(FOUND_SIDE, side) for side in job.grid.shape]  # or CASA would weigh the data on its grid
+    terms = max(job.terms, _earlier_terms(p.outputs.imagename + tag)) if job.terms > 1 else 1
     own = dataclasses.replace(p, outliers=()).replace(
         imagename=p.outputs.imagename + tag, phasecenter=centre, imsize=imsize,
         pblimit=-abs(p.gridding.pblimit), mask=[], usemask="user", pbmask=0.0, startmodel=[],
-        pbcor=False, facets=1, **MAIN_FIELD_ONLY,
+        nterms=terms, pbcor=False, facets=1, **MAIN_FIELD_ONLY,
     ).replace(**sizes)  # fmt: skip
     with log.collecting_warnings(quietly=True):
         own, grid = layout.lay_out(own, job.profile, job.prefix + tag)
@@ -91,9 +135,13 @@ def with_field(job: Job, centre: str, **sizes: Any) -> Job:
     return dataclasses.replace(job, outliers=(*job.outliers, field))
 
 
+def _earlier_terms(imagename: str) -> int:
+    return next(term for term in itertools.count() if not Path(imagename + of_term(".model", term)).exists())
+
+
 def has_room_for_outliers(job: Job) -> bool:
     fits = not job.parameters.geometry.is_cube or math.prod(job.grid.full_shape) <= MOST_PIXELS
-    return fits and not is_moving(job.parameters)
+    return fits and not is_moving(job.parameters) and job.parameters.gridding.gridder != "mosaic"
 
 
 def is_held(job: Job, direction: Direction) -> bool:
@@ -103,5 +151,8 @@ def is_held(job: Job, direction: Direction) -> bool:
 
 def _box(job: Job, field: Job) -> Array:
     """East and north of the main image's centre, and the half sides, in radians."""
-    east, north, _ = job.grid.centre.axes() @ field.grid.centre.axes()[2]
-    return np.array([east, north, *np.multiply(field.grid.shape, field.grid.cell) / 2])
+    return np.array([*_offset(job, field.grid.centre), *np.multiply(field.grid.shape, field.grid.cell) / 2])
+
+
+def _offset(job: Job, direction: Direction) -> Array:
+    return job.grid.centre.axes()[:2] @ in_frame(direction, job.grid.centre.frame).axes()[2]

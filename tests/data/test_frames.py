@@ -1,11 +1,12 @@
 """The reader, the short cuts and CASA's gridder take the same samples, at the same frequencies and directions."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from peers import assert_close, assert_equals_tclean, plane
-from simulation import VLA, VLBA, Source, edit_table, point_at, read_image, simulate
+from peers import assert_close, assert_equals_tclean, flux_near, plane
+from simulation import ALMA, RIGHT_ASCENSION, VLA, VLBA, Source, edit_table, point_at, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, open_image
@@ -102,3 +103,15 @@ def test_a_reference_table_gets_its_model_on_its_own_rows(own_jet):
     tdobclean(vis="part.ms", imagename="a", savemodel="modelcolumn", imsize=64, cell=VLBA.cell)
     with edit_table(own_jet) as table:
         np.testing.assert_array_equal(table.getcol("MODEL_DATA")[0, 0] != 0, table.getcol("ANTENNA1") > 1)
+
+
+@pytest.mark.parametrize("declination", [90.0, -90.0])
+def test_a_field_at_the_pole_is_the_right_way_up(declination):
+    setup = replace(VLA if declination > 0 else ALMA, declination=math.copysign(89.9, declination), stations=9)
+    source = Source(1.0, 7 * setup.cell, 4 * setup.cell)
+    vis = simulate("a.ms", [source], setup)
+    with edit_table(f"{vis}/FIELD") as table:
+        table.putcol("PHASE_DIR", np.radians([[[RIGHT_ASCENSION]], [[declination]]]))
+    result = tdobclean(vis=vis, imagename="a", imsize=48, cell=setup.cell)
+    assert flux_near(plane("a.model"), source, setup.cell) == pytest.approx((1, 0), abs=0.05)
+    assert (result["warnings"], result["chi2"]) == ([], pytest.approx(1, abs=0.2))

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from peers import SMALL
-from simulation import ALMA, VLA, Source, edit_table, simulate
+from simulation import ALMA, VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import log
+from casa_dobclean.core import units
 from casa_dobclean.data import datasets, layout
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.checking import check
@@ -112,3 +113,14 @@ def test_the_automatic_field_is_never_refused(options):
         0
     ].geometry
     assert geometry.imsize[0] >= 16
+
+
+@pytest.mark.parametrize(("east", "north", "size"), [(-0.02, 0.004, 0.002), (0.01, -0.035, 0.004)])
+def test_the_automatic_field_holds_a_knot_that_only_the_short_baselines_see(east, north, size):
+    def reach(sky, name):
+        geometry = laid_out(simulate(name, sky, replace(VLBA, integration=300.0, gain_error=(0.05, 5))))[0].geometry
+        return geometry.imsize[0] * units.convert(geometry.cell[0], units.ANGLES) / units.ARCSEC / 2
+
+    core = [Source(0.5), Source(0.3, 0.001, 0.002, 0.002)]
+    needed = max(abs(east), abs(north)) + size
+    assert reach(core, "a.ms") < needed < reach([*core, Source(0.2, east, north, size)], "b.ms") < 1.6 * needed

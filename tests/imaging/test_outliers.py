@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from peers import assert_close, listing, plane
-from simulation import ARCSEC, RIGHT_ASCENSION, VLA, Source, edit_table, read_image, simulate
+from peers import CELL, assert_close, listing, plane
+from simulation import ALMA, ARCSEC, RIGHT_ASCENSION, VLA, VLBA, Source, edit_table, frequencies, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.core.grid import Direction
+from casa_dobclean.deconvolve.shallow_fit import shallow_fits
 from casa_dobclean.deconvolve.wide_search import search_widely
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.checking import check
@@ -118,6 +121,46 @@ def test_continuum_beside_a_cube(main, other):
         expected = source.flux * np.array(source.spectrum or [1])
         assert read_image(f"{name}.model").sum(axis=(0, 1, 2)) == pytest.approx(expected, abs=0.005)
     assert (result["warnings"], result["chi2"]) == ([], pytest.approx(1, abs=0.1))
+
+
+def test_a_source_beyond_a_snapshot_is_found_though_the_image_could_imitate_it():
+    sky = [Source(1.0, 3 * CELL, 0, 5 * CELL), Source(0.6, 9 * CELL, -41 * CELL)]
+    vis = simulate("a.ms", sky, replace(VLBA, hours=1.0, integration=180.0))
+    result = tdobclean(vis=vis, imagename="a", imsize=64, cell=CELL)
+    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([1.0, 0.6], abs=0.03)
+
+
+def test_a_steep_source_beyond_the_image_gets_a_third_taylor_term():
+    setup = replace(SETUP, channels=(5,), frequency=3.8e9, channel_width=6e8, stations=12)
+    vis = simulate("a.ms", [TARGET, replace(BEYOND, flux=1.0, spectrum=(frequencies(setup) / 5e9) ** -2.5)], setup)
+    options = {"vis": vis, "imagename": "a", "deconvolver": "mtmfs", "imsize": 64, "cell": 1.5}
+    result = tdobclean(**options)
+    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([0.05, 1.0], rel=0.05)
+    bend = plane("a.outlier1.model.tt2").sum()
+    assert bend == pytest.approx(2.5 * 3.5 / 2, rel=0.25)
+    tdobclean(niter=0, **options)
+    assert plane("a.outlier1.model.tt2").sum() == pytest.approx(bend)
+
+
+def test_a_mosaic_names_a_source_beyond_its_image():
+    setup = replace(ALMA, pointings=((-15, 0), (15, 0)), primary_beam=True, integration=1800.0)
+    vis = simulate("a.ms", [Source(0.2, -10, 2), far := Source(1.0, 45, 6)], setup)
+    result = tdobclean(vis=vis, imagename="a", gridder="mosaic", imsize=96, cell=0.8)
+    named = re.search(r"beyond the field, at J2000 10h00m([\d.]+)s -29d59m([\d.]+)s", " ".join(result["warnings"]))
+    assert named and not result["outliers"]
+    east, north = float(named[1]) * 15 * math.cos(math.radians(30)), 60 - float(named[2])
+    assert (east, north) == pytest.approx((far.east, far.north), abs=0.5)
+
+
+def test_a_few_gaussians_are_fitted_within_their_reach():
+    random = np.random.default_rng(2)
+    uvw, sky = random.normal(size=(3, 500)) * 1e4, np.array([[1, 2e-5, -1e-4, 0], [0.5, -2e-4, 5e-5, 4e-10]])
+    phases = sky[:, 1:3] @ uvw[:2] - np.outer((sky[:, 1:3] ** 2).sum(axis=1) / 2, uvw[2])
+    vis = sky[:, 0] @ np.exp(2j * np.pi * phases - 2 * np.pi**2 * np.outer(sky[:, 3], (uvw[:2] ** 2).sum(axis=0)))
+    _, wide = itertools.islice(shallow_fits(uvw, vis, np.ones(500), np.full(2, 4e-4)), 2)
+    assert (abs(wide - sky) < [0.01, 1e-6, 1e-6, 2e-11]).all()
+    _, narrow = itertools.islice(shallow_fits(uvw, vis, np.ones(500), np.full(2, 1.2e-4)), 2)
+    assert abs(narrow[:, 1:3]).max() <= 1.2e-4
 
 
 def test_the_dirty_image_is_the_fourier_sum():
