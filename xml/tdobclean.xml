@@ -75,7 +75,7 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <value>[]</value>
     </param>
     <param name="phasecenter" type="any">
-      <shortdescription>Image centre: a field number or a direction such as 'ICRS 12h30m49.4 +12d23m28'</shortdescription>
+      <shortdescription>Image centre: a field number, a direction such as 'ICRS 12h30m49.4 +12d23m28', or an offset east and north such as '+3mas -25mas'</shortdescription>
       <value>''</value>
     </param>
     <param name="stokes" type="string">

@@ -136,7 +136,9 @@ def observe(drawn: Draw) -> Observation:
         spectra, stokes = _spectra_and_stokes(drawn, len(parts), random)
         signal = _signal(drawn, case, rows, parts, stokes[:, :, None] * spectra[:, None])
         samples = 2 * np.count_nonzero(~flag[0]) / (case.channels if drawn.mode == "cube" else 1)
-        sigma = sum(_smoothed(part, drawn.imsize, beam) for part in parts).max() / drawn.snr * np.sqrt(samples)
+        sigma = (
+            np.sum([_smoothed(part, drawn.imsize, beam) for part in parts], axis=0).max() / drawn.snr * np.sqrt(samples)
+        )
         gains = simulator.baseline_gains(
             rows, ((time - time.min()) // GAIN_PERIOD).astype(int), case.gain_error, random
         )
@@ -243,7 +245,7 @@ def _peer(deconvolver: str, drawn: Draw, seen: Observation) -> float:
     middle = slice(drawn.imsize // 4, -drawn.imsize // 4)
     noise = np.sqrt(np.mean(read_image("ideal.residual" + drawn.term)[middle, middle] ** 2))
     scales = [round(k * drawn.pixels) for k in (0, 1, 2) if k * drawn.pixels < drawn.imsize / 7]
-    options = {"deconvolver": deconvolver, "scales": scales if deconvolver == "multiscale" else []}
+    options: dict[str, Any] = {"deconvolver": deconvolver, "scales": scales if deconvolver == "multiscale" else []}
     options |= {"niter": 1000 * seen.factors[0].size, "nmajor": 8, "threshold": f"{3 * noise}Jy"}
     with contextlib.suppress(RuntimeError):
         task("tclean")(imagename=deconvolver, **options | seen.call)
@@ -271,7 +273,8 @@ def _sky(drawn: Draw, random: np.random.Generator) -> list[np.ndarray]:
 
     def blob(flux: float) -> np.ndarray:
         widths = np.minimum(random.uniform(0.5, 3, 2) * drawn.pixels, n / 7) / FWHM
-        return skies.gaussian(n, flux, *place(), *widths, random.uniform(0, 180))
+        x, y = place()
+        return skies.gaussian(n, flux, x, y, widths[0], widths[1], random.uniform(0, 180))
 
     fluxes = [1, *10 ** random.uniform(-2, 0, random.integers(1, 6))]
     if drawn.sky == "picture":

@@ -49,9 +49,10 @@ def warn(code: str, text: str) -> None:
 
 @contextlib.contextmanager
 def collecting_warnings(quietly: bool = False) -> Iterator[list[Finding]]:
-    """Yields the list that `warn` adds to. `quietly` leaves it to the caller to pass them on."""
+    """Yields the list that `warn` adds to. `quietly` leaves it to the caller to pass them on, in nested runs too."""
     findings: list[Finding] = []
-    token = _collected.set((findings, quietly))
+    outer = _collected.get()
+    token = _collected.set((findings, quietly or bool(outer and outer[1])))
     try:
         yield findings
     finally:

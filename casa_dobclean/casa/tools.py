@@ -74,6 +74,10 @@ def plain_name(folder: Path | str) -> Iterator[Path]:
         yield link
 
 
+def knows_primary_beam(telescope: str) -> bool:
+    return bool(casatools.vpmanager().numvps(telescope=telescope))
+
+
 LOCK_ATTEMPTS = 3  # a second apart
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 
@@ -54,6 +55,16 @@ def convert(value: object, units: dict[str, float], bare: str = "") -> float:
 def respell(value: object, units: dict[str, float], bare: str = "") -> str:
     number, unit = split(value, units, bare)
     return f"{number * units[unit]:.12g}lambda" if unit in WAVELENGTHS else f"{number!r}{unit}".replace("e+", "e")
+
+
+def offset(text: str) -> tuple[float, float] | None:
+    """Radians east and north, if `text` is two angles in units too small for a direction's coordinates."""
+    angle = rf"({NUMBER}\s*[^\s\d,+-]+)"
+    if found := re.fullmatch(rf"\s*{angle}[\s,]+{angle}\s*", text.replace("\N{MINUS SIGN}", "-")):
+        small = {unit: size for unit, size in ANGLES.items() if size < ANGLES["deg"]}
+        with contextlib.suppress(ValueError):
+            return convert(found[1], small), convert(found[2], small)
+    return None
 
 
 def respell_uvrange(text: str) -> str:

@@ -28,6 +28,7 @@ NOTABLE_WEIGHT = 0.2  # of the whole: a 5% error in such samples is then a 1% st
 # In widths of the primary beam at a fifth of its peak.
 SAME_POINTING = 1 / 3  # a source at one field's centre has lost half its flux in a field this far away
 UNRELATED = 3  # beyond the edge of a mosaic: a field so far out is no neighbouring pointing
+FLAT_BEAM = 0.05  # from its centre, where any beam has lost under 2%
 UNKNOWN_BEAM = math.radians(1)
 
 
@@ -67,6 +68,21 @@ def check_fields(setup: Setup, profile: DataSummary, grid: Grid) -> None:
             "mixed-fields",
             f"The fields {names[0]} and {names[1]} are {math.degrees(apart.max()):.3g} degrees apart and see different "
             f"skies, but are in one image. {cure}",
+        )
+
+
+def check_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid) -> None:
+    """For a telescope that it does not know, CASA takes the pattern of an evenly lit dish."""
+    is_used = parameters.outputs.pbcor or parameters.gridding.gridder == "mosaic"
+    if not is_used or parameters.gridding.vptable or tools.knows_primary_beam(grid.record["telescope"]):
+        return
+    towards = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
+    reach = np.linalg.norm(towards - grid.centre.axes()[2], axis=1).max() + max(grid.shape) * max(grid.cell) / 2
+    if reach > FLAT_BEAM * profile.primary_beam:
+        log.warn(
+            "unknown-primary-beam",
+            f"CASA has no primary beam for the telescope {grid.record['telescope']!r} and takes a plain dish's, so "
+            "fluxes away from a pointing's centre may be wrong. Describe it with vpmanager, and give that as vptable",
         )
 
 

@@ -14,7 +14,7 @@ from casa_dobclean.casa.imager import plan_grid
 from casa_dobclean.casa.masks import StartModel, as_images
 from casa_dobclean.casa.visibilities import field_count
 from casa_dobclean.core import units
-from casa_dobclean.core.grid import Grid
+from casa_dobclean.core.grid import Direction, Grid
 from casa_dobclean.core.parameters import SELECTIONS, Parameters
 from casa_dobclean.core.records import as_published
 from casa_dobclean.data import datasets, field_size, gridder_input, resources, transform, uv_coverage
@@ -28,12 +28,19 @@ POLE_OFFSET = 0.01  # pixels
 def with_centres_checked(parameters: Parameters, profile: DataSummary) -> Parameters:
     """The parameters with directions in a stated frame."""
     parameters = _with_target_checked(parameters)
-    frame = next(iter(profile.directions.values())).frame
+    first = next(iter(profile.directions.values()))
     for name, centre in parameters.named("phasecenter", "psfphasecenter").items():
         if isinstance(centre, int) and centre >= (fields := field_count(parameters.selection.vis[0])):
             raise ParameterError.of(name, centre, f"give a direction, or a field from 0 to {fields - 1}")
-        if isinstance(centre, str) and len(centre.split()) == 2 and not centre.startswith("/"):
-            parameters = parameters.replace(**{name: f"{frame} {centre}"})  # CASA would assume J2000
+        if isinstance(centre, str) and (offset := units.offset(centre)):
+            if math.hypot(*offset) >= 1 or any(map(motion.has_moving_field, parameters.selection.vis)):
+                raise ParameterError.of(
+                    name, centre, "an offset must be under a radian, from a fixed field. Give a direction"
+                )
+            towards = [*offset, math.sqrt(1 - math.hypot(*offset) ** 2)] @ first.axes()
+            parameters = parameters.replace(**{name: str(Direction.towards(first.frame, towards))})
+        elif isinstance(centre, str) and len(centre.split()) == 2 and not centre.startswith("/"):
+            parameters = parameters.replace(**{name: f"{first.frame} {centre}"})  # CASA would assume J2000
     return parameters
 
 
@@ -177,6 +184,7 @@ def lay_out(parameters: Parameters, profile: DataSummary, prefix: str) -> tuple[
     grid = transform.settled(grid, parameters, profile)
     check_centre(parameters, profile, grid)
     datasets.check_fields(parameters, profile, grid)
+    datasets.check_primary_beam(parameters, profile, grid)
     check_terms(parameters, profile)
     check_channels(parameters, profile, grid)
     resources.check_disk(Path(prefix).parents[1], grid)

@@ -101,10 +101,12 @@ def _positive_angles(items: list[Any]) -> list[str]:
 def _direction(value: Any) -> str | int:
     if isinstance(value, str) and value.strip() and os.path.isfile(f"{value}/table.dat"):  # noqa: PTH113 (any text)
         return _path(value)  # of an ephemeris
+    if isinstance(value, str) and (offset := units.offset(value)):
+        return " ".join(f"{angle / units.ARCSEC:+.12g}arcsec" for angle in offset)
     if isinstance(value, str):
         return int(value) if value.strip().isdecimal() else " ".join(value.replace("\N{MINUS SIGN}", "-").split())
     if not _is_number(value) or value < 0 or value != int(value):
-        raise ValueError("give a field's number, or a direction such as 'J2000 12h30m49.4 +12d23m28'")
+        raise ValueError("give a field's number, a direction as in 'J2000 12h30m49.4 +12d23m28', or '+3mas -25mas'")
     return int(value)
 
 

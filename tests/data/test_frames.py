@@ -115,3 +115,10 @@ def test_a_field_at_the_pole_is_the_right_way_up(declination):
     result = tdobclean(vis=vis, imagename="a", imsize=48, cell=setup.cell)
     assert flux_near(plane("a.model"), source, setup.cell) == pytest.approx((1, 0), abs=0.05)
     assert (result["warnings"], result["chi2"]) == ([], pytest.approx(1, abs=0.2))
+
+
+@pytest.mark.parametrize("offset", ["+3mas -25mas", "3 mas, −0.025 arcsec", '3000µas -0.025"'])
+def test_the_centre_as_an_offset_east_and_north(offset):
+    vis = simulate("a.ms", [Source(1.0, east=0.003, north=-0.025)], replace(VLBA, integration=3600.0))
+    tdobclean(vis=vis, imagename="a", imsize=32, cell=VLBA.cell, phasecenter=offset, niter=0)
+    assert plane("a.residual")[16, 16] == pytest.approx(1, abs=0.003)

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from peers import SMALL
+from peers import SMALL, plane
 from simulation import ALMA, VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import log
+from casa_dobclean.casa.tools import casatools
 from casa_dobclean.core import units
 from casa_dobclean.data import datasets, layout
 from casa_dobclean.errors import ParameterError
@@ -124,3 +125,33 @@ def test_the_automatic_field_holds_a_knot_that_only_the_short_baselines_see(east
     core = [Source(0.5), Source(0.3, 0.001, 0.002, 0.002)]
     needed = max(abs(east), abs(north)) + size
     assert reach(core, "a.ms") < needed < reach([*core, Source(0.2, east, north, size)], "b.ms") < 1.6 * needed
+
+
+@pytest.mark.parametrize(
+    ("telescope", "options", "warns"),
+    [
+        ("MeerKAT", {"pbcor": True}, True),
+        ("NOEMA", {"gridder": "mosaic"}, True),
+        ("MeerKAT", {}, False),
+        ("MeerKAT", {"pbcor": True, "imsize": 16}, False),
+        ("EVLA", {"pbcor": True}, False),
+    ],
+)
+def test_a_primary_beam_that_casa_does_not_know(telescope, options, warns):
+    vis = simulate("a.ms", [], replace(VLA, stations=5, integration=3600.0))
+    with edit_table(f"{vis}/OBSERVATION") as table:
+        table.putcell("TELESCOPE_NAME", 0, telescope)
+    assert ("no primary beam" in laid_out(vis, **{"imsize": 128, "cell": 2} | options)[1]) == warns
+
+
+def test_a_beam_from_vpmanager_is_the_cure_for_an_unknown_one():
+    vis = simulate("a.ms", [], replace(VLA, stations=5, integration=3600.0))
+    with edit_table(f"{vis}/OBSERVATION") as table:
+        table.putcell("TELESCOPE_NAME", 0, "NEW")
+    beams = casatools.vpmanager()
+    beams.setpbgauss(telescope="NEW", halfwidth="100arcsec", maxrad="1deg", reffreq="5GHz")
+    beams.saveastable("new.vp")
+    beams.reset()
+    result = tdobclean(vis, imagename="a", imsize=128, cell=2, niter=0, pbcor=True, vptable="new.vp")
+    beams.reset()
+    assert (result["warnings"], plane("a.pb")[39, 64]) == ([], pytest.approx(0.5, abs=0.02))

@@ -124,6 +124,13 @@ def test_under_a_memory_cap_a_large_image_is_refused_and_the_next_call_works(jet
         resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
         with pytest.raises(ValueError, match="GB of memory"):
             tdobclean({jet!r}, imagename="a", imsize=4096)
+        with pytest.raises(ValueError, match="GB of memory.*lower nterms"):
+            tdobclean({jet!r}, imagename="a", imsize=1600, deconvolver="mtmfs", nterms=3)
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (min(used + 2**29, 3 * 2**30), 3 * 2**30))
+        with pytest.raises(ValueError, match="wprojplanes=20000: .*GB of memory.*at most"):
+            tdobclean({jet!r}, imagename="a", imsize=256, gridder="wproject", wprojplanes=20000)
+        resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
         print(tdobclean({jet!r}, imagename="a", **{SMALL})["flux"])
     """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
