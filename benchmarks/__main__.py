@@ -14,7 +14,7 @@ from pathlib import Path
 
 from .bench import Bench
 from .cases import KNOWN_SKIES, NATURAL, TUNING
-from .suites import everyday, figures, known_skies, large, paper, real, summary, uncalibrated, uncertainty
+from .suites import everyday, figures, known_skies, large, paper, real, summary, survey, uncalibrated, uncertainty
 from .tables import Table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -37,6 +37,7 @@ SUITES = {
     "uncalibrated": Suite(uncalibrated.measure, uncalibrated.CASES, quick=["double"]),
     "uncertainty": Suite(uncertainty.measure, [*NATURAL, "points"], KNOWN_SKIES.keys() - NATURAL, quick=["points"]),
     "summary": Suite(summary.measure, summary.ROWS),
+    "survey": Suite(survey.measure, ["draws-250"], ["draws-5"], quick=["draws-5"], is_usual=False),
     "large": Suite(large.measure, large.CASES, is_usual=False),
     "paper": Suite(paper.measure, paper.EXPERIMENTS, is_usual=False),
     "figures": Suite(figures.draw, figures.FIGURES, is_usual=False),
@@ -65,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )  # fmt: skip
     add = parser.add_argument
-    add("names", nargs="*", metavar="SUITE [CASE ...]", help="by default, all but large, paper and figures")
+    add("names", nargs="*", metavar="SUITE [CASE ...]", help="by default, all but survey, large, paper and figures")
     add("--quick", action="store_true", help="the smallest cases only")
     add("--imagers", nargs="*", default=[""], metavar="NAME", help="run only those whose names start like this")
     add("--repeats", type=int, default=1, metavar="N", help="run the imagers in turn N times, and take medians")

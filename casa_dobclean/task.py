@@ -32,11 +32,21 @@ def image(parameters: Parameters) -> Result:
     return dataclasses.replace(result, findings=tuple(findings))
 
 
+def _places(given: list[str], opened: Parameters) -> tuple[int, ...]:
+    """Of the opened data sets among those given. One may be given twice, with different selections."""
+    places: list[int] = []
+    for vis in opened.selection.vis:
+        places.append(next(place for place, name in enumerate(given) if name == vis and place not in places))
+    return tuple(places)
+
+
 def _image_in(
     workspace: Workspace, parameters: Parameters, held: contextlib.ExitStack, findings: list[log.Finding]
 ) -> Result:
     prefix, suffixes = workspace.prefix, publishing.reserve(parameters, workspace)
+    imports, given = datasets.imported_suffixes(parameters), parameters.selection.vis
     parameters, profile = datasets.examine(datasets.open_data(parameters, prefix))
+    places = _places([prefix + imports[n] if n in imports else vis for n, vis in enumerate(given)], parameters)
     parameters, grid = layout.lay_out(parameters, profile, prefix)
     plan = publishing.Plan(workspace, suffixes, continuing.describe(parameters, profile, grid, workspace.manifest()))
     inheritance = continuing.inherit(parameters, workspace, plan.record, grid)
@@ -45,7 +55,7 @@ def _image_in(
 
     parameters = datasets.tidied(parameters, profile, prefix)
     gridded = gridder_input.prepare(parameters, profile, grid, prefix)
-    job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded)
+    job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded, places=places)
     job, others = publishing.with_outliers(job, plan, held)
 
     result = None

@@ -23,7 +23,7 @@ def summed(group: Array, values: Array, size: int = 0) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class GainSums:
-    """One entry for each row, hand and narrow band, summed over the channels that have a model M.
+    """One entry for each row, hand and narrow band, summed over the channels that are imaged, with their model M.
 
     With G = g(first) conj(g(second)), χ² = Σ square - 2 Re(cross conj(G)) + power |G|².
     """

@@ -69,7 +69,8 @@ def integration_times(time: Array, track: Array) -> Array:
             starts[since.start + gaps[since].argmax()] = True
     integration = np.cumsum(starts) - 1
     by_count = np.lexsort((np.bincount(moment), integration))
-    return times[by_count[np.diff(integration[by_count], append=-1) != 0]][integration[moment]]
+    commonest = times[by_count[np.diff(integration[by_count], append=-1) != 0]]
+    return commonest[nearest(commonest, time)]
 
 
 def stretches(time: Array, scan: Array, track: Array, vis: Array, weight: Array) -> Array:

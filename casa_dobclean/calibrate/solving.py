@@ -51,7 +51,7 @@ def solve_gains(
     `variance` is that of a part of weight 1. Unless `by_hand`, both hands share their amplitudes.
     Unless `is_final`, the sky is yet to move, so that what is left says nothing of the noise.
     """
-    if not sums.power.any():
+    if not len(sums):
         return GainSolution(StationGains.unit(), 0.0, 0, 0.0, 0.0, ("", ""))
     moments = _Moments(sums, variance)
     solution = _Solving(sums, moments, variance, by_hand).solved(phase, amplitude)

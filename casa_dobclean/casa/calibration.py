@@ -76,10 +76,12 @@ def scans(vis: str) -> tuple[Array, Array]:
     return times, np.concatenate([scan for _, scan in found])[first]
 
 
-def write_selfcal_copy(selection: Selection, dataset: int, path: str, gains: StationGains, folder: Path) -> list[str]:
+def write_selfcal_copy(
+    selection: Selection, dataset: int, path: str, gains: StationGains, folder: Path, ending: str
+) -> list[str]:
     """The selected rows, with the input in DATA and CASA's calibration of it in CORRECTED_DATA.
 
-    The tables that CASA applies are left in `folder`, and their names are returned.
+    The tables that CASA applies are left in `folder`, and their names, which have that `ending`, are returned.
     """
     subsets.copy_rows(selection.vis[dataset], visibilities.select(selection, dataset)[0], path)
     with open_table(path, writable=True) as table:
@@ -88,7 +90,7 @@ def write_selfcal_copy(selection: Selection, dataset: int, path: str, gains: Sta
     if gains.phase.any() or gains.log_amplitude.any():
         for name, logs in (("phase", 1j * gains.phase), ("amplitude", gains.log_amplitude)):
             if name == "phase" or logs.any():
-                tables.append(f"{name}{f'.part{dataset}' if dataset else ''}.gcal")
+                tables.append(name + ending)
                 _write_table(path, str(folder / tables[-1]), gains, np.exp(logs))
     with _calibrater(path, addcorr=True) as calibrater, plain_name(folder) as place:
         for name in tables:

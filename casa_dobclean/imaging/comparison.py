@@ -106,8 +106,11 @@ def is_one_transform(job: Job) -> bool:
 
 
 def transformed(job: Job, points: Visibilities, sky: Array | None = None) -> Array:
-    """The visibilities of all the job's fields, or of `sky` on its grid; 0 for points that are not imaged."""
-    points, model = transform.as_gridded(points, job.parameters, job.profile, job.grid), np.zeros(len(points), complex)
+    """The visibilities of all the job's fields, or of `sky` on its grid; NaN for points that are not imaged."""
+    points, model = (
+        transform.as_gridded(points, job.parameters, job.profile, job.grid),
+        np.full(len(points), np.nan + 0j),
+    )
     imaged = _are_imaged(job, points)
     points = points.take(imaged)
     if sky is None:
@@ -134,6 +137,11 @@ def _are_imaged(job: Job, points: Visibilities) -> Array:
     """Whether each lies within the image's channels and on its uv grid."""
     reach = np.maximum(abs(points.u) * job.grid.cell[0], abs(points.v) * job.grid.cell[1])
     return (_places(job, points) >= 0) & (reach < uv_coverage.grid_edge(job.grid.shape))
+
+
+def imaged_channels(job: Job, chunk: Chunk) -> Array:
+    channels = np.arange(len(chunk.window.channels))
+    return _places(job, Visibilities.at(chunk, channels, 0 * channels)) >= 0
 
 
 def _places(job: Job, points: Visibilities) -> Array:

@@ -143,11 +143,14 @@ def _by_gridder(job: Job) -> Iterator[tuple[Chunk, Array]]:
         # A station with one hand is calibrated, and helps to calibrate, even where the image leaves it out.
         predict(job, copy.replace(stokes="pseudoI") if p.geometry.stokes == "I" else copy, "modelcolumn")
         for chunk, model in subsets.read_with_model(copy.selection):
-            yield chunk, model.data
+            yield chunk, np.where(comparison.imaged_channels(job, chunk)[:, None], model.data, np.nan)
 
 
 def _entries(chunk: Chunk, model: Array, scan: Array, colour: int, seconds: float) -> Iterator[GainSums]:
-    """With u, v, w and the phases at each row's own field. With `seconds`, rows are summed over so long."""
+    """With u, v, w and the phases at each row's own field. With `seconds`, rows are summed over so long.
+
+    The model is NaN where the image has none.
+    """
     window, weights = chunk.window, calibration.sound_weights(chunk.stored_weight)
     bands = _bands(window.frequencies)
     time = (chunk.time // seconds + 0.5) * seconds if seconds else chunk.time
@@ -157,8 +160,9 @@ def _entries(chunk: Chunk, model: Array, scan: Array, colour: int, seconds: floa
             continue
         with np.errstate(all="ignore"):
             good = ~chunk.flag[place] & np.isfinite(chunk.data[place] * weights[place]) & (weights[place] > 0)
-        predicted = model[place % len(model)]
-        data, weight = np.where(good, chunk.data[place], 0), np.where(good & (predicted != 0), weights[place], 0)
+        own = model[place % len(model)]
+        predicted = np.nan_to_num(own)
+        data, weight = np.where(good, chunk.data[place], 0), np.where(good & np.isfinite(own), weights[place], 0)
         for band in np.unique(bands):
             channels = slice(*np.flatnonzero(bands == band)[[0, -1]] + [0, 1])
             row = np.flatnonzero(good[channels].any(axis=0) & np.isfinite(chunk.uvw).all(axis=0))

@@ -36,6 +36,7 @@ class Job:
     idle: frozenset[int] = frozenset()  # of this job's channels, those that need no model
     kept: range | None = None  # of a block's channels, those that go into the cube
     outliers: tuple[Job, ...] = ()  # further fields, which are gridded and fitted with this one
+    places: tuple[int, ...] = ()  # of each data set in the call's `vis`: CASA needs them in order of time
     tag: str = ""  # of an outlier field that the run found: what its names add to the main image's
 
     @property

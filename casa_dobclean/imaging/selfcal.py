@@ -47,13 +47,15 @@ def total_flux(made: Round) -> float:
 def write_copies(rounds: Rounds, job: Job) -> tuple[Job, dict[str, Any]]:
     """Apply the best round's gains as applycal does. Returns the job on the copies, and the record of the rounds."""
     p, last = job.parameters, rounds.last
-    suffixes = [".selfcal.ms", *(f".selfcal/part{dataset}.ms" for dataset in range(1, len(p.selection.vis)))]
+    suffixes = [f".selfcal/part{place}.ms" if place else ".selfcal.ms" for place in job.places]
     paths, folder, tables = [job.prefix + suffix for suffix in suffixes], Path(job.prefix + ".selfcal"), []
+    in_order = sorted(range(len(paths)), key=job.places.__getitem__)
     with rounds.shelf.keeping():
         folder.mkdir()
-        for dataset, path in enumerate(paths):
+        for dataset in in_order:
             gains = last.update.calibrations[dataset].gains if last.update else StationGains.unit()
-            tables += calibration.write_selfcal_copy(p.selection, dataset, path, gains, folder)
+            ending = f".part{job.places[dataset]}.gcal" if job.places[dataset] else ".gcal"
+            tables += calibration.write_selfcal_copy(p.selection, dataset, paths[dataset], gains, folder, ending)
         with log.collecting_warnings(quietly=True):  # they were given for the data before
             p, profile = datasets.examine(each.on_copies(p, paths, last.origin).replace(datacolumn="corrected"))
         p = datasets.tidied(p, profile, job.prefix + ".applied")
@@ -66,4 +68,4 @@ def write_copies(rounds: Rounds, job: Job) -> tuple[Job, dict[str, Any]]:
     record = {"rounds": rounds.history, "tables": tables, "chi2": last.chi2, "flagged": flagged}
     record |= {"decided": last.origin.rival < DIFFERENT, "position": last.origin.has_position or not tables}
     write_record(folder / "rounds.json", record)
-    return calibrated, record | {"vis": [p.outputs.imagename + suffix for suffix in suffixes]}
+    return calibrated, record | {"vis": [p.outputs.imagename + suffixes[dataset] for dataset in in_order]}
