@@ -9,6 +9,7 @@ from casa_dobclean.core.arrays import Array
 
 GAP = 5.0  # times the usual step between integrations: the array has been elsewhere
 JUMP = 6.0  # times the usual squared change from one integration to the next
+REACH = 0.75  # of the step between integrations
 NEIGHBOURS = 11  # the integrations that say what is usual
 
 
@@ -47,30 +48,26 @@ def nearest(times: Array, wanted: Array) -> Array:
 
 
 def integration_times(time: Array, track: Array) -> Array:
-    """The commonest time of each point's integration, in one window. `track` names each point's baseline.
+    """One time for the points of each integration, in one window. `track` names each point's baseline.
 
-    Averaging gives a partly flagged baseline a time of its own. An integration ends, at the widest gap, before any
-    track comes again.
+    Averaging gives a partly flagged baseline times of its own. So the fullest times stand for those around them, as far
+    as their baselines do not come again.
     """
     times, moment = np.unique(time, return_inverse=True)
-    order = np.lexsort((moment, track))
-    now, before = order[1:], order[:-1]
-    follows = (track[now] == track[before]) & (moment[now] > moment[before])
-    now, before = now[follows], before[follows]
-    if not len(now):
+    track, own = np.divmod(np.unique(track * len(times) + moment), len(times))
+    steps = np.where(np.diff(track) == 0, np.diff(times[own]), np.inf)
+    step = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps))
+    if not (recurs := np.isfinite(step)).any():
         return time
-    last_seen = np.full(len(times), -1)
-    np.maximum.at(last_seen, moment[now], moment[before])
-    step, gaps = np.median(time[now] - time[before]), np.diff(times, prepend=-np.inf)
-    starts = gaps > step / 2
-    for place in np.flatnonzero(~starts & (last_seen >= 0)).tolist():
-        since = slice(last_seen[place] + 1, place + 1)
-        if not starts[since].any():
-            starts[since.start + gaps[since].argmax()] = True
-    integration = np.cumsum(starts) - 1
-    by_count = np.lexsort((np.bincount(moment), integration))
-    commonest = times[by_count[np.diff(integration[by_count], append=-1) != 0]]
-    return commonest[nearest(commonest, time)]
+    step = np.where(recurs, step, np.inf).clip(max=np.median(step[recurs]))
+    count = np.bincount(own)
+    reach = REACH * np.bincount(own, step) / count
+    starts, stops = np.searchsorted(times, times - reach), np.searchsorted(times, times + reach, "right")
+    stands = np.ones(len(times), bool)
+    for place in (place for place in np.argsort(-count, kind="stable").tolist() if stands[place]):
+        stands[starts[place] : stops[place]] = False
+        stands[place] = True
+    return times[stands][nearest(times[stands], time)]
 
 
 def stretches(time: Array, scan: Array, track: Array, vis: Array, weight: Array) -> Array:
