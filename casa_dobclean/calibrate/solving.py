@@ -154,9 +154,12 @@ class _Solving:
         if name:
             number = dict(groupings)[name]
             self._flagged = stations.unclosed(self._layout(number[:, None], ALL).matrices(self._power))[number]
-        own = self._add_to_each(stations.phase_term, shared) if len(self._windows) > 1 else ""
+        by_hand, own = [(name, 2 * number + HANDS) for name, number in shared], ""
         if self._has_hands:  # Faraday rotation moves them apart
-            own = self._add(stations.phase_term, [(name, 2 * number + HANDS) for name, number in shared]) or own
+            own = self._add(stations.phase_term, by_hand)
+        if len(self._windows) > 1:
+            own = self._add_to_each(stations.phase_term, shared) or own
+            own = (self._has_hands and self._add_to_each(stations.phase_term, by_hand)) or own
         return name or own or "all" * bool(self._parameters)
 
     def _solve_amplitudes(self, interval: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from casa_dobclean.calibrate import stations, weights
 from casa_dobclean.calibrate.calibration import Calibration, weights_on
 from casa_dobclean.calibrate.gains import GainSums, StationGains, logs_at_both_ends, product, summed
-from casa_dobclean.calibrate.intervals import numbered
+from casa_dobclean.calibrate.intervals import divided, numbered
 from casa_dobclean.calibrate.joint_step import sky_change
 from casa_dobclean.calibrate.patches import Patches
 from casa_dobclean.calibrate.schedule import AUTO
@@ -119,7 +119,8 @@ class _Solver:
         self._stretch = np.zeros(len(sums), int)
         for here in filter(np.any, self.parts):
             self._stretch[here] = self._stretch.max() + 1 + timing(self._sums.take(here), 1.0)[2]
-        self._block = weights.blocks_of(sums, self._stretch)
+        self._period = divided(sums.time, self._stretch, weights.BLOCK_SECONDS)
+        self._block = numbered(sums.baseline, sums.band, sums.field, self._period)
 
     def left_by(self, logs: Array) -> GainSums:
         return self._sums.calibrated(product(logs)).at_own_flux()
@@ -171,4 +172,10 @@ class _Solver:
         blocks = np.count_nonzero(weight)
         by_blocks = chi2.sum() / max(2 * blocks - parameters, blocks)
         by_rows = after.chi2.sum() / max(2 * after.count.sum() - parameters, 1)
-        return float((before.chi2.sum() - after.chi2.sum()) / parameters / max(by_blocks, by_rows, 1))
+        of_rows = (before.chi2.sum() - after.chi2.sum()) / parameters / max(by_blocks, by_rows, 1)
+        # Lasting gains count for much in an image and for little among many brief ones, so they are judged apart.
+        ends = numbered(np.tile(self._period, 2), np.r_[after.first, after.second])
+        lasting = min(parameters, 2 * (ends.max() + 1))
+        by_blocks = chi2.sum() / max(2 * blocks - lasting, blocks / 2)
+        of_blocks = (weights.block_chi2(before, self._block)[0].sum() - chi2.sum()) / lasting / max(by_blocks, 1)
+        return float(max(of_rows, of_blocks))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from casa_dobclean.calibrate.gains import GainSums, summed
-from casa_dobclean.calibrate.intervals import divided, numbered
+from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.core.arrays import Array
 
 RARE = 12.0  # noise raises one sample's reduced χ² by so much twice in a million
@@ -40,11 +40,6 @@ def lowest_of_row(sums: GainSums, factor: Array) -> Array:
     lowest = np.ones(row.max() + 1)
     np.minimum.at(lowest, row, factor)
     return lowest[row]
-
-
-def blocks_of(left: GainSums, stretch: Array) -> Array:
-    """A number for each baseline's run of time in which its errors are taken to last."""
-    return numbered(left.baseline, left.band, left.field, divided(left.time, stretch, BLOCK_SECONDS))
 
 
 def block_chi2(left: GainSums, block: Array) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ from casa_dobclean.data.thermal_noise import NoiseMeter, WeightCensus
 
 SAMPLE_SIZE = 50_000
 NOISE_SAMPLES = 500_000  # they give the noise to a few parts in a thousand
-LOPSIDED = 0.2  # the rise in an image's variance that is worth a second look at the weights
+LOPSIDED = 1.0  # the rise in an image's variance that is worth a second look at the weights
 PRIMARY_BEAM = 1.7  # wavelengths per dish diameter
 
 
