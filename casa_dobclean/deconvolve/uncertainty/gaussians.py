@@ -14,7 +14,7 @@ from casa_dobclean.deconvolve.gaussians.coverage import Coverage
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 
 _DRAWS = 64  # for a group with more parameters than this; the errors are then good to 9%
-_OPEN = 0.35  # how far the data's silence leaves a Gaussian open: this share of its flux, its width and its variance
+OPEN = 0.35  # how far the data's silence leaves a Gaussian open: this share of its flux, its width and its variance
 _SMALLEST = 0.3  # beam σ: a point is as open as a Gaussian of this width
 _PIXEL = 0.2  # pixels² added to the variance of a Gaussian that is drawn
 _REACH = 4.0  # σ
@@ -87,4 +87,4 @@ def _open_ranges(rows: Array, beam: float) -> Array:
     ranges[:, 0, 0], ranges[:, 1:3, 1:3] = 1, root
     stretches = [[a * a, zero, zero], [a * b, half * a * c, zero], [b * b, 2 * half * b * c, c * c]]
     ranges[:, 3:, 3:] = np.array(stretches).transpose(2, 0, 1)
-    return np.asarray(_OPEN * np.abs(flux)[:, None, None] * ranges)
+    return np.asarray(OPEN * np.abs(flux)[:, None, None] * ranges)

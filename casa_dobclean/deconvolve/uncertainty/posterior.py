@@ -19,7 +19,7 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, principal_axes
 from casa_dobclean.deconvolve.joint.stack import Box, beam_sigma, boxes_around, smoothed
 from casa_dobclean.deconvolve.uncertainty.diffuse import DiffuseErrors, power_through
-from casa_dobclean.deconvolve.uncertainty.gaussians import deviations, error_power, pixel_variance
+from casa_dobclean.deconvolve.uncertainty.gaussians import OPEN, deviations, error_power, pixel_variance
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 from casa_dobclean.deconvolve.uncertainty.sources import (
     MeasuredSource,
@@ -183,7 +183,7 @@ class Posterior:
         """The share of flux that the residual would add to a source with a halo, in one Newton step."""
         rows = source * np.array([np.ones(6), _HALO])
         pairs = (rows[:, None, MOMENTS] + rows[:, MOMENTS]).reshape(4, 3) / 2
-        curvature = self._instrument.visible(pairs).reshape(2, 2) + np.diag((self._noise_level / rows[:, FLUX]) ** 2)
+        curvature = self._instrument.visible(pairs).reshape(2, 2) + np.diag((self._noise_level / (OPEN * rows[:, FLUX])) ** 2)
         step = np.linalg.lstsq(curvature, self._instrument.canvas.dots(rows, self._residual), rcond=1e-6)[0]
         return float(step.sum() / source[FLUX])
 
