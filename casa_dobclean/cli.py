@@ -6,12 +6,15 @@ import argparse
 import ast
 import contextlib
 import logging
+import math
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import casa_dobclean
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.units import ARCSEC
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
 
@@ -42,9 +45,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("tdobclean: interrupted. The same command goes on from here", file=sys.stderr)
         return INTERRUPTED
     if not quiet:
-        name = os.path.relpath(summary["imagename"])
-        print(f"The image is {name}.model" + f"; see {name}.report.html and {name}.report/" * bool(arguments["report"]))
+        print(last_line(summary, arguments))
     return 0
+
+
+def last_line(summary: dict[str, Any], arguments: dict[str, Any]) -> str:
+    """Names the image to look at."""
+    name = os.path.relpath(summary["imagename"])
+    has_model = any(plane["flux"] for plane in summary["planes"])
+    suffix = (".sharp" if has_model else ".image") if summary["sharpbeam"] else ".model" if has_model else ".residual"
+    line = f"The image is {name}{suffix}" + ".tt0" * (arguments.get("deconvolver") == "mtmfs")
+    if suffix == ".sharp":
+        major, minor, angle = (summary["sharpbeam"][key]["value"] for key in ("major", "minor", "positionangle"))
+        line += f", in a beam of {Beam(major * ARCSEC, minor * ARCSEC, math.radians(angle))}"
+    return line + f"; see {name}.report.html and {name}.report/" * bool(arguments["report"])
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,14 +42,27 @@ class Component:
 
 def write_fits(images: Images, suffix: str, grid: Grid) -> None:
     path = images.path(suffix) + ".fits"
+    if is_residual := suffix.startswith(".residual"):  # tclean's has no unit and no beam, which other programs need
+        images.copy(suffix, suffix := ".exported")
+        images.tool(suffix).setbrightnessunit("Jy/beam")
+        images.set_beams(suffix, images.beams(".psf" if images.exists(".psf") else ".psf.tt0"))
     with plain_name(Path(path).parent) as folder:
         images.tool(suffix).tofits(f"{folder}/{Path(path).name}", overwrite=True)
+    if is_residual:
+        images.remove(suffix)
     # CASA writes 13 digits, which place the centre to a fifth of a microarcsecond only.
     centre = {"CRVAL1": math.degrees(grid.centre.longitude) % 360, "CRVAL2": math.degrees(grid.centre.latitude)}
     with Path(path).open("r+b") as file:
         header = Header.read(file).updated(centre)
         file.seek(0)
-        file.write("".join(header.cards).encode("latin-1"))
+        file.write(b"".join(map(_in_ascii, header.cards)))
+
+
+def _in_ascii(card: str) -> bytes:
+    """CASA copies the bytes of names into the header, where only printable ASCII may stand."""
+    letters = unicodedata.normalize("NFD", card.encode("latin-1").decode("utf-8", "replace"))
+    plain = "".join(each if " " <= each <= "~" else "?" for each in letters if not unicodedata.combining(each))
+    return plain.ljust(len(card))[: len(card)].encode()
 
 
 def write_component_list(path: str, components: Iterable[Component], grid: Grid, is_cube: bool) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -106,6 +106,18 @@ class Images:
             tool.setrestoringbeam(remove=True, log=False)
         tool.setbrightnessunit(unit)
 
+    def create_one_stokes(self, suffix: str, like: str, stokes: str, unit: str) -> None:
+        """A blank image with the pixels and channels of `like`, one plane of CASA's kind `stokes`, and a pixel mask."""
+        self.remove(suffix)
+        grid = self.grid(like)
+        with closing(self.tool(like).coordsys()) as system:
+            system.setstokes([stokes])
+            grid = replace(grid, record=system.torecord())
+        _create_like(self, like, self, suffix, grid, 1)
+        self.tool(suffix).set(pixels=0.0)
+        self.tool(suffix).setbrightnessunit(unit)
+        self.add_mask(suffix)
+
     def copy(self, source: str, suffix: str) -> None:
         self.remove(suffix)
         self._close(source)
@@ -128,6 +140,10 @@ class Images:
         if "beams" not in record:
             return dict.fromkeys(indices, beam_of(record))
         return {(s, c): beam_of(record["beams"][f"*{c}"][f"*{s}"]) for s, c in indices}
+
+    def beam(self, index: Index) -> Beam:
+        """The fitted beam of one plane."""
+        return beam_of(self._open(".psf").restoringbeam(channel=index[1], polarization=index[0]))
 
     def set_beams(self, suffix: str, beams: Beam | dict[Index, Beam]) -> None:
         """One beam for the whole image, or one for each plane."""
@@ -184,7 +200,7 @@ def join(blocks: Sequence[Block], suffix: str, cube: Images, grid: Grid) -> None
     for block in blocks:
         with Images(block.prefix) as part:
             if block is blocks[0]:
-                _create_like(part, suffix, cube, grid)
+                _create_like(part, suffix, cube, suffix, grid, len(grid.stokes))
             if part.has_mask(suffix) and not cube.has_mask(suffix):
                 cube.add_mask(suffix)
             _copy_pixels(part, block, suffix, cube)
@@ -205,15 +221,15 @@ def _copy_pixels(part: Images, block: Block, suffix: str, cube: Images) -> None:
     cube.tool(suffix).insert(part.path(suffix), region, [0, 0, 0, block.kept.start], verbose=False)
 
 
-def _create_like(part: Images, suffix: str, cube: Images, grid: Grid) -> None:
-    template = part.tool(suffix)
-    plane = [int(length) for length in template.shape()[:3]]
+def _create_like(part: Images, like: str, cube: Images, suffix: str, grid: Grid, stokes: int) -> None:
+    template = part.tool(like)
+    plane = [*(int(length) for length in template.shape()[:2]), stokes]
     with closing(casatools.image()) as image:
         image.dohistory(False)
         image.fromshape(cube.path(suffix), [1, 1, plane[2], 1], grid.record, log=False)
         image.setbrightnessunit(template.brightnessunit())
         image.setmiscinfo(template.miscinfo())
-    with open_table(part.path(suffix)) as table:
+    with open_table(part.path(like)) as table:
         names = {
             key: value for key, value in table.getkeywords().get("imageinfo", {}).items() if isinstance(value, str)
         }

@@ -50,7 +50,7 @@ class Beam:
         return 2 * math.pi * self.major * self.minor / FWHM_PER_SIGMA**2 / (cell[0] * cell[1])
 
     def __str__(self) -> str:
-        sizes = f"{angle_text(self.major)} by {angle_text(self.minor)} at {math.degrees(self.angle):.0f}°"
+        sizes = f"{angle_text(self.major)} by {angle_text(self.minor)} at {math.degrees(self.angle):.0f} deg"
         return angle_text(self.major) if self.major == self.minor else sizes
 
     def to_record(self) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from casa_dobclean.casa.restore import restored
 from casa_dobclean.core import units
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.core.names import MODEL_ERROR, POWER_LAW, SHARP_ERROR
+from casa_dobclean.core.names import HALVES, MODEL_ERROR, POWER_LAW, SHARP_ERROR
 from casa_dobclean.core.parameters import Outputs
 from casa_dobclean.imaging import masking
 from casa_dobclean.imaging.job import Job
@@ -164,8 +163,9 @@ def from_flat_noise(result: Result) -> Result:
     for suffix in (".model", ".residual", *[".sharp"] * job.parameters.outputs.restoration):
         _scale_image(job, suffix, power)
     with job.images() as images:
-        for suffix, index in itertools.product(filter(images.exists, (MODEL_ERROR, SHARP_ERROR)), job.grid.indices):
-            images.write(suffix, index, _scaled(job, index, images.read(suffix, index), power))
+        for suffix in filter(images.exists, (MODEL_ERROR, SHARP_ERROR, *HALVES, ".sharp.poli", ".sharp.poli.error")):
+            for index in (index for index in job.grid.indices if index[0] < images.tool(suffix).shape()[2]):
+                images.write(suffix, index, _scaled(job, index, images.read(suffix, index), power))
     if job.parameters.outputs.restoration:
         restore_planes(dataclasses.replace(job, parameters=job.parameters.replace(pbcor=False)), job.grid.indices)
     with job.images() as images:

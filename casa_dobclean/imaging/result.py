@@ -73,6 +73,14 @@ class Sharpness:
     error: float  # its estimated rms error over its own rms, in the brightest planes; 0 if it is blank
 
 
+@dataclass(frozen=True)
+class Crosscheck:
+    """Of two halves of the data."""
+
+    difference: float  # the rms of half the difference of their .sharp over that of its mean
+    fluxes: tuple[float, float]  # Jy
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     job: Job
@@ -84,7 +92,7 @@ class Result:
     gains: Mapping[str, Any] = field(default_factory=dict)  # what was fitted of the stations' gains
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
     sharp: Sharpness | None = None  # once .sharp is written
-    halves: tuple[Result, ...] = ()  # with `crosscheck`: those of the data's two halves
+    crosscheck: Crosscheck | None = None
     outliers: tuple[Result, ...] = ()  # one for each of the job's
     findings: tuple[Finding, ...] = ()
 

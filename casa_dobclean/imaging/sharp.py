@@ -30,7 +30,7 @@ FEWEST_PIXELS = 2.0  # across the half maximum
 STEP = 0.98  # from one trial beam to the next
 MOST_PLANES = 3  # the brightest of a cube choose its beam
 ROUNDING = 1e-7  # of the peak: the model has single precision
-FOR_AN_INDEX = 5  # times the noise, in a fitted beam that is filled as brightly
+FOR_AN_INDEX = 5  # times the noise
 
 
 def write_sharp(result: Result) -> Result:
@@ -46,9 +46,10 @@ def write_sharp(result: Result) -> Result:
                     images.write(".sharp", index, in_beam(result, images, index, sharpness.beam))
             if outputs.pbcor:
                 restore.correct_primary_beam(images, ".sharp", job.grid.indices, job.parameters.gridding.pblimit)
+    result = replace(result, sharp=sharpness)
     if job.terms > 1:
         _write_index(result, sharpness.beam)
-    return replace(result, sharp=sharpness)
+    return result
 
 
 def in_beam(result: Result, images: Images, index: Index, beam: Beam) -> Array:
@@ -142,15 +143,22 @@ def _check(beam: Beam, finest: Beam, fitted: Beam, cell: tuple[float, float], er
     log.warn("sharp-beam", f"sharpbeam is finer than the data support: {cause}. Leave it empty to get {finest}")
 
 
+def is_bright(result: Result, images: Images, index: Index, plane: Array, times: float) -> Array:
+    """Where a fitted beam, filled as brightly as `plane` is in the sharp one, would give so many `times` the noise."""
+    assert result.sharp
+    cell, fitted = result.job.grid.cell, result.planes[index]
+    filled = plane * images.beam(index).area(cell) / result.sharp.beam.area(cell)
+    return np.asarray(filled > times * (fitted.noise or fitted.rms))
+
+
 def _write_index(result: Result, beam: Beam) -> None:
     job = result.job
     with job.images() as images:
         images.create(".sharp.alpha", like=".psf")
         images.set_beams(".sharp.alpha", beam)
-        for index, fitted in images.beams().items():
+        for index in job.grid.indices:
             flux, slope = (images.read(f".sharp.tt{term}", index) for term in (0, 1))
-            filled = flux * fitted.area(job.grid.cell) / beam.area(job.grid.cell)
-            shown = (filled > FOR_AN_INDEX * result.planes[index].rms) & images.unmasked(".sharp", index)
+            shown = is_bright(result, images, index, flux, FOR_AN_INDEX) & images.unmasked(".sharp", index)
             shown &= job.grid.stokes[index[0]] in TOTAL_INTENSITY
             images.write(".sharp.alpha", index, restoring.ratio(slope, flux, shown))
             images.write_mask(".sharp.alpha", index, shown)

@@ -50,6 +50,8 @@ def as_dictionary(result: Result) -> dict[str, Any]:
     returned["outliers"] = [_outlier(field) for field in result.outliers]
     if result.selfcal:
         returned["selfcal"] = dict(result.selfcal)
+    if result.crosscheck:
+        returned["crosscheck"] = {"difference": result.crosscheck.difference, "flux": list(result.crosscheck.fluxes)}
     if result.scales:
         returned["scales"] = list(result.scales)
     return returned

@@ -2,7 +2,16 @@
 
 from __future__ import annotations
 
-from casa_dobclean.core.names import MODEL_ERROR, SHARP, SHARP_ERROR, SHARP_MASK, of_term, with_terms
+from casa_dobclean.core.names import (
+    HALVES,
+    MODEL_ERROR,
+    POLARISATION,
+    SHARP,
+    SHARP_ERROR,
+    SHARP_MASK,
+    of_term,
+    with_terms,
+)
 from casa_dobclean.core.parameters import Parameters
 
 FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor", *SHARP)
@@ -10,7 +19,7 @@ ERRORS = (MODEL_ERROR, SHARP_ERROR, SHARP_MASK)
 ON_REQUEST = {
     "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
     "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
-    "uncertainty": (*ERRORS, ".sources.ecsv"),
+    "uncertainty": (*ERRORS, ".sources.ecsv"), "crosscheck": (*ERRORS, ".sources.ecsv", *HALVES),
 }  # fmt: skip
 
 
@@ -29,7 +38,10 @@ def planned(parameters: Parameters) -> list[str]:
     elif parameters.gridding.deconvolver == "mtmfs":
         suffixes += [of_term(suffix, 0) for suffix in suffixes if of_term(suffix, 0) != suffix]
     asked = parameters.named(*ON_REQUEST)
-    requested = [suffix for name, more in ON_REQUEST.items() if asked[name] for suffix in more]
-    suffixes += [suffix for suffix in requested if parameters.outputs.restoration or not suffix.startswith(".sharp")]
-    exported += [suffix for suffix in ERRORS if suffix in suffixes]
-    return suffixes + [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]
+    more = list(dict.fromkeys(suffix for name, own in ON_REQUEST.items() if asked[name] for suffix in own))
+    if "QU" in parameters.geometry.stokes:
+        linear = [name for name in POLARISATION if name != ".sharp.polf" or "I" in parameters.geometry.stokes]
+        more += linear + [f"{name}.error" for name in linear] * (SHARP_ERROR in more)
+    more = [suffix for suffix in more if parameters.outputs.restoration or not suffix.startswith(".sharp")]
+    exported += [suffix for suffix in more if suffix.startswith((MODEL_ERROR, ".sharp"))]
+    return suffixes + more + [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]

@@ -16,11 +16,11 @@ from casa_dobclean.casa import log
 from casa_dobclean.casa.tools import reason
 from casa_dobclean.casa.visibilities import damaged
 from casa_dobclean.core import execution
-from casa_dobclean.core.names import IMAGES, of_term
+from casa_dobclean.core.names import IMAGES, POLARISATION, of_term
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.records import remove
 from casa_dobclean.data import datasets, layout, resources
-from casa_dobclean.errors import DobcleanError
+from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.outliers import with_field
 from casa_dobclean.imaging.result import Result
@@ -58,6 +58,8 @@ def settle_names(parameters: Parameters) -> Parameters:
 
 def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
     """The suffixes that the call will write; it is refused if something is in their way."""
+    if parameters.outputs.crosscheck and not parameters.outputs.restoration:
+        raise ParameterError.of("crosscheck", True, "this compares .sharp, which needs restoration=True")
     # An earlier import stays as it is, since the user may have worked on it.
     renew = parameters.continuing.overwrite or parameters.outputs.savemodel != "none"
     imports = [s for s in datasets.imported_suffixes(parameters).values() if renew or not workspace.product(s).exists()]
@@ -110,8 +112,9 @@ def _has_another_sharp_beam(result: Result, workspace: Workspace) -> bool:
 def salvage(result: Result, plans: list[Plan]) -> None:
     """After Ctrl-C, publish the last good major cycle."""
     log.notice("Interrupted: writing the products of the last major cycle. The same call goes on from them")
-    for suffix in itertools.chain(*catalogue.ON_REQUEST.values()):  # they may be half written
-        remove(Path(result.job.prefix + suffix))
+    for suffix in itertools.chain(*catalogue.ON_REQUEST.values(), [f"{name}.error" for name in POLARISATION]):
+        for field, ending in itertools.product((result, *result.outliers), ("", ".fits")):
+            remove(Path(field.job.prefix + suffix + ending))  # it may be half written
     publish(writing.write_usual_products(result), plans)
 
 

@@ -111,7 +111,7 @@ SOURCE_COLUMNS: tuple[Column, ...] = (
 
 
 def write_sources(result: Result, images: Images) -> None:
-    columns = SOURCE_COLUMNS + (("halves", "", "int64"),) * bool(result.halves)
+    columns = SOURCE_COLUMNS + (("halves", "", "int64"),) * bool(result.crosscheck)
     write_ecsv(images.path(".sources.ecsv"), columns, _rows(result), SOURCES_VERSION, result.job.grid.centre.frame)
 
 
@@ -131,7 +131,7 @@ def _rows(result: Result) -> Iterator[tuple[object, ...]]:
                 *(ra % 360, ra_error, dec, dec_error, x, x_error, y, y_error),
                 *_shape(source, axes),
                 *(flux / (gain or math.nan), flux_error / (gain or math.nan)),
-                *[source.halves] * bool(result.halves),
+                *[source.halves] * bool(result.crosscheck),
             )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any
 
 from casa_dobclean import __version__
@@ -13,7 +14,7 @@ from casa_dobclean.casa.images import Images
 from casa_dobclean.core.names import IMAGES, SHARP, is_image, of_term
 from casa_dobclean.dobclean.dictionary import Atom, Dictionary
 from casa_dobclean.dobclean.postprocessing import MEASURED, measured_share, split_by_scale
-from casa_dobclean.imaging import restoring, sharp, uncertainty
+from casa_dobclean.imaging import polarisation, restoring, sharp, uncertainty
 from casa_dobclean.imaging.posing import dictionary_of, uv_of
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.products import catalogue, tables
@@ -60,20 +61,21 @@ def write_usual_products(result: Result, with_errors: bool = False) -> Result:
         restoring.restore_planes(job, job.grid.indices)
     if outputs.restoration:
         result = sharp.write_sharp(result)
-    if with_errors and outputs.uncertainty:
+    if wants_errors := with_errors and (outputs.uncertainty or outputs.crosscheck):
         result = uncertainty.add_errors(result)
+    polarisation.write_polarisation(result)
     with job.images() as images:
         if result.is_restored:  # only the beams of planes without data depend on the whole cube
             for suffix in filter(images.exists, (".image", ".image.pbcor")):
                 images.set_beams(suffix, restoring.restoring_beam(outputs, images) or images.beams())
         tables.write_table(result, images)
-        if with_errors and outputs.uncertainty:
+        if wants_errors:
             tables.write_sources(result, images)
         if outputs.complist:
             tables.write_list(result, images)
     if job.terms > 1:
         restoring.write_model_index(job, {index: plane.rms for index, plane in result.planes.items()})
-    _finish_images(result)
+    finish_images(result)
     return dataclasses.replace(result, outliers=tuple(write_usual_products(f, with_errors) for f in result.outliers))
 
 
@@ -81,23 +83,23 @@ def in_normtype(result: Result) -> Result:
     """The last step, since all the others take a mosaic's images to be in flat noise."""
     if result.job.parameters.gridding.normtype != "flatnoise":
         result = restoring.from_flat_noise(result)
-        _finish_images(result, are_signed=True)
+        finish_images(result, are_signed=True)
     return dataclasses.replace(result, outliers=tuple(map(in_normtype, result.outliers)))
 
 
-def _finish_images(result: Result, are_signed: bool = False) -> None:
+def finish_images(result: Result, only: Collection[str] = (), are_signed: bool = False) -> None:
     """Sign them, and write their other forms."""
     job, planned = result.job, catalogue.planned(result.job.parameters)
     with Images(job.prefix) as images:
         for term in range(1, job.terms):  # blank, as tclean leaves them; CASA's imager makes them only at times
             if not images.exists(f".pb.tt{term}"):
                 images.create(f".pb.tt{term}", like=".psf.tt0")
-        for suffix in filter(images.exists, filter(is_image, planned)):
+        for suffix in filter(images.exists, filter(is_image, only or planned)):
             if not are_signed:
                 _sign(result, images, suffix)
             if f"{suffix}.fits" in planned:
                 export.write_fits(images, suffix, job.grid)
-        for suffix in filter(images.exists, (*IMAGES, *SHARP) if job.terms == 1 else ()):
+        for suffix in filter(images.exists, (*IMAGES, *SHARP) if job.terms == 1 and not only else ()):
             if suffix != of_term(suffix, 0) in planned:
                 images.copy(suffix, of_term(suffix, 0))
 

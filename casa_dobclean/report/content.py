@@ -26,6 +26,15 @@ class Sky:
 
 
 @dataclass(frozen=True)
+class Sharp:
+    image: Array  # Jy/beam
+    beam: Beam
+    faintest: float  # Jy/beam: the brightness that would give as much as the noise in the fitted beam
+    error: float  # estimated, over its rms
+    halves: Sequence[Array] = ()  # the same from each half of the data
+
+
+@dataclass(frozen=True)
 class Gains:
     station: Sequence[str]  # one entry per solution
     time: Array  # seconds
@@ -47,11 +56,12 @@ class Polarisation:
     model: Array  # Q + iU, Jy/pixel
     noise: float  # Jy/beam, in each of them
     has_intensity: bool  # whether the sky shown is I
+    sharp: Array | None = None  # Q + iU, Jy per sharp beam
 
 
 @dataclass(frozen=True)
 class Errors:
-    pixels: Array  # Jy/pixel
+    significant: Array  # where .sharp is; or the model, if there is none
     points: Array  # (n, 2) pixels: the compact sources, from the brightest down
 
 
@@ -64,6 +74,8 @@ class ReportContent:
     ring_radii: Sequence[float]  # wavelengths: the edges of the dictionary's rings
     cycles: Sequence[Cycle]
     facts: Mapping[str, str] = field(default_factory=dict)  # further rows for the summary table
+    sharp: Sharp | None = None
+    outliers: Sequence[tuple[Sky, Sharp | None]] = ()
     gains: Gains | None = None
     rounds: Sequence[Mapping[str, str]] = ()  # a table row for each round of self-calibration
     spectrum: Spectrum | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,17 @@ from casa_dobclean.casa import calibration, log
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.names import MODEL_ERROR
+from casa_dobclean.core.names import HALVES, MODEL_ERROR, SHARP_MASK
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.imaging.comparison import Sampler
 from casa_dobclean.imaging.posing import dictionary_of
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sky, Spectrum
+from casa_dobclean.imaging.uncertainty import SIGNIFICANT
+from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sharp, Sky, Spectrum
 
 COMPACT = 0.4  # of the beam: a smaller source is too few pixels to be seen without a ring
+MOST_OUTLIERS = 6  # that get a picture
+SURE = 5  # a flux over its error, for a ring
 FOR_AN_INDEX = 10  # times the noise: in fainter emission the spectral index is mostly noise
 
 
@@ -31,7 +35,7 @@ def write(result: Result) -> None:
     job = result.job
     p, grid = job.parameters, job.grid
     fluxes = np.array([result.planes[0, channel].flux for channel in range(len(grid.frequencies))])
-    index = 0, int(abs(fluxes).argmax())
+    index = _brightest(result)
     samples = Sampler(job).samples()
     pixel = math.sqrt(math.prod(grid.cell))
     with job.images() as images:
@@ -39,6 +43,8 @@ def write(result: Result) -> None:
             name=Path(p.outputs.imagename).name,
             call=p.call_text(),
             sky=_sky(images, grid, index),
+            sharp=_sharp(result, images, index),
+            outliers=[_outlier(field) for field in sorted(result.outliers, key=lambda f: -abs(f.flux))[:MOST_OUTLIERS]],
             samples=samples,
             ring_radii=[1 / (width * pixel) for width in dictionary_of(job, images, index).widths],
             cycles=result.history,
@@ -53,6 +59,25 @@ def write(result: Result) -> None:
         )
     write_report(content, Path(job.prefix + ".report.html"), Path(job.prefix + ".report"))
     log.info(f"The report is {p.outputs.imagename}.report.html")
+
+
+def _brightest(result: Result) -> Index:
+    return max((index for index in result.job.grid.indices if not index[0]), key=lambda i: abs(result.planes[i].flux))
+
+
+def _sharp(result: Result, images: Images, index: Index) -> Sharp | None:
+    plane, cell = result.planes[index], result.job.grid.cell
+    if not result.sharp or plane.is_empty:
+        return None
+    faintest = (plane.noise or plane.rms) * result.sharp.beam.area(cell) / images.beam(index).area(cell)
+    halves = [_read(images, suffix, index) for suffix in HALVES if images.exists(suffix)]
+    return Sharp(_read(images, ".sharp", index), result.sharp.beam, faintest, result.sharp.error, halves)
+
+
+def _outlier(field: Result) -> tuple[Sky, Sharp | None]:
+    with field.job.images() as images:
+        sky = replace(_sky(images, field.job.grid, _brightest(field)), label=str(field.job.grid.centre))
+        return sky, _sharp(field, images, _brightest(field))
 
 
 def _read(images: Images, suffix: str, index: Index) -> Array:
@@ -81,10 +106,20 @@ def _facts(result: Result, shown: int) -> dict[str, str]:
     return {
         "Centre": str(result.job.grid.centre),
         **({"Outlier fields": outliers} if outliers else {}),
+        **({"Halves of the data": _agreement(result)} if result.crosscheck else {}),
         "Visibilities": f"{count:,}" + (f"; the fit is judged on {shown:,} of them" if shown < count else ""),
         "Stopped": f"after {result.major_cycles} major cycles: {result.ending.description}",
         "Made by": f"casa_dobclean {__version__}",
     }
+
+
+def _agreement(result: Result) -> str:
+    assert result.crosscheck
+    (first, second), counts = result.crosscheck.fluxes, [s.halves for p in result.planes.values() for s in p.sources]
+    return (
+        f"{first:.4g} and {second:.4g} Jy; half their difference is {result.crosscheck.difference:.1%} of their mean; "
+        f"both hold {counts.count(2)} of the {len(counts)} sources"
+    )
 
 
 def _spectrum(result: Result, images: Images, fluxes: Array) -> Spectrum:
@@ -115,16 +150,26 @@ def _polarisation(result: Result, images: Images, channel: int) -> Polarisation 
         return None
     q, u = ((stokes.index(name), channel) for name in "QU")
     model = images.read(".model", q) + 1j * images.read(".model", u)
-    return Polarisation(model, max(result.planes[q].rms, result.planes[u].rms), stokes[0] == "I")
+    sharp = _read(images, ".sharp", q) + 1j * _read(images, ".sharp", u) if result.sharp else None
+    noise = max(plane.noise or plane.rms for plane in (result.planes[q], result.planes[u]))
+    return Polarisation(model, noise, stokes[0] == "I", sharp)
 
 
 def _errors(result: Result, images: Images, index: Index) -> Errors | None:
-    if not result.job.parameters.outputs.uncertainty:
+    if not images.exists(MODEL_ERROR):
         return None
     small = COMPACT**2 * np.trace(images.beams()[index].covariance(result.job.grid.cell))
-    sources = result.planes[index].sources
+    sources = [
+        each
+        for each in result.planes[index].sources
+        if each.values[0] ** 2 > SURE**2 * each.covariance[0, 0] and each.halves in (None, 2)
+    ]
     points = [each.values[1:3] for each in sources if not each.is_resolved or each.values[[3, 5]].sum() < small]
-    return Errors(images.read(MODEL_ERROR, index), np.reshape(points, (-1, 2)))
+    if images.exists(SHARP_MASK):
+        significant = images.read(SHARP_MASK, index) > 0
+    else:
+        significant = abs(images.read(".model", index)) > SIGNIFICANT * images.read(MODEL_ERROR, index)
+    return Errors(significant, np.reshape(points, (-1, 2)))
 
 
 def _spectral_index(result: Result, images: Images, index: Index) -> Array | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,40 +15,62 @@ from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import ANGLES, Beam, suitable
-from casa_dobclean.report.content import Errors, Polarisation, Sky
+from casa_dobclean.report.content import Errors, Polarisation, Sharp, Sky
 
 BASELINES = (("λ", 1.0), ("kλ", 1e3), ("Mλ", 1e6), ("Gλ", 1e9))
 
 
-SURE = 2.0  # a pixel over its error
+KNEE = 5  # times the noise: where the scale turns logarithmic
 TICKS_ACROSS = 36
 MOST_RINGS = 200
 
 
-def significance(sky: Sky, errors: Errors, cutout: Cutout) -> Figure:
-    """The model in grey, and in colour where it is significant. Unresolved sources are ringed."""
-    chart = Chart(sky, cutout)
-    colour_map, norm = colours(sky.model[cutout], False, model_knee(sky))
+def sharp_map(sky: Sky, sharp: Sharp, cutout: Cutout, image: Array | None = None) -> Figure:
+    """Another `image` gets the colours and contours of the sharp one."""
+    chart, image = Chart(replace(sky, beam=sharp.beam), cutout), sharp.image if image is None else image
+    chart.paint(image, *colours(sharp.image[cutout], False, KNEE * sharp.faintest), "Jy/beam")
+    chart.outline(image, contour_levels(float(abs(sharp.image).max()), sharp.faintest), "white")
+    return chart.figure
+
+
+def difference_map(sky: Sky, sharp: Sharp, cutout: Cutout) -> Figure:
+    """Half the difference of the two halves, out to the peak of the whole."""
+    chart, peak = Chart(replace(sky, beam=sharp.beam), cutout), float(abs(sharp.image[cutout]).max()) or 1.0
+    norm = AsinhNorm(float(np.clip(KNEE * sharp.faintest / peak, *WIDEST_STRETCH)) * peak, vmin=-peak, vmax=peak)
+    chart.paint((sharp.halves[0] - sharp.halves[1]) / 2, "RdBu_r", norm, "Jy/beam")
+    return chart.figure
+
+
+def significance(sky: Sky, sharp: Sharp | None, errors: Errors, cutout: Cutout) -> Figure:
+    """The sharp image, or else the model: grey, and in colour where significant. Compact sources are ringed."""
+    chart = Chart(replace(sky, beam=sharp.beam) if sharp else sky, cutout)
+    image, unit = (sharp.image, "Jy/beam") if sharp else (sky.model, "Jy/pixel")
+    colour_map, norm = colours(image[cutout], False, KNEE * sharp.faintest if sharp else model_knee(sky))
     is_dark = colour_map == "inferno"
     greys = LinearSegmentedColormap.from_list("greys", ["black", "0.45", "0.7"] if is_dark else ["0.5", "white", "0.5"])
-    chart.paint(sky.model, greys, norm)
-    chart.paint(np.where(abs(sky.model) > SURE * errors.pixels, sky.model, np.nan), colour_map, norm, "Jy/pixel")
+    chart.paint(image, greys, norm)
+    chart.paint(np.where(errors.significant, image, np.nan), colour_map, norm, unit)
     x, y = errors.points[:MOST_RINGS].T
     chart.axes.plot(*chart.place(x, y), "o", color="#4dd0e1", markersize=10, fillstyle="none", markeredgewidth=0.7)
     return chart.figure
 
 
-def polarisation(sky: Sky, linear: Polarisation, cutout: Cutout) -> Figure:
+def polarisation(sky: Sky, sharp: Sharp | None, linear: Polarisation, cutout: Cutout) -> Figure:
     """Polarised intensity, with ticks along the electric vector and contours of the first Stokes plane."""
-    chart, area, intensity = Chart(sky, cutout), beam_area(sky), abs(linear.model)
-    chart.paint(intensity, *colours(intensity[cutout], False, SIGNIFICANT * linear.noise / area), "Jy/pixel")
+    area, noise = beam_area(sky), noise_of(sky.residual)
+    if sharp and linear.sharp is not None:
+        chart, total, vectors = Chart(replace(sky, beam=sharp.beam), cutout), sharp.image, linear.sharp
+        share, noise = sharp.beam.area(sky.cell) / area, sharp.faintest
+    else:
+        chart, share = Chart(sky, cutout), 1.0
+        total, vectors = under_beam(sky.model, area), under_beam(linear.model, area)
+    chart.paint(abs(vectors), *colours(abs(vectors[cutout]), False, KNEE * linear.noise * share), "Jy/beam")
     if linear.has_intensity:
-        total = under_beam(sky.model, area)
-        chart.outline(total, contour_levels(float(abs(total).max()), noise_of(sky.residual)), "0.7")
+        chart.outline(total, contour_levels(float(abs(total).max()), noise), "0.7")
     step = math.ceil(max(part.stop - part.start for part in cutout) / TICKS_ACROSS)
     x, y = np.meshgrid(*(np.arange(part.start + step // 2, part.stop, step) for part in cutout))
-    seen = under_beam(linear.model, area)[x, y]
-    detected = abs(seen) > SIGNIFICANT * linear.noise
+    seen = vectors[x, y]
+    detected = abs(seen) > SIGNIFICANT * linear.noise * share
     x, y, angle = x[detected], y[detected], np.angle(seen[detected]) / 2  # north through east
     east, north = chart.place(x, y)
     half = 0.45 * np.subtract(*chart.place(np.zeros(2), np.array([step, 0]))[1])

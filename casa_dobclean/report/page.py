@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import html
 import io
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -53,6 +52,8 @@ def write_report(result: ReportContent, page: Path, folder: Path) -> None:
     parts.append(summary_table(facts(result, goodness)))
     with matplotlib.style.context(["default", LETTERING]):  # a user's text.usetex would hand names to LaTeX
         parts.append(section("Images", image_panels(result), folder))
+        parts.append(section("Two halves of the data", half_panels(result), folder))
+        parts.append(section("Outlier fields", outlier_panels(result), folder))
         parts.append(section("Fit to the visibilities", fit_panels(result, goodness), folder))
         parts.append(section("Course of the run", run_panels(result), folder))
     if result.rounds:
@@ -76,9 +77,10 @@ def facts(result: ReportContent, goodness: Goodness) -> dict[str, str]:
     rows = {"Plane shown": sky.label} if sky.label else {}
     cell = " by ".join(dict.fromkeys(angle_text(step) for step in sky.cell))
     rows["Image"] = f"{sky.model.shape[0]} by {sky.model.shape[1]} pixels of {cell}"
+    if sharp := result.sharp:
+        rows["Sharp beam"] = f"{sharp.beam}, in which the estimated error is {sharp.error:.1%} of the image's rms"
     if sky.beam:
-        beam = sky.beam
-        rows["Beam"] = f"{angle_text(beam.major)} by {angle_text(beam.minor)} at {math.degrees(beam.angle):.0f}°"
+        rows["Restoring beam"] = str(sky.beam)
     rows["Model flux"] = f"{sky.model.sum():.4g} Jy"
     rows["Residual"] = f"peak {np.nanmax(abs(sky.residual)):.3g}, noise {maps.noise_of(sky.residual):.3g} Jy/beam"
     if result.samples.has_model:
@@ -118,7 +120,10 @@ def save(panel: Panel, folder: Path) -> str:
 def image_panels(result: ReportContent) -> Iterator[Panel]:
     sky = replace(result.sky, model=maps.without_ringing(result.sky.model))
     cutout, noise = maps.around_emission(sky), maps.noise_of(sky.residual)
-    caption = "The model: the DoB-CLEAN image, on a scale that turns logarithmic. Points are drawn a little wide."
+    if result.sharp:
+        caption = "The image to publish: the fitted sky in the sharp beam, with contours from three times the noise."
+        yield Panel("sharp", caption, maps.sharp_map(sky, result.sharp, cutout))
+    caption = "The model, on a scale that turns logarithmic. Points are drawn a little wide."
     yield Panel("model", caption, maps.sky_map(sky.model, sky, cutout, "Jy/pixel", maps.model_knee(sky)))
     if sky.restored is not None:
         caption = "The restored image, with contours from three times the noise."
@@ -126,20 +131,40 @@ def image_panels(result: ReportContent) -> Iterator[Panel]:
     caption = "The residual over the whole field, with contours at three times the noise."
     yield Panel("residual", caption, maps.residual_map(sky))
     if result.errors:
-        caption = "The model, grey where a pixel is under twice its error. Rings mark compact sources that are real."
-        yield Panel("significance", caption, maps.significance(sky, result.errors, cutout))
+        caption = (
+            "Grey where a pixel is under three times its error. Rings mark compact sources above five times theirs."
+        )
+        yield Panel("significance", caption, maps.significance(sky, result.sharp, result.errors, cutout))
     if result.polarisation:
-        caption = "The model's polarised intensity. Ticks show the electric vector where it is detected"
+        caption = "Polarised intensity. Ticks show the electric vector where it is detected"
         caption += "; contours, total intensity." if result.polarisation.has_intensity else "."
         around = (
             cutout if result.polarisation.has_intensity else maps.around_emission(sky, abs(result.polarisation.model))
         )
-        yield Panel("polarisation", caption, maps.polarisation(sky, result.polarisation, around))
+        yield Panel("polarisation", caption, maps.polarisation(sky, result.sharp, result.polarisation, around))
     if result.spectral_index is not None and np.isfinite(result.spectral_index).any():
         figure = maps.measured_map(result.spectral_index, sky, cutout, "Spectral index", "Spectral")
         yield Panel("alpha", "The restored image's spectral index, where it is above ten times the noise.", figure)
     if result.spectrum:
         yield from cube_panels(sky, result.spectrum)
+
+
+def half_panels(result: ReportContent) -> Iterator[Panel]:
+    if not (result.sharp and result.sharp.halves):
+        return
+    sky, sharp, cutout = result.sky, result.sharp, maps.around_emission(result.sky)
+    for number, half in enumerate(sharp.halves, 1):
+        caption = f"Half {number} of the data, imaged alone, with the beam, colours and contours of the whole."
+        yield Panel(f"half{number}", caption, maps.sharp_map(sky, sharp, cutout, half))
+    caption = "Half their difference: what noise and changing errors of calibration do to the image."
+    yield Panel("difference", caption, maps.difference_map(sky, sharp, cutout))
+
+
+def outlier_panels(result: ReportContent) -> Iterator[Panel]:
+    for number, (sky, sharp) in enumerate(result.outliers, 1):
+        cutout = maps.whole(sky.model)
+        figure = maps.sharp_map(sky, sharp, cutout) if sharp else maps.sky_map(sky.model, sky, cutout, "Jy/pixel")
+        yield Panel(f"outlier{number}", f"The field at {sky.label}.", figure)
 
 
 def cube_panels(sky: Sky, line: Spectrum) -> Iterator[Panel]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from simulation import ALMA, RIGHT_ASCENSION, VLA, Source, frequencies, simulate
+from simulation import ALMA, RIGHT_ASCENSION, VLA, Source, edit_table, frequencies, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.images import Images, beam_of
@@ -161,3 +161,31 @@ def test_a_mosaic_is_corrected_for_the_primary_beam_across_a_source(normtype):
     assert row["flux_pbcor"] == pytest.approx(corrected.sum() / beams("a").pop().area((0.6 * ARCSEC,) * 2), rel=0.003)
     assert abs(row["flux_pbcor"] - 0.8) < 4 * row["flux_pbcor_error"] < 0.1
     assert row["x"] == pytest.approx(100 - 26.5 / 0.6, abs=0.15)
+
+
+def test_linear_polarisation_with_its_errors():
+    sky = [replace(SKY[0], major=4, quv=(0.03, -0.04, 0)), replace(SKY[1], quv=(0, 0.1, 0))]
+    vis = simulate("a.ms", sky, replace(VLA, correlations="RR RL LR LL", noise=0.03, channels=(2,)))
+    options = {"stokes": "IQUV", "specmode": "cubedata", "uncertainty": True, "fits": True, "report": True}
+    tdobclean(vis=vis, imagename="a", **options, **GRID)
+    (beam,), places = beams("a"), ([32, 44], [31, 41])
+    linear = truth([replace(sky[0], flux=0.05), replace(sky[1], flux=0.1)], beam, 64, VLA.cell)[places]
+    for name, expected in {"poli": linear, "polf": [0.05, 0.2], "pola": [-26.565, 45]}.items():
+        value, error = (plane(f"a.sharp.{name}{ending}")[places] for ending in ("", ".error"))
+        assert (abs(value - expected) < 3 * error).all()
+        assert (error < 0.15 * np.abs(expected)).all()
+        assert fits.getdata(f"a.sharp.{name}.fits").size == 2 * 64 * 64
+    with Images("a") as images:
+        assert not images.unmasked(".sharp.pola")[5, 5]
+
+
+def test_fits_headers_are_valid_whatever_the_names():
+    vis = simulate("é.ms", SKY, VLA)
+    with edit_table(f"{vis}/FIELD") as table:
+        table.putcell("NAME", 0, "η Carinæ, Ångström")
+    tdobclean(vis=vis, imagename="é", fits=True, **GRID)
+    for suffix in ("residual", "sharp"):
+        with fits.open(f"é.{suffix}.fits") as file:
+            file.verify("exception")
+            assert (file[0].header["BUNIT"], file[0].header["OBJECT"]) == ("Jy/beam", "? Carin?, Angstrom")
+            assert file[0].header["BMAJ"] > 0

@@ -14,7 +14,7 @@ from casa_dobclean.core.endings import Cycle
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.imaging.diagnostics import goodness_of, triangles
 from casa_dobclean.report import maps, plots
-from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sky, Spectrum
+from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sharp, Sky, Spectrum
 from casa_dobclean.report.page import write_report
 
 SHAPE, CELL, STATIONS, TIMES = (64, 48), 1e-9, 7, 60
@@ -127,7 +127,7 @@ def test_only_a_point_that_rings_is_smoothed():
 def test_ticks_lie_along_the_electric_vector_where_it_is_detected():
     sky = made_up().sky
     linear = Polarisation(0.1 * sky.model * np.exp(2j * np.radians(30)), 1e-3, True)
-    ticks = np.array(maps.polarisation(sky, linear, maps.whole(sky.model)).axes[0].collections[-1].get_segments())
+    ticks = np.array(maps.polarisation(sky, None, linear, maps.whole(sky.model)).axes[0].collections[-1].get_segments())
     east, north = (ticks[:, 1] - ticks[:, 0]).T
     assert np.degrees(np.arctan2(east, north)) == pytest.approx(30)
     assert np.hypot(*(np.radians(ticks.mean(axis=1) / 3.6e6) / CELL - [-8, 6]).T).max() < 8
@@ -135,8 +135,8 @@ def test_ticks_lie_along_the_electric_vector_where_it_is_detected():
 
 def test_only_significant_pixels_are_in_colour():
     sky = made_up().sky
-    errors = Errors(np.full(SHAPE, 0.005), np.zeros((0, 2)))
-    _, coloured = maps.significance(sky, errors, maps.whole(sky.model)).axes[0].images
+    errors = Errors(sky.model > 0.01, np.zeros((0, 2)))
+    _, coloured = maps.significance(sky, None, errors, maps.whole(sky.model)).axes[0].images
     assert np.array_equal(~coloured.get_array().mask.T, sky.model > 0.01)
 
 
@@ -155,17 +155,19 @@ def test_page_is_self_contained_and_names_stay_text():
         rounds=[{"Step": MARKUP}],
         spectrum=Spectrum(np.array([1e9, 1.1e9]), np.array([1.0, 2.0]), *[made_up().sky.model] * 3, "1 GHz"),
         polarisation=Polarisation(0.1j * made_up().sky.model, 1e-3, True),
-        errors=Errors(np.full(SHAPE, 1e-3), np.zeros((0, 2))),
+        errors=Errors(made_up().sky.model > 0.01, np.zeros((0, 2))),
+        sharp=(sharp := Sharp(5 * made_up().sky.model, Beam(3 * CELL, 2 * CELL, 0), 1e-4, 0.03, [np.zeros(SHAPE)] * 2)),
+        outliers=[(replace(made_up().sky, label=MARKUP), sharp)],
         spectral_index=np.full(SHAPE, -0.7),
     )
     write_report(result, Path("page.html"), Path("figures"))
     page = Page("page.html")
     assert "script" not in dict(page.tags)
-    assert page.text.count(MARKUP) == 7  # title, heading, warning, plane, fact, round and call
+    assert page.text.count(MARKUP) == 8  # title, heading, warning, plane, fact, outlier, round and call
     links = [value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")]
     assert all(link.startswith("data:image/png;base64,") for link in links)
     names = "model image residual spectrum moment0 coverage fourier visibilities stations closure convergence gains"
-    names += " velocity polarisation significance alpha"
+    names += " velocity polarisation significance alpha sharp half1 half2 difference outlier1"
     assert {path.stem for path in Path("figures").glob("*.png")} == set(names.split())
     assert len(links) == len(names.split())
 

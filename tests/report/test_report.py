@@ -52,7 +52,7 @@ def test_bad_station_is_named_and_its_name_stays_text_in_a_browser():
     document = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert "<h1>&lt;b&gt;é</h1>" in document
     assert "Station &lt;img src=x" in document
-    assert len(re.findall("<img ", document)) == len(list(Path("<b>é.report").iterdir())) == 9
+    assert len(re.findall("<img ", document)) == len(list(Path("<b>é.report").iterdir())) == 10
 
 
 def test_large_data_are_judged_on_whole_instants(shown, monkeypatch):

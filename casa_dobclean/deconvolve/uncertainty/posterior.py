@@ -183,7 +183,9 @@ class Posterior:
         """The share of flux that the residual would add to a source with a halo, in one Newton step."""
         rows = source * np.array([np.ones(6), _HALO])
         pairs = (rows[:, None, MOMENTS] + rows[:, MOMENTS]).reshape(4, 3) / 2
-        curvature = self._instrument.visible(pairs).reshape(2, 2) + np.diag((self._noise_level / (OPEN * rows[:, FLUX])) ** 2)
+        curvature = self._instrument.visible(pairs).reshape(2, 2) + np.diag(
+            (self._noise_level / (OPEN * rows[:, FLUX])) ** 2
+        )
         step = np.linalg.lstsq(curvature, self._instrument.canvas.dots(rows, self._residual), rcond=1e-6)[0]
         return float(step.sum() / source[FLUX])
 

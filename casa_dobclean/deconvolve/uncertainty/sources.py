@@ -108,6 +108,18 @@ def merged_covariance(rows: Array, changes: Array, whole: Array) -> Array:
     return np.asarray(draws @ draws.T)
 
 
+def share_held(source: MeasuredSource, blur: Array, part: Array, whole: Array) -> float:
+    """What the image `part` has of `whole` under the source's Gaussian, widened by the covariance `blur`."""
+    _, x, y, xx, xy, yy = source.values
+    covariance = np.array([[xx, xy], [xy, yy]]) + blur
+    reach = 3 * np.sqrt(covariance.diagonal())
+    low, high = (np.clip(np.ceil([x, y] + side * reach), 0, whole.shape).astype(int) for side in (-1, 1))
+    pixels = np.mgrid[low[0] : high[0], low[1] : high[1]].reshape(2, -1)
+    steps = pixels - [[x], [y]]
+    weights = np.exp(-(steps * np.linalg.solve(covariance, steps)).sum(axis=0) / 2)
+    return float(weights @ part[tuple(pixels)] / (weights @ whole[tuple(pixels)] or np.inf))
+
+
 _NODES = 7  # of Gauss-Hermite quadrature along each axis
 
 
