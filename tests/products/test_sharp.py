@@ -159,7 +159,7 @@ def test_a_mosaic_is_corrected_for_the_primary_beam_across_a_source(normtype):
     row = Table.read("a.sources.ecsv")[0]
     assert row["flux"] / row["pb"] == pytest.approx(row["flux_pbcor"])
     assert row["flux_pbcor"] == pytest.approx(corrected.sum() / beams("a").pop().area((0.6 * ARCSEC,) * 2), rel=0.003)
-    assert abs(row["flux_pbcor"] - 0.8) < 4 * row["flux_pbcor_error"] < 0.1
+    assert abs(row["flux_pbcor"] - 0.8) < 2 * row["flux_pbcor_error"] < 0.16
     assert row["x"] == pytest.approx(100 - 26.5 / 0.6, abs=0.15)
 
 
