@@ -302,7 +302,8 @@ def densities(setup: Setup, prefix: str, grids: Sequence[Grid], gridder_input: G
     """The image of the weights' density for each batch, if they have one. It is the largest field's, as in CASA."""
     largest = max(grids, key=lambda each: math.prod(each.shape))
     batches, key = gridder_input.batches or ((),), repr((setup.weights, largest.shape, largest.cell))
-    if not _is_local(setup.weights) and key not in gridder_input.densities:
+    written = gridder_input.densities.get(key)
+    if not _is_local(setup.weights) and not (written and Path(written[0]).exists()):  # it may go with an earlier fit
         plain = setup.replace(gridder="standard", wprojplanes=1, nterms=1, imsize=list(largest.shape))
         name = str(Path(prefix).with_name(f"weights-{uuid.uuid4().hex}"))  # they outlast the images of `prefix`
         gridder_input.densities[key] = write_densities(plain, largest, batches, name, gridder_input.merges_hands)
