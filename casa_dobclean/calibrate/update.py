@@ -19,6 +19,9 @@ from casa_dobclean.calibrate.tracks import site_limit
 from casa_dobclean.core.arrays import Array
 
 WORTHWHILE = 3.0  # times what chance would let the gains save
+USELESS_PHASES = 0.7  # radians rms
+INCOHERENT = 0.1  # of the signal's power: gains that leave so much have not found the phases
+SAFE_ERRORS = ((7, 10), (0.2, 0.5))  # for so many stations at a time, the rms of ln(gain) that hides no other image
 WORTH_WEIGHING = 0.1  # of χ², that new weights must take away
 
 
@@ -47,7 +50,19 @@ class Update:
     chi2: float = math.inf  # for each degree of freedom, in units of the noise, against the model it was solved with
     saving: float = 0.0  # Fisher's F: how many times more the gains save, since the last ones, than chance would
     weighed: float = 0.0  # the share of χ² that the weights take away, since the last ones
-    unexplained: float = 0.0  # the same, since the data as given
+    set_aside: float = 0.0  # the same, since the data as given
+    unexplained: float = 0.0  # the share of the signal's power that is left
+    stations: float = 0.0  # that observe together, on average
+
+    @property
+    def are_useless(self) -> bool:
+        """Whether the phases were too far off for an image of the data as given to be any guide."""
+        return self.phase_rms > USELESS_PHASES or (bool(self.parameters) and self.unexplained > INCOHERENT)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a false image might fit as well, with gains that are as far off."""
+        return math.hypot(self.amplitude_rms, self.phase_rms) > np.interp(self.stations, *SAFE_ERRORS)
 
     @property
     def is_worthwhile(self) -> bool:
@@ -93,7 +108,9 @@ def update(
         chi2=chi2 / max(count - parameters, 1),
         saving=solver.saving(solver.left_by(before).weighted(factors), left.weighted(factors), parameters),
         weighed=1 - chi2 / max(float(left.chi2 @ weights_on(last, sums)), 1e-30),
-        unexplained=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
+        set_aside=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
+        unexplained=max(chi2 - count, 0) / max(float(left.square @ factors) - count, count),
+        stations=solver.stations,
     )
 
 
@@ -119,8 +136,10 @@ class _Solver:
         self._stretch = np.zeros(len(sums), int)
         for here in filter(np.any, self.parts):
             self._stretch[here] = self._stretch.max() + 1 + timing(self._sums.take(here), 1.0)[2]
-        self._period = divided(sums.time, self._stretch, weights.BLOCK_SECONDS)
-        self._block = numbered(sums.baseline, sums.band, sums.field, self._period)
+        period = divided(sums.time, self._stretch, weights.BLOCK_SECONDS)
+        self._block = numbered(sums.baseline, sums.band, sums.field, period)
+        self._station_periods = int(numbered(np.tile(period, 2), np.r_[sums.first, sums.second]).max()) + 1
+        self.stations = self._station_periods / (int(period.max()) + 1)
 
     def left_by(self, logs: Array) -> GainSums:
         return self._sums.calibrated(product(logs)).at_own_flux()
@@ -156,13 +175,13 @@ class _Solver:
         return gains, int(np.count_nonzero(logs))
 
     def with_site_flux_kept(self, gains: list[StationGains]) -> list[StationGains]:
-        """Baselines within sites see the whole flux, and are calibrated to it with more care than any other."""
-        distance = np.hypot(self._sums.u, self._sums.v)
-        within = self._sums.take(distance < site_limit(distance))
-        if not len(within):
+        """If the baselines within sites scatter less than the others, they were calibrated to the total flux."""
+        distance, logs = np.hypot(self._sums.u, self._sums.v), logs_at_both_ends(gains, self._sums).real.sum(axis=0)
+        within = distance < site_limit(distance)
+        if not within.any():
             return gains
-        scale = float(np.median(logs_at_both_ends(gains, within).real.sum(axis=0)))
-        return [own.scaled(-scale) for own in gains]
+        (low, middle, high), (first, third) = np.percentile(logs[within], [25, 50, 75]), np.percentile(logs, [25, 75])
+        return [own.scaled(-middle) for own in gains] if high - low < (third - first) / 2 else gains
 
     def saving(self, before: GainSums, after: GainSums, parameters: float) -> float:
         """What the model lacks lasts from row to row, so chance is judged also by what the blocks' means leave."""
@@ -174,8 +193,7 @@ class _Solver:
         by_rows = after.chi2.sum() / max(2 * after.count.sum() - parameters, 1)
         of_rows = (before.chi2.sum() - after.chi2.sum()) / parameters / max(by_blocks, by_rows, 1)
         # Lasting gains count for much in an image and for little among many brief ones, so they are judged apart.
-        ends = numbered(np.tile(self._period, 2), np.r_[after.first, after.second])
-        lasting = min(parameters, 2 * (ends.max() + 1))
+        lasting = min(parameters, 2 * self._station_periods)
         by_blocks = chi2.sum() / max(2 * blocks - lasting, blocks / 2)
         of_blocks = (weights.block_chi2(before, self._block)[0].sum() - chi2.sum()) / lasting / max(by_blocks, 1)
         return float(max(of_rows, of_blocks))

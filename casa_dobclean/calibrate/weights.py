@@ -51,7 +51,8 @@ def block_chi2(left: GainSums, block: Array) -> tuple[Array, Array]:
 def floor_factors(left: GainSums, block: Array) -> Array:
     """For each entry's weight, from its baseline's systematic error beyond that of the typical baseline.
 
-    What all baselines leave alike is the sky's to explain, or the verdict's to report.
+    What all baselines leave alike is the sky's to explain, or the verdict's to report, and so is an error that is
+    larger than the model itself.
     """
     chi2, weight = block_chi2(left, block)
     baseline, used = left.baseline[np.unique(block, return_index=True)[1]], weight > 0
@@ -60,4 +61,5 @@ def floor_factors(left: GainSums, block: Array) -> Array:
     usual = max(float(np.median(reduced[reduced > 0])), 1.0) if reduced.any() else 1.0
     excess = (reduced / (usual * (MARGIN + RARE / count)) - 1).clip(0)
     variance = excess / (summed(baseline, weight) / count).clip(1e-30)  # Jy²
+    variance = np.minimum(variance, summed(left.baseline, left.power) / summed(baseline, weight).clip(1e-30))
     return (1 / (1 + variance[baseline] * weight))[block]

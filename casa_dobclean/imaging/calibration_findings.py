@@ -15,7 +15,6 @@ from casa_dobclean.casa import calibration, log
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.rounds import Rounds
 
-LARGE = 0.25  # rms of ln(gain): such errors spoil .image at a glance
 NOTABLE = 0.5  # of χ², that rows must hold for a warning
 MOST_NAMED = 3
 
@@ -37,11 +36,12 @@ def tell(rounds: Rounds) -> dict[str, Any]:
         _tell_selfcal(rounds, bool(new.parameters))
     elif new.parameters:
         figures = f"The stations' gains are off by {new.amplitude_rms:.1%} and {math.degrees(new.phase_rms):.1f}° rms"
-        text = f"{figures}. .model allows for that, but .image and .residual do not: selfcal='auto' calibrates them too"
-        if math.hypot(new.amplitude_rms, new.phase_rms) > LARGE:
-            log.warn("large-gains", text)
+        if new.is_in_doubt:
+            cure = "Calibrate the data, or use selfcal='auto', which searches from many starts"
+            log.warn("large-gains", f"{figures}, so a false image may fit them too. {cure}")
         else:
-            log.notice(text)
+            cure = "selfcal='auto' calibrates those too"
+            log.notice(f"{figures}. .model and .sharp allow for that, but .image and .residual do not: {cure}")
     rms = {"amplituderms": new.amplitude_rms, "phaserms": math.degrees(new.phase_rms), "scaleerror": new.scale_error}
     return {"fitted": bool(new.parameters), **rms, "wildrows": rows}
 
@@ -58,7 +58,7 @@ def _tell_rows(job: Job, new: Update, count: int) -> None:
         f"Neither the sky nor the gains explain {count} row{'s' * (count > 1)}, the worst on {names}. "
         "They hardly count in .model, but they do in .image and .residual: flag them"
     )
-    if new.unexplained > NOTABLE:
+    if new.set_aside > NOTABLE:
         log.warn("wild-rows", text)
     else:
         log.info(text)

@@ -65,7 +65,7 @@ def _next_calibration(rounds: Rounds) -> Update | None:
     if not is_suspect and not rounds.sample_shows_gains():
         return None
     new = rounds.update((AUTO, AUTO), last.origin)
-    if not solver.selfcal and starts.are_useless(new):
+    if not solver.selfcal and new.are_useless:
         return None
     return new if new.is_worthwhile or not last.is_whole else None
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from casa_dobclean.calibrate.schedule import AUTO, POINT
-from casa_dobclean.calibrate.update import Update
 from casa_dobclean.imaging.joint_start import is_vlbi, joint_fit
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name
 
 JOINT = "joint fit"
-USELESS_PHASES = 0.5  # radians rms: beyond it, an image of the data as given is no guide to the gains
+AS_GOOD = 1.15  # times χ²: the joint fit has far fewer parameters than an image
 FIRST_COMPONENTS = (2, 3, 5, 8, 12, 20)  # from a point: a free model would take on the point's own errors
 CLOSE_FIT = 0.05  # the share of the signal that a joint fit may leave and still be the source
 
@@ -24,10 +23,6 @@ def start(rounds: Rounds, schedule: list[str]) -> None:
         rounds.fit(AS_GIVEN, None, Origin())
         if schedule == [AUTO]:
             _search_if_useless(rounds)
-
-
-def are_useless(new: Update) -> bool:
-    return new.phase_rms > USELESS_PHASES
 
 
 def _from_point(rounds: Rounds, is_automatic: bool) -> None:
@@ -51,7 +46,7 @@ def _from_point(rounds: Rounds, is_automatic: bool) -> None:
 def _search_if_useless(rounds: Rounds) -> None:
     """Among few stations a false image can fit useless phases, and no step from it leads to the true one."""
     job, given = rounds.job, rounds.update((AUTO, AUTO), Origin())
-    if not are_useless(given) and rounds.last.diagnostics.result.flux:
+    if not (given.are_useless or given.is_in_doubt) and rounds.last.diagnostics.result.flux:
         return
     stokes = job.parameters.geometry.stokes
     found = joint_fit(job.parameters.replace(stokes="pseudoI" if stokes == "I" else stokes), job.profile, job.grid)
@@ -61,7 +56,7 @@ def _search_if_useless(rounds: Rounds) -> None:
     sky = found.image(job.grid.shape, np.multiply(job.grid.cell, (-1, 1)))
     new = rounds.update((AUTO, AUTO), origin, sky)
     is_only_hope = is_vlbi(job.profile) and found.floor < CLOSE_FIT and not found.has_position
-    kept = bool(new.parameters) and (is_only_hope or new.chi2 < given.chi2)
+    kept = bool(new.parameters) and (is_only_hope or new.chi2 < AS_GOOD * max(given.chi2, 1))
     chi2 = new.chi2 * new.freedom * (job.profile.variance or 1.0)
     rounds.history.append({"step": JOINT, "chi2": chi2, "flux": float(sky.sum()), "flagged": 0.0, "kept": kept})
     if kept:
