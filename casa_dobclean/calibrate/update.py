@@ -52,6 +52,7 @@ class Update:
     weighed: float = 0.0  # the share of χ² that the weights take away, since the last ones
     set_aside: float = 0.0  # the same, since the data as given
     unexplained: float = 0.0  # the share of the signal's power that is left
+    kept_weight: float = 1.0  # the mean factor for the weights
     stations: float = 0.0  # that observe together, on average
 
     @property
@@ -62,7 +63,7 @@ class Update:
     @property
     def is_in_doubt(self) -> bool:
         """Whether a false image might fit as well, with gains that are as far off."""
-        return math.hypot(self.amplitude_rms, self.phase_rms) > np.interp(self.stations, *SAFE_ERRORS)
+        return math.hypot(self.amplitude_rms, self.phase_rms) > float(np.interp(self.stations, *SAFE_ERRORS))
 
     @property
     def is_worthwhile(self) -> bool:
@@ -110,6 +111,7 @@ def update(
         weighed=1 - chi2 / max(float(left.chi2 @ weights_on(last, sums)), 1e-30),
         set_aside=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
         unexplained=max(chi2 - count, 0) / max(float(left.square @ factors) - count, count),
+        kept_weight=float(factors.mean()),
         stations=solver.stations,
     )
 

@@ -125,9 +125,9 @@ class Rounds:
         scale = float(job.profile.sample.frequency.mean()) / LIGHT_SPEED if is_metric else 1.0
         # Amplitudes of each hand would change the polarisation, so they are solved only if that is not imaged.
         by_hand = not set(job.grid.stokes) & set("QUV")
-        limits = (scale * low, scale * high)
+        limits, variance = (scale * low, scale * high), self.last.diagnostics.job.profile.variance
         return Rules(
-            job.profile.variance or 1.0, by_hand, bool(solver.selfcal), limits, origin.site_limit, origin.site_flux
+            variance or 1.0, by_hand, bool(solver.selfcal), limits, origin.site_limit, origin.site_flux
         )
 
     def _fit(
@@ -164,7 +164,7 @@ class Rounds:
         if self.best or new:
             job = for_each_field(job, _afresh)
         if new:
-            job = _calibrated(job, new.calibrations, origin)
+            job = _calibrated(job, new, origin)
         if not job.profile.count:
             return None
         if niter >= 0:
@@ -222,14 +222,15 @@ def _afresh(field: Job) -> Job:
     return replace(field, checkpoint=None, inheritance=replace(field.inheritance, resume=False))
 
 
-def _calibrated(job: Job, calibrations: list[Calibration], origin: Origin) -> Job:
+def _calibrated(job: Job, new: Update, origin: Origin) -> Job:
     p, prefix = job.parameters, job.prefix + ".calibrated"
-    paths = [f"{prefix}{dataset}.ms" for dataset in range(len(calibrations))]
+    paths = [f"{prefix}{dataset}.ms" for dataset in range(len(new.calibrations))]
     for dataset, path in enumerate(paths):
-        calibration.write_calibrated_copy(p.selection, dataset, path, calibrations[dataset])
+        calibration.write_calibrated_copy(p.selection, dataset, path, new.calibrations[dataset])
     p = on_copies(p, paths, origin)
-    # Rows that are weighed down would seem to have less noise than their weights say.
-    profile = replace(summarise(p.selection, p.geometry.stokes), variance=job.profile.variance)
+    profile = summarise(p.selection, p.geometry.stokes)
+    # Fast errors raise the noise that is measured in the data as given. Gains and lower weights lower it in the copy.
+    profile = replace(profile, variance=min(job.profile.variance, profile.variance / (new.freedom * new.kept_weight)))
     if not profile.count:
         return replace(job, profile=profile)
     if p.solver.selfcal:
