@@ -13,7 +13,7 @@ from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.parallel import cluster
-from casa_dobclean.products import continuing, publishing, writing
+from casa_dobclean.products import continuing, crosscheck, publishing, writing
 from casa_dobclean.products.workspace import Workspace
 from casa_dobclean.report import dialogue, gathering
 
@@ -62,6 +62,7 @@ def _image_in(
     try:
         result = fitting.fit(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
         result = writing.write_products(result)
+        result = crosscheck.add_halves(result, original, image)
         if parameters.outputs.report:
             gathering.write(dataclasses.replace(result, findings=tuple(findings)))
         if parameters.outputs.savemodel != "none":
