@@ -126,9 +126,7 @@ class Rounds:
         # Amplitudes of each hand would change the polarisation, so they are solved only if that is not imaged.
         by_hand = not set(job.grid.stokes) & set("QUV")
         limits, variance = (scale * low, scale * high), self.last.diagnostics.job.profile.variance
-        return Rules(
-            variance or 1.0, by_hand, bool(solver.selfcal), limits, origin.site_limit, origin.site_flux
-        )
+        return Rules(variance or 1.0, by_hand, bool(solver.selfcal), limits, origin.site_limit, origin.site_flux)
 
     def _fit(
         self, job: Job, step: str, new: Update | None, origin: Origin, niter: int = -1, must_beat: bool = True
