@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,16 +19,15 @@ from casa_dobclean.deconvolve.gaussians.drawing import drawn
 from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS, principal_axes
 from casa_dobclean.deconvolve.gaussians.stamps import Canvas
-from casa_dobclean.deconvolve.uncertainty.posterior import Power
 from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.result import Result, Sharpness
 from casa_dobclean.imaging.uncertainty import is_positive, plane_of, posterior_of
 
-TOLERATED = 0.05  # rms error over the image's rms
-FINEST = 0.25  # of the fitted beam, along any axis: finer detail is only the shape that the fit assumes
+TOLERATED = 0.05, 0.1  # the rms error over the image's rms, which the peaks set; and the error of its typical jansky
+FINEST = 0.3  # of the fitted beam, along any axis: finer detail is only the shape that the fit assumes
 FEWEST_PIXELS = 2.0  # across the half maximum
-STEP = 0.98  # from one trial beam to the next
+PRECISION = 1.03  # to which the finest beam is found
 MOST_PLANES = 3  # the brightest of a cube choose its beam
 ROUNDING = 1e-7  # of the peak: the model has single precision
 FOR_AN_INDEX = 5  # times the noise
@@ -96,47 +96,52 @@ def _choose_beam(result: Result, images: Images) -> Sharpness:
     filled = [index for index in result.live if not result.planes[index].is_empty]
     brightest = sorted(filled, key=lambda index: (index[0], -result.planes[index].leftover.signal))[:MOST_PLANES]
     chosen = [index for index in brightest if index[0] == brightest[0][0]]
-    posteriors = filter(None, (posterior_of(result, images, index) for index in chosen))
-    powers = [(posterior.error_power(), posterior.model_power()) for posterior in posteriors]
-    errors, signal = (Power.joined([pair[side] for pair in powers]) for side in (0, 1))
+    posteriors = list(filter(None, (posterior_of(result, images, index) for index in chosen)))
+    given = restoring.given_beam(result.job.parameters.outputs.sharpbeam)
+    if not posteriors:
+        return Sharpness(given or fitted, 0.0)
 
-    def error_in(beam: Beam) -> float:
-        covariance = beam.covariance(cell)
-        return math.sqrt(errors.through(covariance) / (signal.through(covariance) or math.inf))
+    @functools.cache
+    def errors_in(beam: Beam) -> Array:
+        errors, totals = np.sum([posterior.error_sums(beam.covariance(cell)) for posterior in posteriors], axis=0).T
+        return np.sqrt(errors / (totals + 1e-300)).clip(max=1)
 
-    finest = finest_beam(fitted, max(cell), error_in) if signal.power.size else fitted
-    beam = restoring.given_beam(result.job.parameters.outputs.sharpbeam) or finest
-    if beam is finest and signal.power.size:
-        log.info(f"The sharp beam is {beam}, {math.sqrt(beam.area(cell) / fitted.area(cell)):.2f} of the fitted one")
-    elif beam is not finest and signal.power.size:
-        _check(beam, finest, fitted, cell, error_in(beam))
-    return Sharpness(beam, error_in(beam))
-
-
-def finest_beam(fitted: Beam, pixel: float, error_in: Callable[[Beam], float]) -> Beam:
-    """The smallest, round or of the shape of `fitted`, whose error is tolerable. It is never larger than `fitted`."""
-    candidates = [fitted]
-    for beam in (fitted, Beam(fitted.major, fitted.major, 0.0)):
-        while True:
-            beam = Beam(STEP * beam.major, STEP * beam.minor, beam.angle)
-            if beam.minor < FEWEST_PIXELS * pixel or beam.major < FINEST * fitted.major:
-                break
-            if error_in(beam) <= TOLERATED:
-                candidates.append(beam)
-    return min(candidates, key=lambda beam: beam.major * beam.minor)
+    finest = finest_beam(fitted, max(cell), lambda beam: bool((errors_in(beam) <= TOLERATED).all()))
+    if given:
+        _check(given, finest, fitted, cell, errors_in(given))
+    else:
+        log.info(
+            f"The sharp beam is {finest}, {math.sqrt(finest.area(cell) / fitted.area(cell)):.2f} of the fitted one"
+        )
+    return Sharpness(given or finest, float(errors_in(given or finest)[0]))
 
 
-def _check(beam: Beam, finest: Beam, fitted: Beam, cell: tuple[float, float], error: float) -> None:
+def finest_beam(fitted: Beam, pixel: float, is_supported: Callable[[Beam], bool]) -> Beam:
+    """The smallest that is supported, round or of the shape of `fitted`. It is never larger than `fitted`."""
+    best = fitted
+    for ratio, angle in ((fitted.minor / fitted.major, fitted.angle), (1.0, 0.0)):
+        low = max(FINEST * fitted.major, FEWEST_PIXELS * pixel / ratio)
+        high, major = math.sqrt(best.major * best.minor / ratio), low
+        while PRECISION * low < high:  # bisection, which starts where it most often ends
+            if is_supported(trial := Beam(major, ratio * major, angle)):
+                best, high = trial, major
+            else:
+                low = major
+            major = math.sqrt(low * high)
+    return best
+
+
+def _check(beam: Beam, finest: Beam, fitted: Beam, cell: tuple[float, float], errors: Array) -> None:
     def least_share_of(other: Beam) -> float:
         return math.sqrt(np.linalg.eigvals(np.linalg.solve(other.covariance(cell), beam.covariance(cell))).real.min())
 
-    if least_share_of(finest) > STEP:
+    if PRECISION * least_share_of(finest) > 1:
         return
-    if error > TOLERATED:
-        cause = f"the error of .sharp is about {error:.0%} of its rms"
-    elif least_share_of(fitted) < FINEST:
+    if (errors > TOLERATED).any():
+        cause = f"the error of .sharp is {errors[0]:.0%} of its rms, and {errors[1]:.0%} in its typical emission"
+    elif PRECISION * least_share_of(fitted) < FINEST:
         cause = "its detail is only the shape that the fit assumes"
-    elif beam.minor < STEP * FEWEST_PIXELS * max(cell):
+    elif PRECISION * beam.minor < FEWEST_PIXELS * max(cell):
         cause = "the pixels are too large to sample it, which a smaller cell would mend"
     else:
         return

@@ -70,8 +70,10 @@ def test_the_errors_of_a_mottled_nebula_are_true(widths, most):
         assert 0.5 < np.mean(misses[sky > 0.05 * sky.max()] < 1) < most
         assert np.mean(misses[sky > 0.05 * sky.max()] < 3) > 0.93
     error, model = (np.sum(ndimage.gaussian_filter(image, 1) ** 2) for image in (plane.model - sky, plane.model))
-    assert result.model_power().through(np.eye(2)) == pytest.approx(model, rel=0.01)
-    assert 0.5 < np.sqrt(result.error_power().through(np.eye(2)) / error) < 2
+    (variance, squares), (_, flux) = result.error_sums(np.eye(2))
+    assert [squares, flux] == pytest.approx([model, plane.model.sum()], rel=0.01)
+    assert variance == pytest.approx(result.variance(np.eye(2)).sum(), rel=0.15)
+    assert 0.5 < np.sqrt(variance / error) < 2
     (source,) = sources_of(plane, settings, state)
     assert abs(source.values[0] - sky.sum()) < 4 * np.sqrt(source.covariance[0, 0]) < 0.05 * sky.sum()
 

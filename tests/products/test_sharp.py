@@ -74,9 +74,9 @@ def test_noise_widens_the_beam_up_to_the_fitted_one():
 
 def test_a_round_beam_is_taken_if_it_is_the_smaller():
     fitted = Beam(12, 4, 0.3)
-    assert finest_beam(fitted, 1, lambda beam: 0.0).major == pytest.approx(3, rel=0.03)
-    assert finest_beam(fitted, 1, lambda beam: 0.05 * 9 / beam.major).minor == pytest.approx(3, rel=0.03)
-    assert finest_beam(fitted, 1, lambda beam: 1.0) == fitted
+    assert finest_beam(fitted, 1, lambda beam: beam.minor > 3.7).major == pytest.approx(3.75, rel=0.02)
+    assert finest_beam(fitted, 1, lambda beam: beam.major > 9).minor == pytest.approx(3, rel=0.03)
+    assert finest_beam(fitted, 1, lambda beam: False) == fitted
 
 
 def test_sharpbeam_changes_a_finished_image_and_warns_if_too_fine(vis):

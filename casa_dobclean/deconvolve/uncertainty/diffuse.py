@@ -35,8 +35,8 @@ class DiffuseErrors:
         self._shape, self._longest = pixels.shape, float(np.hypot(*coverage.uv).max())
         brightness = np.abs(pixels).astype(float)
         across = brightness.sum() / float(np.linalg.norm(brightness))  # pixels: the side of a square as full
-        self.uv, weights, area = _uv_cells(coverage, noise, self._longest, across)
-        lengths = np.hypot(*self.uv) / self._longest
+        self._uv, weights, area = _uv_cells(coverage, noise, self._longest, across)
+        lengths = np.hypot(*self._uv) / self._longest
         spectra = (1 + (lengths / _KNEE) ** 2) ** (-_SLOPES[:, None, None] / 2) * (_LEVELS[:, None] / weights.max())
         self._open = area * spectra / (1 + spectra * weights)  # [slope, level, uv cell]
         shown = self._open * spectra * weights
@@ -57,16 +57,10 @@ class DiffuseErrors:
 
     def variance(self, beam: Array | None) -> Array:
         """[x, y] in Jy²/pixel², under a `beam`'s covariance in pixels²."""
-        passed = np.ones(self.uv.shape[1]) if beam is None else power_through(beam, self.uv)
+        passed = np.ones(self._uv.shape[1]) if beam is None else power_through(beam, self._uv)
         variance = np.zeros(self._shape)
         variance[self._lit] = self._share * self._looked_up(self._open @ passed)
         return variance if beam is None else ndimage.gaussian_filter(variance, np.sqrt(beam.diagonal() / 2))
-
-    def power(self) -> Array:
-        """Jy²/pixel² that each of `uv` adds to the variance, summed over the pixels."""
-        slope, level = np.rint(self._place).astype(int)
-        counts = np.bincount(slope * len(_LEVELS) + level, self._share, len(_SLOPES) * len(_LEVELS))
-        return np.asarray(counts @ self._open.reshape(len(counts), -1))
 
     def _measured(self, brightness: Array, faintest: float) -> tuple[Array, Array, Array]:
         """Logarithms of power on the lit pixels: the fine band's there, and both bands' in the surroundings."""

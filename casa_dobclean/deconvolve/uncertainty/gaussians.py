@@ -27,16 +27,20 @@ def deviations(rows: Array, coverage: Coverage, noise: NoiseSpectrum, beam: floa
     ranges, W those weights and N the errors' variances, the covariance is H⁻¹ (1 + Jᵀ W N W J) H⁻¹, H = 1 + Jᵀ W J.
     """
     ranges = _open_ranges(rows, beam)
-    slopes = (_slopes(rows, coverage.uv) @ ranges).transpose(1, 0, 2).reshape(len(coverage.weight), -1)
-    slopes = np.vstack([slopes.real, slopes.imag])
+    slopes = _slopes(rows, coverage.uv, ranges)
     variances = noise.variances(coverage)
-    weights, variances = np.tile(coverage.weight / variances.sum(), 2), np.tile(variances / variances.sum() ** 2, 2)
+    weights, variances = (
+        np.repeat(each / variances.sum(), 2) for each in (coverage.weight, variances / variances.sum())
+    )
+    weighted, scattered = (slopes * np.sqrt(each)[:, None] for each in (weights, variances))
     identity = np.eye(slopes.shape[1])
-    curvature, scatter = (identity + (slopes.T * each) @ slopes for each in (weights, variances))
-    values, vectors = linalg.eigh(scatter)
-    root = vectors * np.sqrt(np.maximum(values, 1))
-    if len(root) > _DRAWS:
-        root = root @ np.random.default_rng(0).choice([-1, 1], (len(root), _DRAWS)) / np.sqrt(_DRAWS)
+    curvature = identity + weighted.T @ weighted
+    if len(identity) > _DRAWS:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(identity) + len(slopes), _DRAWS)) / np.sqrt(_DRAWS)
+        root = signs[: len(identity)] + scattered.T @ signs[len(identity) :]
+    else:
+        values, vectors = linalg.eigh(identity + scattered.T @ scattered)
+        root = vectors * np.sqrt(np.maximum(values, 1))
     return np.asarray(ranges @ np.linalg.solve(curvature, root).reshape(len(rows), 6, -1))
 
 
@@ -44,37 +48,44 @@ def pixel_variance(rows: Array, changes: Array, shape: tuple[int, ...], beam: Ar
     """[x, y] in Jy²/pixel², for the `changes` that `deviations` returned, under a `beam`'s covariance in pixels²."""
     images = np.zeros((*shape, changes.shape[-1]), np.float32)
     for row, change in zip(rows, changes.astype(np.float32), strict=True):
-        box, modes = _modes(row, shape, _PIXEL * np.eye(2) if beam is None else beam)
+        box, modes = _stamp(row, shape, _PIXEL * np.eye(2) if beam is None else beam)
         images[box] += modes @ change
     return np.asarray(np.einsum("xyd,xyd->xy", images, images), float)
 
 
-def error_power(rows: Array, changes: Array, uv: Array) -> Array:
-    """Jy² at each of `uv` (2, n): the variance of the Gaussians' visibility."""
-    slopes = _slopes(rows, uv).transpose(1, 0, 2).reshape(uv.shape[1], -1)
-    draws = changes.reshape(slopes.shape[1], -1)
-    return np.asarray(((slopes.real @ draws) ** 2 + (slopes.imag @ draws) ** 2).sum(axis=1))
+def variance_at(rows: Array, changes: Array, places: Array, beam: Array) -> Array:
+    """The same at the pixels `places` (2, n) alone."""
+    xx, xy, yy = (rows[:, 3:] + beam.ravel()[[0, 1, 3]]).T
+    modes = _modes(places[0, :, None] - rows[:, 1], places[1, :, None] - rows[:, 2], xx, xy, yy)
+    return np.asarray(((modes.reshape(len(modes), -1) @ changes.reshape(rows.size, -1)) ** 2).sum(axis=1))
 
 
-def _modes(row: Array, shape: tuple[int, ...], beam: Array) -> tuple[tuple[slice, slice], Array]:
-    """A box, and in it the image's slopes (x, y, 6) for the Gaussian's six parameters."""
-    _, x, y, xx, xy, yy = row
-    covariance = np.array([[xx, xy], [xy, yy]]) + beam
-    (a, b), (_, c) = np.linalg.inv(covariance)
-    half = _REACH * np.sqrt(covariance.diagonal()) + 1
-    low, high = (np.clip(np.rint([x, y] + side * half).astype(int), 0, shape) for side in (-1, 1))
-    dx, dy = np.arange(low[0], high[0])[:, None] - x, np.arange(low[1], high[1]) - y
+def _stamp(row: Array, shape: tuple[int, ...], beam: Array) -> tuple[tuple[slice, slice], Array]:
+    """A box, and in it the Gaussian's `_modes`."""
+    xx, xy, yy = row[3:] + beam.ravel()[[0, 1, 3]]
+    half = _REACH * np.sqrt([xx, yy]) + 1
+    low, high = (np.clip(np.rint(row[1:3] + side * half).astype(int), 0, shape) for side in (-1, 1))
+    modes = _modes(np.arange(low[0], high[0])[:, None] - row[1], np.arange(low[1], high[1]) - row[2], xx, xy, yy)
+    return (slice(low[0], high[0]), slice(low[1], high[1])), modes.astype(np.float32)
+
+
+def _modes(dx: Array, dy: Array, xx: Array, xy: Array, yy: Array) -> Array:
+    """(..., 6): the image's slopes for a Gaussian's six parameters, so far from its centre."""
+    a, b, c = np.array([yy, -xy, xx]) / (xx * yy - xy * xy)
     u, v = a * dx + b * dy, b * dx + c * dy
     height = np.exp(-(u * dx + v * dy) / 2) * np.sqrt(a * c - b * b) / (2 * np.pi)
     modes = np.stack([np.ones_like(u), u, v, (u * u - a) / 2, u * v - b, (v * v - c) / 2], axis=-1)
-    return (slice(low[0], high[0]), slice(low[1], high[1])), (height[..., None] * modes).astype(np.float32)
+    return np.asarray(height[..., None] * modes)
 
 
-def _slopes(rows: Array, uv: Array) -> Array:
-    """(Gaussian, uv point, 6)"""
+def _slopes(rows: Array, uv: Array, ranges: Array) -> Array:
+    """(2 × uv point, 6 × Gaussian): the real and imaginary parts of the visibilities' slopes over the `ranges`."""
     kx, ky = 2 * np.pi * uv
     modes = np.array([np.ones_like(kx), -1j * kx, -1j * ky, -kx * kx / 2, -kx * ky, -ky * ky / 2])
-    return np.asarray(np.exp(rows[:, 1:] @ modes[1:])[..., None] * modes.T)
+    slopes = (ranges.transpose(0, 2, 1).reshape(-1, 6) @ modes).reshape(len(rows), 6, -1)
+    exponent = rows[:, 1:] @ modes[1:]
+    slopes *= np.exp(np.maximum(exponent.real, -40) + 1j * exponent.imag)[:, None]  # subnormal numbers are slow
+    return np.asarray(slopes.reshape(rows.size, -1).view(float).T)
 
 
 def _open_ranges(rows: Array, beam: float) -> Array:

@@ -19,7 +19,7 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, principal_axes
 from casa_dobclean.deconvolve.joint.stack import Box, beam_sigma, boxes_around, smoothed
 from casa_dobclean.deconvolve.uncertainty.diffuse import DiffuseErrors, power_through
-from casa_dobclean.deconvolve.uncertainty.gaussians import OPEN, deviations, error_power, pixel_variance
+from casa_dobclean.deconvolve.uncertainty.gaussians import OPEN, deviations, pixel_variance, variance_at
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 from casa_dobclean.deconvolve.uncertainty.sources import (
     MeasuredSource,
@@ -39,23 +39,8 @@ _COMPACT = 0.25  # of the beam's variance: a Gaussian under half the beam across
 _HALO = np.array([0.25, 1, 1, 4, 4, 4])  # twice as wide as its source, and with a quarter of its flux
 _MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
 _MOST_POINTS = 4000  # in the uv plane
-_SAMPLES = 800  # of the uv plane, over which an error's power is summed
-
-
-@dataclass(frozen=True, eq=False)
-class Power:
-    """The sum of squares of an image, as it is spread over the uv plane."""
-
-    uv: Array  # (2, n) cycles per pixel
-    power: Array  # (n,) Jy²/pixel²
-
-    @classmethod
-    def joined(cls, parts: list[Power]) -> Power:
-        return cls(np.hstack([np.zeros((2, 0)), *(p.uv for p in parts)]), np.hstack([[], *(p.power for p in parts)]))
-
-    def through(self, beam: Array) -> float:
-        """What is left of it under a Gaussian of unit sum whose covariance is `beam` pixels²."""
-        return float(self.power @ power_through(beam, self.uv))
+_SAMPLES = 600  # pixels over which the errors are summed
+_DETECTABLE = 3.0  # times the noise, in a beam: fainter emission has no fractional error to speak of
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,25 +86,27 @@ class Posterior:
             variance[box] += pixel_variance(group.rows - corner, group.changes, variance[box].shape, beam)
         return np.asarray(variance * self._valid)
 
-    def error_power(self) -> Power:
-        """Of the structure: a finer beam shows more of these errors. The unmeasured flux is left out."""
-        steps = np.arange(_SAMPLES) + 0.5
-        widest = max(self._model.shape)
-        lengths, angles = 0.5 * (2 * widest) ** (steps / _SAMPLES - 1), np.pi * (3 - math.sqrt(5)) * steps
-        uv = lengths * np.array([np.cos(angles), np.sin(angles)])
-        areas = 2 * np.pi * lengths**2 * math.log(2 * widest) / _SAMPLES
-        of_gaussians = sum((error_power(group.rows, group.changes, uv) for group in self._gaussians), 0 * areas)
-        return Power.joined([Power(uv, areas * of_gaussians), *(Power(d.uv, d.power()) for _, d in self._diffuse)])
+    def error_sums(self, beam: Array) -> Array:
+        """[[Σ σ², Σ s²], [Σ σ² / s, Σ s]] over the sky s under a `beam`'s covariance, with errors σ.
 
-    def model_power(self) -> Power:
-        parts = []
-        for box in self._boxes(self._model):
-            pixels = self._model[box]
-            power = np.abs(fft.rfft2(pixels)) ** 2 / pixels.size
-            power[:, 1:] *= 2
-            uv = np.array(np.meshgrid(fft.fftfreq(len(pixels)), fft.rfftfreq(pixels.shape[1]), indexing="ij"))
-            parts.append(_in_few_cells(uv.reshape(2, -1), power.ravel()))
-        return Power.joined(parts)
+        The first pair gives the rms error over the image's rms, and the second the fractional error of its typical
+        jansky. Only what a finer beam would show more of is counted, so the unmeasured flux is not.
+        """
+        places, stands_for = self._sampled
+        variance, sky, squares = np.zeros(len(stands_for)), np.zeros(self._model.shape), 0.0
+        for box, spectrum in self._spectra:
+            shape = sky[box].shape
+            uv = np.array(np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij")).reshape(2, -1)
+            sky[box] = fft.irfft2(spectrum * np.sqrt(power_through(beam, uv)).reshape(spectrum.shape), shape)
+            squares += np.sum(sky[box] ** 2)
+        for box, diffuse in self._diffuse:
+            within = places - [[box[0].start], [box[1].start]]
+            inside = ((within >= 0) & (sky[box].shape > within.T).T).all(axis=0)
+            variance[inside] += diffuse.variance(beam)[tuple(within[:, inside])]
+        for group in self._gaussians:
+            variance += variance_at(group.rows, group.changes, places, beam)
+        variance, brightness = variance * stands_for, np.abs(sky[tuple(places)]) + _DETECTABLE * self._faintest
+        return np.array([[variance.sum(), squares], [np.sum(variance / brightness), np.abs(sky).sum()]])
 
     def sources(self, primary_beam: Array) -> tuple[MeasuredSource, ...]:
         """From the brightest down. `primary_beam` [x, y] is 0 where it is not known."""
@@ -194,6 +181,18 @@ class Posterior:
         return np.abs(smoothed(self._model, _BLUR * self._beam))
 
     @cached_property
+    def _sampled(self) -> tuple[Array, Array]:
+        """Pixels (2, n), drawn evenly by flux, and how many each stands for."""
+        flux = smoothed(np.abs(self._model), _BLUR * self._beam).ravel()
+        chosen = np.searchsorted(flux.cumsum(), (np.arange(_SAMPLES) + 0.5) * flux.sum() / _SAMPLES)
+        chosen, counts = np.unique(chosen, return_counts=True)
+        return np.array(np.unravel_index(chosen, self._model.shape)), counts * flux.sum() / (_SAMPLES * flux[chosen])
+
+    @cached_property
+    def _spectra(self) -> list[tuple[Box, Array]]:
+        return [(box, fft.rfft2(self._model[box])) for box in self._boxes(self._model)]
+
+    @cached_property
     def _places(self) -> tuple[Array, ...]:
         return self._nearest(self._rows)
 
@@ -265,14 +264,6 @@ class Posterior:
         low, high = (rows[:, CENTRE] - reach).min(axis=0), (rows[:, CENTRE] + reach).max(axis=0)
         (x0, y0), (x1, y1) = (np.clip(np.rint(end).astype(int), 0, self._model.shape) for end in (low, high))
         return slice(x0, x1), slice(y0, y1)
-
-
-def _in_few_cells(uv: Array, power: Array) -> Power:
-    """Cells a twentieth as wide as their distance from the origin."""
-    column, row = np.rint(20 * np.arcsinh(uv * 1e3)).astype(int) + 200
-    cell = column * 400 + row
-    sums = np.bincount(cell, power)
-    return Power(np.array([np.bincount(cell, power * axis)[sums > 0] for axis in uv]) / sums[sums > 0], sums[sums > 0])
 
 
 def _has_one_sign(rows: Array) -> bool:
