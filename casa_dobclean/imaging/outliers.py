@@ -32,7 +32,7 @@ ALIAS_REACH = 3.3  # image widths: CASA's w-projection predicts faint copies of 
 WIDEST = 0.15  # radians
 LEAST_SHARE = 0.1  # of the misfit above the noise, for the brightest of several sources
 NOISE_MARGIN = 1.1  # the measured variance may be this much too low
-GRIDDING_ERROR = 2e-3  # of the signal
+GRIDDING_ERROR, FACET_ERROR = 2e-3, 1e-2  # of the signal; the copies of facets lie close to the image
 STIFF_MODELS = (1, 3, 8)  # Gaussians
 CURVED = 10.0  # σ
 FOUND_SIDE = 64  # pixels: a dozen beams, which hold a double source or one that the band smears
@@ -62,7 +62,8 @@ def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
     is_aliased = job.parameters.gridding.gridder == "wproject"
     nearer = min(reach, ALIAS_REACH * 2 * boxes[0, 2:].max()) if is_aliased else reach
     # A source that is no brighter than the errors of gridding may be one of them.
-    faintest = GRIDDING_ERROR * math.sqrt(np.average(abs(samples.model) ** 2, weights=samples.weight))
+    error = FACET_ERROR if job.parameters.gridding.facets > 1 else GRIDDING_ERROR
+    faintest = error * math.sqrt(np.average(abs(samples.model) ** 2, weights=samples.weight))
     for attempt, left in enumerate(_leftovers(job, samples, samples.uvw, boxes[0, 2:])):
         found = _points_in(left, samples, samples.uvw, reach if attempt else nearer, boxes)
         if found := [point for point in found if point[0] > faintest]:

@@ -1,4 +1,4 @@
-"""The verdict on a finished model: what may be said of its ending, the likely cause of a misfit, and its cure."""
+"""The verdict on a finished model: what may be said of its ending, and what the user must be told."""
 
 from __future__ import annotations
 
@@ -11,109 +11,27 @@ from casa_dobclean.casa import log
 from casa_dobclean.core import units
 from casa_dobclean.core.arrays import Index
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.imaging.diagnostics import POOR_CHI2, TINY_POWER, Diagnostics
+from casa_dobclean.core.problem import image_noise
+from casa_dobclean.imaging.causes import (
+    INCOHERENT,
+    LIMITS,
+    MUCH,
+    gridding_cause,
+    likely_cause,
+    share_of_gains,
+    spectral_cause,
+)
+from casa_dobclean.imaging.diagnostics import PEAK_MARGIN, TINY_PEAK, TINY_POWER, Diagnostics
+from casa_dobclean.imaging.outliers import GRIDDING_ERROR
 from casa_dobclean.imaging.result import Result
 
-WIDE_BAND = 0.02  # rms fractional frequency, at which an index of 1 leaves errors like good calibration's
-CLEAR = 8.0  # σ
-BAD_STATION = 3.0  # times the others' chi-squared
-INCOHERENT = 0.3  # of the signal's power: no fault but one in the phases hides so much from the fit
-CURES = {
-    Ending.NITER: "The run was stopped by niter: raise it, or leave it out",
-    Ending.NMAJOR: "The run was stopped by nmajor: raise it, or leave it out",
-    Ending.THRESHOLD: "The run was stopped by threshold: lower it, or leave it out",
-    Ending.EMPTY_MASK: "The mask is empty: check mask and usemask, or leave them out",
-}
-
-
-def likely_cause(evidence: Diagnostics, index: Index) -> str:
-    """Of the misfit in this plane."""
-    return cause_in_the_call(evidence, index) or _cause_in_the_data(evidence)
-
-
-def cause_in_the_call(evidence: Diagnostics, index: Index) -> str:
-    """Empty unless other parameters would fit these data better."""
-    job, plane = evidence.job, evidence.result.planes[index]
-    p, left = job.parameters, plane.leftover
-    if plane.ending in CURES:
-        return CURES[plane.ending]
-    if beyond := evidence.sources_beyond:
-        cure = "Enlarge imsize, or give it a field of its own in outlierfile"
-        return f"A source of about {beyond[0].flux:.2g} Jy lies beyond the field, at {beyond[0].direction}. {cure}"
-    if not left.is_in_mask and (evidence.unexplained < INCOHERENT or evidence.has_peak(index)):
-        return "The brightest of it lies outside the mask: enlarge mask, or leave out mask, usemask and pbmask"
-    if cause := spectral_cause(evidence):
-        return cause
-    if p.solver.positive is True and evidence.has_peak(index):
-        return "A model without negative pixels may be unable to fit it: try positive='auto'"
-    if not p.solver.refit and evidence.unexplained < INCOHERENT:
-        return "The method as published leaves some of the emission unfitted: try refit=True"
-    return ""
-
-
-def _cause_in_the_data(evidence: Diagnostics) -> str:
-    p = evidence.job.parameters
-    calibrate = "flag bad data" if p.solver.selfcal else "try selfcal='auto'"
-    if evidence.unexplained > INCOHERENT:
-        return f"The phases look uncalibrated: calibrate the data, or {calibrate}"
-    if evidence.goodness and evidence.misfits and evidence.goodness.closure_chi2 < POOR_CHI2:
-        return f"The closure phases do fit, which points to errors in the calibration of the stations: {calibrate}"
-    others = "emission beyond the field (enlarge imsize)"
-    if p.gridding.gridder == "standard" and _w_phase(evidence) > 0.1:
-        others += ", or the field's curvature (gridder='wproject')"
-    if p.gridding.gridder == "wproject":
-        others += ", or the errors of CASA's w-projection, which a larger imsize and more wprojplanes lessen"
-    return f"Likely causes are errors of calibration ({calibrate}) or {others}"
-
-
-def spectral_cause(evidence: Diagnostics) -> str:
-    """Empty unless the misfit follows the frequency, as a spectrum that the model lacks makes it."""
-    samples, p = evidence.samples, evidence.job.parameters
-    if samples is None or samples.frequency is None or p.geometry.is_cube:
-        return ""
-    offset = samples.frequency / np.average(samples.frequency, weights=samples.weight) - 1
-    if offset.std() < WIDE_BAND:
-        return ""
-    terms, misfit = p.gridding.nterms, (samples.data - samples.model) * np.sqrt(samples.weight)
-    missing = offset**terms - np.polyval(np.polyfit(offset, offset**terms, terms - 1), offset)
-    shape, power = missing * samples.model * np.sqrt(samples.weight), abs(misfit) ** 2
-    # One index for the whole sky shows in the misfit itself; indices of either sign show only in its power.
-    common = abs(np.vdot(shape, misfit).real) / (np.sqrt(np.sum(abs(shape) ** 2 * power) / 2) or np.inf)
-    at_edges = missing**2 > np.median(missing**2)
-    mixed = at_edges.any() and power[at_edges].mean() > POOR_CHI2**2 * power[~at_edges].mean()
-    if common < CLEAR and not mixed:
-        return ""
-    cure = f"deconvolver='mtmfs', nterms={terms + 1}"
-    return f"The sky changes across the band more than {terms} Taylor term{'s' * (terms > 1)} can follow: use {cure}"
-
-
-def bad_station(evidence: Diagnostics) -> str:
-    samples, goodness = evidence.samples, evidence.goodness
-    if samples is None or goodness is None:
-        return ""
-    # Measured against the noise as well as the rest, so that an overfitted rest accuses nobody.
-    ratio = np.nan_to_num(goodness.with_station / np.maximum(goodness.without_station, 1))
-    if ratio.max(initial=0) <= BAD_STATION:
-        return ""
-    worst = int(ratio.argmax())
-    name = samples.stations[worst]
-    return (
-        f"Station {name} fits badly: chi-squared is {goodness.with_station[worst]:.3g} on its baselines and "
-        f"{goodness.without_station[worst]:.3g} on the others. "
-        f"Try selfcal='auto', or leave it out with antenna='!{name}'"
-    )
-
-
-def _w_phase(evidence: Diagnostics) -> float:
-    """Radians, rms, that the standard gridder leaves out at the image's edge."""
-    grid = evidence.job.grid
-    return float(np.pi * evidence.job.profile.sample.w.std() * (max(grid.shape) * max(grid.cell) / 2) ** 2)
-
-
+MOSTLY_MEASURED = 2 / 3  # of the flux
+BELOW_NOISE = 0.5  # a right model on few uv cells leaves this much of the thermal noise
 FEWEST_CELLS_PER_BEAM = 1.5  # at half maximum; a narrower Gaussian's sum over the pixels depends on where it lies
 FEWEST_BEAMS = 4  # across the field
 RIM_FLUX = 0.03
 WIDEN = "Make imsize larger, or move phasecenter"
+GAVE_UP = (Ending.STALLED, Ending.MISFIT)  # which is no fault at the noise
 AS_ASKED = (Ending.THRESHOLD, Ending.NSIGMA, Ending.USER)  # a peak that these leave is no surprise
 
 
@@ -129,20 +47,33 @@ def judge(evidence: Diagnostics) -> Result:
             f"A source of {field.flux:.3g} Jy lies outside the field, at {field.job.grid.centre}. It is modelled in "
             f"{field.job.parameters.outputs.imagename}.*, and is not in this image. A larger imsize would hold it",
         )
-    endings = _judge_fit(evidence)
+    result = _with_endings(result, _judge_fit(evidence))
+    if result.ending is not Ending.UNEXPLAINED:  # or the rest would only repeat it
+        result = dataclasses.replace(
+            result, outliers=tuple(_judged_outlier(evidence, field) for field in result.outliers)
+        )
+    if result.ending is not Ending.UNEXPLAINED:
+        result = _with_endings(result, _judge_further_terms(evidence))
     if evidence.unexplained < INCOHERENT:  # or the model says nothing of where the emission is
         _check_rim(result)
+        _check_flux(evidence)
     _check_field_size(result)
-    planes = {
-        index: dataclasses.replace(plane, ending=endings.get(index, plane.ending))
-        if plane.ending is Ending.CONVERGED
-        else plane
-        for index, plane in result.planes.items()
-    }
-    result = dataclasses.replace(result, planes=planes)
     if result.ending is Ending.DYNAMIC_RANGE:
         log.info(f"The image reached a dynamic range of {result.dynamic_range:.0f}, above its thermal noise")
     return result
+
+
+def _with_endings(result: Result, endings: dict[Index, Ending]) -> Result:
+    """In place of those by which the solver claims to have finished."""
+    planes = {
+        index: dataclasses.replace(plane, ending=endings[index])
+        if index in endings
+        and plane.ending in (Ending.CONVERGED, Ending.DYNAMIC_RANGE, *GAVE_UP)
+        and (plane.ending not in GAVE_UP or endings[index] is Ending.CONVERGED)
+        else plane
+        for index, plane in result.planes.items()
+    }
+    return dataclasses.replace(result, planes=planes)
 
 
 def _judge_fit(evidence: Diagnostics) -> dict[Index, Ending]:
@@ -151,34 +82,96 @@ def _judge_fit(evidence: Diagnostics) -> dict[Index, Ending]:
     brightest = max(result.live, key=lambda index: (index[0] == 0, abs(result.planes[index].leftover.peak)))
     noisy = [index for index in result.live if evidence.has_peak(index) or evidence.is_rough(index)]
     limited = noisy + ([brightest] if evidence.misfits else [])
-    spectral = bool(limited and result.job.terms == 1 and spectral_cause(evidence))
-    faulty = [index for index in noisy if _is_faulty(evidence, index, spectral)]
-    is_poor = evidence.unexplained > (0 if spectral else TINY_POWER)
+    # However small, a misfit that other parameters would cure is no limit of the data's.
+    curable = bool(limited and ((result.job.terms == 1 and spectral_cause(evidence)) or gridding_cause(evidence)))
+    faulty = [index for index in noisy if _is_faulty(evidence, index, curable)]
+    is_poor = evidence.unexplained > (0 if curable else TINY_POWER)
+    at_noise = [] if evidence.misfits else [index for index in result.live if index not in noisy]
     if is_poor and evidence.goodness:
         faulty = [brightest, *faulty]
         figures = f"{evidence.unexplained:.1%} of the signal's power"
         figures += f", and chi-squared is {evidence.goodness.excess:.3g} times what the noise explains"
-        log.warn("poor-fit", f"The fit is poor: the model leaves {figures}. {likely_cause(evidence, brightest)}")
+        _tell(f"The fit is poor: the model leaves {figures}", evidence, brightest)
     elif faulty:
         worst = max(faulty, key=lambda index: evidence.significance(index) * max(evidence.roughness(index), 1))
         others = f", and {len(faulty) - 1} other planes are not at the noise either" * (len(faulty) > 1)
-        log.warn("residual-above-noise", f"{_describe(evidence, worst)}{others}. {likely_cause(evidence, worst)}")
-    elif result.ending in (Ending.STALLED, Ending.MISFIT):
-        cure = "Repeat the call to go on. If it stops again, check the calibration, or try weighting='natural'"
-        log.warn("not-converged", f"The run did not converge: {result.ending.description}. {cure}")
-    if faulty and not cause_in_the_call(evidence, faulty[0]) and (text := bad_station(evidence)):
-        log.warn("bad-station", text)
-    return dict.fromkeys(limited, Ending.DYNAMIC_RANGE) | dict.fromkeys(faulty, Ending.UNEXPLAINED)
+        _tell(_describe(evidence, worst) + others, evidence, worst)
+    elif stuck := [p.ending for index, p in result.planes.items() if p.ending in GAVE_UP and index not in at_noise]:
+        assert stuck[0]
+        log.warn("not-converged", f"The run did not converge: {stuck[0].description}. Repeat the call to go on")
+    endings = dict.fromkeys(at_noise, Ending.CONVERGED) | dict.fromkeys(limited, Ending.DYNAMIC_RANGE)
+    return endings | dict.fromkeys(faulty, Ending.UNEXPLAINED)
 
 
-def _is_faulty(evidence: Diagnostics, index: Index, spectral: bool) -> bool:
+def _tell(symptom: str, evidence: Diagnostics, index: Index) -> None:
+    cause = likely_cause(evidence, index)
+    log.warn(cause.code, f"{symptom}. {cause.message}")
+
+
+def _judged_outlier(main: Diagnostics, field: Result) -> Result:
+    """By its residual alone: the visibilities are judged with all the fields' models."""
+    evidence = Diagnostics(field)
+    # All fields share the errors of the brightest.
+    signal = max(
+        plane.leftover.signal for each in (main.result, *main.result.outliers) for plane in each.planes.values()
+    )
+    peaked = [index for index in field.live if evidence.has_peak(index) and field.planes[index].ending not in AS_ASKED]
+    faulty = [
+        index
+        for index in peaked
+        if abs(field.planes[index].leftover.peak) > TINY_PEAK * signal or _is_held_back(field, index)
+    ]
+    if faulty:
+        cure = "Enlarge that field and its mask in outlierfile"
+        cure = LIMITS[ending].message if (ending := field.planes[faulty[0]].ending) in LIMITS else cure
+        where = f"In {field.job.parameters.outputs.imagename}"
+        log.warn("outlier-residual", f"{where}: {_describe(evidence, faulty[0])}. {cure}")
+    endings = dict.fromkeys(field.live, Ending.CONVERGED) | dict.fromkeys(peaked, Ending.DYNAMIC_RANGE)
+    return _with_endings(field, endings | dict.fromkeys(faulty, Ending.UNEXPLAINED))
+
+
+def _judge_further_terms(evidence: Diagnostics) -> dict[Index, Ending]:
+    """A spectrum can misfit though the band's mean, which the first term's residual shows, does not."""
+    result, job = evidence.result, evidence.job
+    highest = math.sqrt(2 * math.log(math.prod(job.grid.shape) * job.terms)) + PEAK_MARGIN
+    signal = max(plane.leftover.signal for plane in result.planes.values())
+    for term, index in ((term, index) for term in range(1, job.terms) for index in result.live):
+        with job.images(term) as images:
+            residual, shown = images.read(".residual", index), images.unmasked(".residual", index)
+            # Over the rms of its weights across the band, it is in Jy/beam.
+            scale = math.sqrt(images.tool(f".psf.tt{2 * term}").getchunk()[:, :, index[0]].max())
+        peak, noise = float(abs(residual[shown]).max(initial=0)), image_noise(residual, shown)
+        is_clear = peak > highest * max(noise, scale * evidence.expected[index])
+        if is_clear and peak > TINY_PEAK * scale * signal and result.planes[index].ending not in AS_ASKED:
+            _tell(
+                f"The residual of Taylor term {term} has a peak of {peak / noise:.0f} times its noise", evidence, index
+            )
+            return {index: Ending.UNEXPLAINED}
+    return {}
+
+
+def _is_held_back(result: Result, index: Index) -> bool:
+    plane = result.planes[index]
+    return plane.ending in LIMITS or not plane.leftover.is_in_mask or result.job.parameters.solver.positive is True
+
+
+def _is_faulty(evidence: Diagnostics, index: Index, curable: bool) -> bool:
     """Whether a residual above the noise is more than the dynamic range that any real data have."""
     plane = evidence.result.planes[index]
     if plane.ending in AS_ASKED and (plane.ending is not Ending.NSIGMA or not evidence.is_rough(index)):
         return False
-    solver = evidence.job.parameters.solver
-    is_held_back = plane.ending in CURES or not plane.leftover.is_in_mask or solver.positive is True
-    return spectral or not evidence.is_tiny(index) or (is_held_back and evidence.has_peak(index))
+    if curable or not evidence.is_tiny(index):
+        return True
+    return evidence.has_peak(index) and (_is_held_back(evidence.result, index) or _has_stalled(evidence, index))
+
+
+def _has_stalled(evidence: Diagnostics, index: Index) -> bool:
+    """Whether the residual's clear peak is sky that the fit has left, and not the work of gains or of gridding."""
+    planes = evidence.result.planes
+    signal = max(plane.leftover.signal for (_, channel), plane in planes.items() if channel == index[1])
+    if abs(planes[index].leftover.peak) < GRIDDING_ERROR * signal:
+        return False
+    return not evidence.samples or share_of_gains(evidence.samples) < MUCH
 
 
 def _describe(evidence: Diagnostics, index: Index) -> str:
@@ -211,6 +204,21 @@ def _check_rim(result: Result) -> None:
             "emission-at-edge",
             f"Emission may reach beyond the field: {on_rim:.0%} of the model's flux lies along its edge. {WIDEN}",
         )
+
+
+def _check_flux(evidence: Diagnostics) -> None:
+    result = evidence.result
+    flux, measured = result.flux, result.measured_flux
+    if flux <= 0 or measured > MOSTLY_MEASURED * flux or result.job.parameters.continuing.startmodel:
+        return
+    figures = f"The shortest baselines measure {measured:.3g} Jy of the model's {flux:.3g}"
+    cure = "Quote measuredflux as a lower limit, or add shorter baselines or a single dish"
+    roughness = evidence.roughness(max(result.live, key=lambda index: result.planes[index].flux))
+    if 0 < roughness < BELOW_NOISE:
+        problem = f"The residual is only {roughness:.1f} times the thermal noise, so the model may be fitting errors"
+        log.warn("residual-below-noise", f"{problem} on a pedestal. {figures}. {cure}")
+    elif measured < flux / 2:
+        log.warn("flux-extrapolated", f"{figures}; the rest is extrapolated. {cure}")
 
 
 def _check_field_size(result: Result) -> None:

@@ -102,6 +102,8 @@ def _with_outliers(main: Parameters, arguments: dict[str, Any]) -> Parameters:
         ) from None
     if len({each.outputs.imagename for each in (main, *fields)}) <= len(fields):
         raise ParameterError.of("outlierfile", path, "two fields have one imagename. Give each its own")
+    if main.solver.interactive and fields:
+        log.notice("The window shows the main field alone. The outlier fields take their masks from outlierfile")
     is_one_plane = not main.geometry.is_cube and main.gridding.nterms == 1
     for mode in {each.geometry.specmode for each in fields} - {main.geometry.specmode, "mfs", "cube" * is_one_plane}:
         cure = f"CASA cannot grid specmode={mode!r} beside this main field. Make that cube the main field"

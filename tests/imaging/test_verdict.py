@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from peers import CELL, JET, SMALL, plane
-from simulation import ALMA, VLA, VLBA, Source, edit_table, simulate
+from simulation import ALMA, VLA, VLBA, Source, simulate
 
 from casa_dobclean import tdobclean
+from casa_dobclean.core.endings import Ending
 from casa_dobclean.data import gridder_input
+from casa_dobclean.imaging import verdict
+from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.expected_noise import weighting_penalty
 from casa_dobclean.operators import nufft
 
@@ -65,24 +68,30 @@ def test_small_errors_beside_a_bright_source_are_a_dynamic_range():
     assert result["dynamicrange"] == pytest.approx(10 / plane("a.residual").std(), rel=0.3)
 
 
-def test_a_bad_station_is_named(own_jet):
-    with edit_table(own_jet) as table:
-        bad = (table.getcol("ANTENNA1") == 4) | (table.getcol("ANTENNA2") == 4)
-        table.putcol("DATA", table.getcol("DATA") * np.where(bad, np.exp(2j * np.sin(table.getcol("TIME"))), 1))
-    assert any("Station S04 " in text for text in tdobclean(vis=own_jet, imagename="a", **SMALL)["warnings"])
+def judged(vis, monkeypatch, ending, **options):
+    """The verdict on the products, had the solver made them and ended so."""
+
+    def ended(evidence):
+        planes = {index: replace(plane, ending=ending) for index, plane in evidence.result.planes.items()}
+        job = replace(evidence.job, parameters=evidence.job.parameters.replace(niter=-1))
+        return judge(Diagnostics(replace(evidence.result, job=job, planes=planes)))
+
+    judge = verdict.judge
+    monkeypatch.setattr(verdict, "judge", ended)
+    return tdobclean(vis=vis, imagename="a", niter=0, **SMALL | options)
 
 
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        ({"niter": 1}, "stopped by niter"),
-        ({"mask": "circle[[38pix, 28pix], 5pix]"}, "outside the mask"),
-    ],
-)
-def test_what_holds_the_fit_back_is_named(jet, options, words):
-    result = tdobclean(vis=jet, imagename="a", **SMALL | options)
-    assert words in " ".join(result["warnings"])
-    assert result["stopDescription"] != CONVERGED
+def test_a_fit_that_stalls_on_perfect_data_has_reached_no_dynamic_range(monkeypatch):
+    tdobclean(vis=simulate("a.ms", [Source(10.0)], VLA), imagename="b", imsize=64, cell=2)
+    vis = simulate("b.ms", [Source(10.0), Source(0.05, 20, 14)], VLA)
+    result = judged(vis, monkeypatch, Ending.CONVERGED, startmodel="b.model", cell=2)
+    assert (result["stopcode"], result["findings"][0]["code"]) == (4, "cause-unknown")
+
+
+def test_a_cube_at_the_noise_has_converged_whatever_the_solver_says(monkeypatch):
+    vis = simulate("a.ms", [], replace(VLBA, channels=(3,), integration=3600.0))
+    result = judged(vis, monkeypatch, Ending.STALLED, specmode="cubedata")
+    assert (result["warnings"], result["stopDescription"]) == ([], CONVERGED)
 
 
 def test_a_field_of_a_few_beams_is_too_small():
@@ -100,12 +109,6 @@ def test_a_source_past_pblimit_is_modelled():
     vis = simulate("a.ms", sky, replace(ALMA, integration=2700.0))
     result = tdobclean(vis=vis, imagename="a", imsize=256, cell=0.5)
     assert (result["flux"], result["warnings"]) == (pytest.approx(0.51, abs=0.005), [])
-
-
-def test_a_band_too_wide_for_one_term_names_nterms():
-    setup = replace(VLA, channels=(4,), channel_width=5e8, integration=3600.0)
-    vis = simulate("a.ms", [Source(1.0, east=9, spectrum=(1.15, 1.04, 0.95, 0.88))], setup)
-    assert "nterms=2" in the_warning(tdobclean(vis=vis, imagename="a", imsize=64, cell=1.5))
 
 
 @pytest.mark.parametrize("fewest_to_merge", [0, np.inf])
