@@ -235,10 +235,11 @@ def _in_the_gains(evidence: Diagnostics) -> Finding | None:
         return None
     if evidence.unexplained > INCOHERENT and not _closure_phases_jump(samples):
         return Finding("uncalibrated-phases", "The phases look uncalibrated: calibrate the data, or set selfcal='auto'")
-    if (share := share_of_gains(samples)) > MUCH:
-        cure = (
-            "set selfcal='auto'" if solver.fitgains else "leave out fitgains=False, or set selfcal='auto' in its place"
-        )
+    if (
+        not (solver.fitgains and evidence.job.parameters.continuing.calcres)
+        and (share := share_of_gains(samples)) > MUCH
+    ):
+        cure = f"leave out {'calcres' if solver.fitgains else 'fitgains'}=False, so that they are fitted"
         return Finding("station-gains", f"Errors in the stations' gains explain {share:.0%} of the misfit: {cure}")
     return None
 
