@@ -61,7 +61,7 @@ def test_random_phases_are_named_in_a_mosaic():
 
 def test_small_errors_beside_a_bright_source_are_a_dynamic_range():
     vis = simulate("a.ms", [Source(10.0)], replace(VLBA, gain_error=(0.01, 0.5)))
-    result = tdobclean(vis=vis, imagename="a", **SMALL)
+    result = tdobclean(vis=vis, imagename="a", fitgains=False, **SMALL)
     assert result["chi2"] > 100
     assert (result["warnings"], result["stopcode"]) == ([], 8)
     assert "dynamic range" in result["stopDescription"]
