@@ -57,7 +57,7 @@ def _intervals(rows: GainSums, stretch: Array) -> tuple[Array, Array]:
             break
         seconds = min(seconds * max(1.5, points / MOST_POINTS), LONGEST_AVERAGE)
     count = interval.max() + 1
-    kept = max(math.floor(count * min(2 * MOST_POINTS / points, MOST_ROWS / len(rows))), min(count, 3))
+    kept = max(math.floor(count * min(MOST_POINTS / points, MOST_ROWS / len(rows))), min(count, 3))
     order = np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
     return interval, np.isin(interval, order[:kept]) & (rows.power > 0)
 

@@ -17,11 +17,13 @@ from casa_dobclean.calibrate.schedule import AUTO
 from casa_dobclean.calibrate.solving import SIGNIFICANT, GainSolution, solve_gains, timing
 from casa_dobclean.calibrate.tracks import site_limit
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.samples import Samples
 
 WORTHWHILE = 3.0  # times what chance would let the gains save
 USELESS_PHASES = 0.7  # radians rms
 INCOHERENT = 0.1  # of the signal's power: gains that leave so much have not found the phases
 SAFE_ERRORS = ((7, 10), (0.2, 0.5))  # for so many stations at a time, the rms of ln(gain) that hides no other image
+TESTED_SECONDS = (60.0, 600.0, 3600.0, math.inf)
 WORTH_WEIGHING = 0.1  # of χ², that new weights must take away
 
 
@@ -68,6 +70,22 @@ class Update:
     @property
     def is_worthwhile(self) -> bool:
         return self.saving > WORTHWHILE or self.weighed > WORTH_WEIGHING
+
+
+def shows_gains(samples: Samples, parameters: float) -> bool:
+    """Rao's score test: whether an update might be worthwhile, in place of gains that have so many `parameters`."""
+    weighted, left = samples.weight * samples.model.conj() / samples.variance, samples.data - samples.model
+    pull, power = weighted * left, np.tile((weighted * samples.model).real, 2)
+    misfit = max(float(np.mean(samples.weight * abs(left) ** 2)) / 2 / samples.variance, 1)
+    times, moment = np.unique(samples.time, return_inverse=True)
+    for interval in (np.arange(len(times)), *(numbered(times // seconds) for seconds in TESTED_SECONDS)):
+        place = np.tile(interval[moment], 2) * len(samples.stations) + np.r_[samples.first, samples.second]
+        information, total = summed(place, power), summed(place, np.r_[pull, pull.conj()])
+        count = np.count_nonzero(information)
+        for part in (total.real, total.imag):
+            if np.sum(part**2 / information.clip(1e-30)) / misfit > 2 * max(count, parameters) + SIGNIFICANT:
+                return True
+    return False
 
 
 def update(

@@ -11,7 +11,7 @@ from typing import Any
 
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.schedule import AUTO, baseline_range
-from casa_dobclean.calibrate.update import Rules, Update, update
+from casa_dobclean.calibrate.update import Rules, Update, shows_gains, update
 from casa_dobclean.casa import calibration, log
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Parameters
@@ -99,13 +99,8 @@ class Rounds:
 
     def sample_shows_gains(self) -> bool:
         """Whether a new calibration would change anything, by a test that costs next to nothing."""
-        samples = self.last.diagnostics.samples
-        if samples is None:
-            return False
-        sums, rules = gain_sums.sums_of_sample(samples), self._rules(Origin())
-        new, last = update(sums, [Calibration()], rules, (AUTO, AUTO)), self.last.update or unit_update(self.job)
-        # A new calibration would replace all the gains, so it must save enough for all.
-        return replace(new, saving=new.saving * new.parameters / max(new.parameters, last.parameters, 1)).is_worthwhile
+        samples, last = self.last.diagnostics.samples, self.last.update
+        return samples is not None and shows_gains(samples, last.parameters if last else 0)
 
     def update(self, intervals: tuple[str, str], origin: Origin, sky: Array | None = None) -> Update:
         """Against `sky`, or else against the best fit's model, which moves with the gains if it is whole."""
