@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from casa_dobclean.calibrate.gains import GainSums, StationGains
+from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.core.arrays import Array
 
 STATIONS = 2**16  # more than any array has
@@ -26,14 +28,15 @@ class Calibration:
     gains: StationGains = dataclasses.field(default_factory=StationGains.unit)
     rows: Array = dataclasses.field(default_factory=lambda: np.zeros(0, int))  # sorted keys of those weighed down
     factors: Array = dataclasses.field(default_factory=lambda: np.zeros(0))  # for their weights
+    variation: Variation = dataclasses.field(default_factory=Variation)  # is taken out of the calibrated data
 
     @classmethod
-    def of(cls, gains: StationGains, sums: GainSums, factors: Array) -> Calibration:
+    def of(cls, gains: StationGains, sums: GainSums, factors: Array, variation: Variation) -> Calibration:
         low = factors < 1
         keys = _keys(gains.moments(sums.window[low], sums.time[low]), sums.first[low], sums.second[low])
         order = np.lexsort((factors[low], keys))
         rows, lowest = np.unique(keys[order], return_index=True)
-        return cls(gains, rows, factors[low][order][lowest])
+        return cls(gains, rows, factors[low][order][lowest], variation)
 
     def on_rows(
         self, correlations: tuple[str, ...], window: int, time: Array, first: Array, second: Array
@@ -60,8 +63,9 @@ class Calibration:
         moment, pair = divmod(int(self.rows[place]), STATIONS**2)
         return int(self.gains.window[moment]), float(self.gains.time[moment]), *divmod(pair, STATIONS)
 
-    def scaled(self, log_factor: Array | float) -> Calibration:
-        return dataclasses.replace(self, gains=self.gains.scaled(log_factor))
+    def scaled(self, log_factor: float) -> Calibration:
+        variation = dataclasses.replace(self.variation, flux=self.variation.flux * math.exp(-log_factor))
+        return dataclasses.replace(self, gains=self.gains.scaled(log_factor), variation=variation)
 
 
 def weights_on(calibrations: list[Calibration], sums: GainSums) -> Array:

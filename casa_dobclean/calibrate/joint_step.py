@@ -16,7 +16,9 @@ from casa_dobclean.calibrate.drifts import NARROWEST, Drift, Posterior
 from casa_dobclean.calibrate.gains import GainSums, product, summed
 from casa_dobclean.calibrate.intervals import divided, numbered, usual_step
 from casa_dobclean.calibrate.patches import SHAPES, Patches
+from casa_dobclean.calibrate.solving import AT_THE_NOISE, SIGNIFICANT
 from casa_dobclean.calibrate.stations import SolutionIntervals, with_diagonal
+from casa_dobclean.calibrate.variation import Variation, knots_of
 from casa_dobclean.core.arrays import Array
 
 MOST_POINTS = 4000  # several times the sky's parameters
@@ -25,21 +27,29 @@ MOST_ROWS = 2**16  # that are averaged into those points
 FIRST_WIDTH = 0.1  # radians or ln(amplitude): wide, so that the first solution shows the true scatter
 BAND_FLUX = 0.3  # the rms share by which a band's flux may differ from the model's
 FREEDOMS = np.geomspace(0.01, 1, 15)  # the rms change of a patch, over itself
+VARIES = 0.3  # the rms share by which a compact source's flux changes, if it does
+EXPLAINS = 0.3  # of the χ² above the noise, that a light curve must take away
 TURNS = 2  # of fitting, with the priors learned in between
 
 
-def sky_change(sums: GainSums, logs: Array, stretch: Array, patches: Patches) -> Array:
-    """What to add to the model of each entry. `logs` are its gains so far, and weights are 1 / variance."""
+def sky_change(sums: GainSums, logs: Array, stretch: Array, patches: Patches) -> tuple[Array, dict[int, Variation]]:
+    """What to add to the model of each entry, and by data set the part of that which varies.
+
+    `logs` are the entries' gains so far, and weights are 1 / variance.
+    """
     if not len(patches) or not sums.power.any():
-        return np.zeros(len(sums), complex)
+        return np.zeros(len(sums), complex), {}
     row = numbered(sums.dataset, sums.time, sums.band, sums.field, sums.first, sums.second)
     calibrated = sums.calibrated(product(logs)).at_own_flux()
     rows = calibrated.merged(row)
     ends = np.array([summed(row, calibrated.power * end) for end in logs]) / rows.power.clip(1e-30)
     interval, chosen = _intervals(rows, stretch[np.unique(row, return_index=True)[1]])
-    amounts = _Step(rows.take(chosen), ends[:, chosen], numbered(interval[chosen]), patches).solved()
+    amounts, variations = _Step(rows.take(chosen), ends[:, chosen], numbered(interval[chosen]), patches).solved()
     parts = (rows.take(slice(start, start + MOST_ROWS)) for start in range(0, len(rows), MOST_ROWS))
-    return np.concatenate([patches.change(_drawn(patches, each), each.u, each.v, amounts) for each in parts])[row]
+    change = np.concatenate([patches.change(_drawn(patches, each), each.u, each.v, amounts) for each in parts])
+    for dataset, variation in variations.items():
+        change += (rows.dataset == dataset) * variation.at(rows.time) * _drawn(patches.core(), rows)[:, 0]
+    return change[row], variations
 
 
 def _drawn(patches: Patches, rows: GainSums) -> Array:
@@ -56,10 +66,11 @@ def _intervals(rows: GainSums, stretch: Array) -> tuple[Array, Array]:
         if points <= MOST_POINTS or 1.5 * seconds > LONGEST_AVERAGE:
             break
         seconds = min(seconds * max(1.5, points / MOST_POINTS), LONGEST_AVERAGE)
-    count = interval.max() + 1
+    whole = numbered(interval, rows.band)  # gains cancel only among the baselines of one of these
+    count = whole.max() + 1
     kept = max(math.floor(count * min(MOST_POINTS / points, MOST_ROWS / len(rows))), min(count, 3))
     order = np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
-    return interval, np.isin(interval, order[:kept]) & (rows.power > 0)
+    return interval, np.isin(whole, order[:kept]) & (rows.power > 0)
 
 
 class _Part:
@@ -93,18 +104,24 @@ class _Step:
         self._points, self._layout, self._datasets = points, layout, np.eye(dataset.max() + 1)[dataset]
 
         share = (rows.weight / points.weight[group]).astype(np.float32)
-        averaged = sparse.csr_array((share, (group, np.arange(len(rows))))) @ _drawn(patches, rows)
+        averaging = sparse.csr_array((share, (group, np.arange(len(rows)))))
+        averaged = averaging @ _drawn(patches, rows)
         model, band = points.model / points.weight, numbered(points.dataset, points.band)
         frame = np.sqrt(points.weight) * np.exp(-1j * np.angle(model))
         left = (points.data / points.weight - model) * frame
         self._left, self._signal, self._sky = (left.real, left.imag), abs(model * frame), SHAPES * len(patches)
-        parts = np.zeros((2, self._sky + band.max() + 1, len(points)))
+        times, owners, shares = knots_of(time[layout.interval], points.dataset)
+        self._knots, self._light = (times, owners), slice(start := self._sky + band.max() + 1, start + len(times))
+        self._peak = patches.peak
+        parts = np.zeros((2, self._light.stop, len(points)))
+        core = VARIES * patches.peak * frame * (averaging @ _drawn(patches.core(), rows))[:, 0]
+        parts[:, self._light] = shares * core.real, shares * core.imag
         patches.derivatives(averaged * frame[:, None].astype(np.complex64), points.u, points.v, parts)
         parts[0, self._sky + band, np.arange(len(points))] = BAND_FLUX * self._signal
         self._columns = parts.transpose(0, 2, 1)
 
-    def solved(self) -> Array:
-        """The amounts of the patches' derivatives."""
+    def solved(self) -> tuple[Array, dict[int, Variation]]:
+        """The amounts of the patches' derivatives, and the light curves if the evidence calls for them."""
         count, levels = self._columns[0].shape[1], self._datasets.shape[1] * self._layout.stations
         size = count + 2 * levels
         curvature, slope, couplings = np.zeros((size, size)), np.zeros(size), []
@@ -129,8 +146,13 @@ class _Step:
                 absorbed = whitened.T @ whitened
                 reduced, pull = reduced - absorbed[:-1, :-1], pull - absorbed[:-1, -1]
             widths = np.concatenate([np.ones(count), *(np.resize(part.level, levels) for part in self._parts)])
-            amounts, used = _likeliest(reduced * np.outer(widths, widths), pull * widths, self._sky)
-            amounts *= widths
+            steady = widths.copy()
+            steady[self._light] = 0
+            amounts, used, doubt = _likeliest(reduced, pull, steady, self._sky)
+            if misfit > AT_THE_NOISE:
+                varying, _, other = _likeliest(reduced, pull, widths, self._sky)
+                excess = 2 * len(self._points) * (1 - 1 / misfit)
+                amounts = varying if doubt - other > max(EXPLAINS * excess, SIGNIFICANT) else amounts
             if turn == TURNS - 1:
                 break
             chi2 = 0.0
@@ -144,19 +166,25 @@ class _Step:
                 part.level = np.maximum(level, max(1.5 * np.median(level[level > 0]), NARROWEST))
                 part.drift = drift.likeliest(rest).prior
             misfit = max(chi2 / max(2 * len(self._points) - used, len(self._points) / 2), 1.0)
-        return amounts[: self._sky]
+        (times, owners), flux = self._knots, VARIES * self._peak * amounts[self._light]
+        curves = {int(each): Variation(times[owners == each], flux[owners == each]) for each in np.unique(owners)}
+        return amounts[: self._sky], curves if flux.any() else {}
 
 
-def _likeliest(curvature: Array, slope: Array, sky: int) -> tuple[Array, float]:
-    """The posterior's mean, and how many parameters the data determine.
+def _likeliest(curvature: Array, slope: Array, widths: Array, sky: int) -> tuple[Array, float, float]:
+    """The posterior's mean, how many parameters the data determine, and -2 ln(evidence).
 
-    The first `sky` parameters have the prior width with the best evidence, and the others a width of 1.
+    The priors have those `widths`, and the first `sky` parameters' are scaled by the factor with the best evidence.
     """
+    curvature, slope = curvature * np.outer(widths, widths), slope * widths
     rest = linalg.cho_factor(curvature[sky:, sky:] + np.eye(len(slope) - sky), check_finite=False)
     follow = linalg.cho_solve(rest, np.c_[curvature[sky:, :sky], slope[sky:]], check_finite=False)
     values, vectors = np.linalg.eigh(curvature[:sky, :sky] - curvature[:sky, sky:] @ follow[:, :-1])
     values, pull = values.clip(0), vectors.T @ (slope[:sky] - curvature[:sky, sky:] @ follow[:, -1])
     precision = values + FREEDOMS[:, None] ** -2.0
-    best = np.argmin(np.sum(np.log(precision * FREEDOMS[:, None] ** 2) - pull**2 / precision, axis=1))
-    amounts = vectors @ (pull / precision[best])
-    return np.r_[amounts, follow[:, -1] - follow[:, :-1] @ amounts], float(np.sum(values / precision[best]))
+    doubts = np.sum(np.log(precision * FREEDOMS[:, None] ** 2) - pull**2 / precision, axis=1)
+    precision = precision[doubts.argmin()]
+    amounts = vectors @ (pull / precision)
+    doubt = doubts.min() + 2 * np.log(np.diag(rest[0])).sum() - slope[sky:] @ follow[:, -1]
+    mean = np.r_[amounts, follow[:, -1] - follow[:, :-1] @ amounts]
+    return mean * widths, float(np.sum(values / precision)), float(doubt)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,8 +20,12 @@ class Patches:
     centre: Array  # [patch, 2] radians east and north
     covariance: Array  # [patch, 2, 2]
     fringe: float  # radians: the wavelength over the longest baseline
+    peak: float  # Jy, within half a fringe of the brightest pixel
+    peak_centre: Array  # radians east and north
     has_w: bool = False  # whether the measurement equation has the w term
-    beams: Array | None = None  # [dataset, field, patch] the primary beam, if that has it
+    # If that has primary beams: their centres [dataset, field, 2], and their width at half power, in radians.
+    pointings: Array | None = None
+    beam_width: float = 0.0
 
     @classmethod
     def of(cls, model: Array, cell: tuple[float, float], fringe: float, most: int) -> Patches:
@@ -45,19 +49,38 @@ class Patches:
             for half in (pixels[side], pixels[~side]):
                 heapq.heappush(patches, described(half))
         fluxes, centres, covariances = (np.array([patch[column] for patch in patches]) for column in (3, 4, 5))
-        return cls(fluxes, centres.reshape(-1, 2), covariances.reshape(-1, 2, 2), fringe)
+        near = flux * (np.hypot(*(places - places[:, [flux.argmax()]])) < fringe / 2) if len(flux) else flux
+        peak = float(near.sum())
+        return cls(
+            fluxes, centres.reshape(-1, 2), covariances.reshape(-1, 2, 2), fringe, peak, places @ near / (peak or 1)
+        )
+
+    def core(self) -> Patches:
+        """A point of 1 Jy at the peak."""
+        return replace(self, flux=np.ones(1), centre=self.peak_centre[None], covariance=np.zeros((1, 2, 2)))
+
+    def directions(self) -> Array:
+        """[3, patch] turns of phase for one wavelength of u, v and w."""
+        east, north = self.centre.T
+        return np.array([east, north, self.has_w * (np.sqrt(1 - east**2 - north**2) - 1)])
+
+    def beams(self, dataset: Array | int, field: Array) -> Array:
+        """[point, patch], or 1."""
+        if self.pointings is None:
+            return np.ones((len(field), 1))
+        squares = np.sum((self.pointings[:, :, None] - self.centre) ** 2, axis=-1)
+        return np.asarray(0.5 ** (4 * squares / self.beam_width**2))[dataset, field]
 
     def __len__(self) -> int:
         return len(self.flux)
 
     def visibilities(self, u: Array, v: Array, w: Array, dataset: Array, field: Array) -> Array:
         """[point, patch] in single precision."""
-        (east, north), spread = self.centre.T, self.covariance
-        depth = self.has_w * (np.sqrt(1 - east**2 - north**2) - 1)
-        phase = (2 * np.pi * np.stack([u, v, w], axis=1) @ np.array([east, north, depth])).astype(np.float32)
+        spread = self.covariance
+        phase = (2 * np.pi * np.stack([u, v, w], axis=1) @ self.directions()).astype(np.float32)
         moments = -2 * np.pi**2 * np.array([spread[:, 0, 0], 2 * spread[:, 0, 1], spread[:, 1, 1]])
         size = np.exp((np.stack([u * u, u * v, v * v], axis=1) @ moments).clip(-20).astype(np.float32))
-        size *= (self.flux if self.beams is None else self.flux * self.beams[dataset, field]).astype(np.float32)
+        size *= self.flux.astype(np.float32) * self.beams(dataset, field).astype(np.float32)
         values = np.empty(size.shape, np.complex64)
         values.real, values.imag = size * np.cos(phase), size * np.sin(phase)
         return values

@@ -16,6 +16,7 @@ from casa_dobclean.calibrate.patches import Patches
 from casa_dobclean.calibrate.schedule import AUTO
 from casa_dobclean.calibrate.solving import SIGNIFICANT, GainSolution, solve_gains, timing
 from casa_dobclean.calibrate.tracks import site_limit
+from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.samples import Samples
 
@@ -54,6 +55,7 @@ class Update:
     weighed: float = 0.0  # the share of χ² that the weights take away, since the last ones
     set_aside: float = 0.0  # the same, since the data as given
     unexplained: float = 0.0  # the share of the signal's power that is left
+    starts_varying: bool = False  # whether a source varies that was steady in the last calibration
     kept_weight: float = 1.0  # the mean factor for the weights
     stations: float = 0.0  # that observe together, on average
 
@@ -69,7 +71,7 @@ class Update:
 
     @property
     def is_worthwhile(self) -> bool:
-        return self.saving > WORTHWHILE or self.weighed > WORTH_WEIGHING
+        return self.saving > WORTHWHILE or self.weighed > WORTH_WEIGHING or self.starts_varying
 
 
 def shows_gains(samples: Samples, parameters: float) -> bool:
@@ -81,7 +83,7 @@ def shows_gains(samples: Samples, parameters: float) -> bool:
     for interval in (np.arange(len(times)), *(numbered(times // seconds) for seconds in TESTED_SECONDS)):
         place = np.tile(interval[moment], 2) * len(samples.stations) + np.r_[samples.first, samples.second]
         information, total = summed(place, power), summed(place, np.r_[pull, pull.conj()])
-        count = np.count_nonzero(information)
+        count = int(np.count_nonzero(information))
         for part in (total.real, total.imag):
             if np.sum(part**2 / information.clip(1e-30)) / misfit > 2 * max(count, parameters) + SIGNIFICANT:
                 return True
@@ -105,6 +107,7 @@ def update(
         each.gains if rules.flags else replace(each.gains, flagged=each.gains.flagged & False) for each in solutions
     ]
     parameters = sum(each.parameters for each in solutions)
+    scales = 0
     if intervals[1]:
         gains, scales = solver.on_one_scale(gains, factors)
         gains, parameters = solver.with_site_flux_kept(gains), parameters + scales
@@ -115,12 +118,16 @@ def update(
     share = share / max(2 * share.sum(), 1e-30)
     return Update(
         calibrations=[
-            Calibration.of(own, sums.take(here), factors[here]) for own, here in zip(gains, solver.parts, strict=True)
+            Calibration.of(gains[n], sums.take(here), factors[here], solver.variations.get(n, Variation()))
+            for n, here in enumerate(solver.parts)
         ],
         parameters=parameters,
         freedom=max(1 - parameters / count, 0.1),
         snr=max(each.snr for each in solutions),
-        intervals=(max(each.intervals[0] for each in solutions), max(each.intervals[1] for each in solutions)),
+        intervals=(
+            max(each.intervals[0] for each in solutions),
+            max(each.intervals[1] for each in solutions) or "all" * bool(scales),
+        ),
         amplitude_rms=math.sqrt(np.sum(share * logs.real**2)),
         phase_rms=math.sqrt(np.sum(share * np.angle(np.exp(1j * logs.imag)) ** 2)),
         scale_error=_scale_error(sums, logs.real),
@@ -129,6 +136,7 @@ def update(
         weighed=1 - chi2 / max(float(left.chi2 @ weights_on(last, sums)), 1e-30),
         set_aside=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
         unexplained=max(chi2 - count, 0) / max(float(left.square @ factors) - count, count),
+        starts_varying=bool(solver.variations) and not any(len(each.variation.times) for each in last),
         kept_weight=float(factors.mean()),
         stations=solver.stations,
     )
@@ -152,6 +160,7 @@ class _Solver:
             self._sums = self._sums.with_more_sky(
                 self._on_site * (rules.site_flux - sums.model / sums.weight.clip(1e-30))
             )
+        self.variations: dict[int, Variation] = {}
         self.parts = [sums.dataset == dataset for dataset in range(datasets)]
         self._stretch = np.zeros(len(sums), int)
         for here in filter(np.any, self.parts):
@@ -174,7 +183,8 @@ class _Solver:
 
     def move_sky(self, factors: Array, logs: Array, patches: Patches) -> None:
         used = self._sums.weighted(factors * self._is_solved * ~self._on_site)
-        self._sums = self._sums.with_more_sky(sky_change(used, logs, self._stretch, patches) * ~self._on_site)
+        change, self.variations = sky_change(used, logs, self._stretch, patches)
+        self._sums = self._sums.with_more_sky(change * ~self._on_site)
 
     def on_one_scale(self, gains: list[StationGains], factors: Array) -> tuple[list[StationGains], int]:
         """Windows at one frequency get their mean flux scale, if they clearly differ. Also returns how many did."""

@@ -11,26 +11,38 @@ import numpy as np
 
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.gains import StationGains
-from casa_dobclean.casa import subsets, visibilities
+from casa_dobclean.casa import packing, subsets, visibilities
 from casa_dobclean.casa.tools import casatools, closing, open_table, plain_name
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.parameters import Selection
 
 NO_WEIGHT = 1e-3  # a row that keeps less is flagged, or uniform weights would raise it again
 ABSURD = 100.0  # times the other hand's weight
 
 
-def write_calibrated_copy(selection: Selection, dataset: int, path: str, calibration: Calibration) -> None:
-    """The selected rows, with the imaged column and its weights calibrated in place."""
-    subsets.copy_rows(selection.vis[dataset], visibilities.select(selection, dataset)[0], path)
+def write_calibrated_copy(
+    selection: Selection, dataset: int, path: str, calibration: Calibration, is_bare: bool
+) -> None:
+    """The selected rows, with the imaged column and its weights calibrated. If it `is_bare`, it holds little else."""
+    vis, numbers = selection.vis[dataset], visibilities.select(selection, dataset)[0]
+    if is_bare:
+        packing.write_packed_copy(vis, selection.datacolumn, numbers, path, packing.Packing())
+    else:
+        subsets.copy_rows(vis, numbers, path)
     with open_table(path, writable=True) as table:
         column = visibilities.data_column(table, selection.datacolumn)
         names = ["WEIGHT"] + ["WEIGHT_SPECTRUM"] * visibilities.has_weight_spectrum(table)
         for description, view in visibilities.row_groups(table, range(table.nrows())):
             window = visibilities.describe_window(path, dataset, description, np.zeros((0, 4), int))
-            rows = (view.getcol(name) for name in ("TIME", "ANTENNA1", "ANTENNA2"))
-            gains, factors = calibration.on_rows(window.correlations, window.number, *rows)
-            view.putcol(column, view.getcol(column) / gains[:, None])
+            time, first, second = map(view.getcol, ("TIME", "ANTENNA1", "ANTENNA2"))
+            gains, factors = calibration.on_rows(window.correlations, window.number, time, first, second)
+            data = view.getcol(column) / gains[:, None]
+            if len(calibration.variation.times):
+                varying = calibration.variation.visibilities(
+                    time, view.getcol("FIELD_ID"), view.getcol("UVW"), window.frequencies
+                )
+                data[np.isin(window.correlations, TOTAL_INTENSITY)] -= varying
+            view.putcol(column, data)
             view.putcol("FLAG", view.getcol("FLAG") | (factors < NO_WEIGHT))
             scale = abs(gains) ** 2 * factors.clip(NO_WEIGHT)
             for name in names:

@@ -32,6 +32,12 @@ def tell(rounds: Rounds) -> dict[str, Any]:
         )
     if rows:
         _tell_rows(job, new, rows)
+    if (curve := np.concatenate([[], *(own.variation.flux for own in new.calibrations)])).size:
+        log.warn(
+            "source-varies",
+            f"The brightest source varies by about {np.ptp(curve):.2g} Jy. .model holds its mean and the steady sky, "
+            "but .image and .residual hold the sidelobes of the rest. Image each epoch apart, with timerange or vis",
+        )
     if job.parameters.solver.selfcal:
         _tell_selfcal(rounds, bool(new.parameters))
     elif new.parameters:

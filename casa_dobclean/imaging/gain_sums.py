@@ -14,6 +14,7 @@ from casa_dobclean.calibrate.calibration import hands_of
 from casa_dobclean.calibrate.gains import ADDITIVE, GainSums
 from casa_dobclean.calibrate.intervals import nearest, numbered, usual_step
 from casa_dobclean.calibrate.patches import Patches
+from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.casa import calibration, subsets, visibilities
 from casa_dobclean.casa.visibilities import Chunk, SpectralWindow
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
@@ -61,12 +62,23 @@ def patches_of(job: Job) -> Patches:
     patches = Patches.of(np.asarray(model), grid.cell, fringe, MOST_PATCHES)
     if gridder != "mosaic" or not profile.dish:
         return dataclasses.replace(patches, has_w=gridder == "wproject")
-    beams = np.zeros((*(np.max(list(profile.directions), axis=0) + 1), len(patches)))
-    width = BEAM_WIDTH * LIGHT_SPEED / grid.frequencies.mean() / profile.dish
+    pointings = np.zeros((*(np.max(list(profile.directions), axis=0) + 1), 2))
     for place, direction in profile.directions.items():
-        offsets = patches.centre - (grid.centre.axes() @ direction.axes()[2])[:2]
-        beams[place] = 0.5 ** (4 * np.sum(offsets**2, axis=1) / width**2)
-    return dataclasses.replace(patches, beams=beams)
+        pointings[place] = (grid.centre.axes() @ direction.axes()[2])[:2]
+    width = BEAM_WIDTH * LIGHT_SPEED / grid.frequencies.mean() / profile.dish
+    return dataclasses.replace(patches, pointings=pointings, beam_width=width)
+
+
+def placed(job: Job, dataset: int, variation: Variation, core: Patches) -> Variation:
+    """With the core's place as each field of the data set sees it."""
+    fields = np.arange(max(field for own, field in job.profile.directions if own == dataset) + 1)
+    uvw, none = np.tile(np.eye(3), len(fields)), np.zeros(3 * len(fields), int)
+    probes = Visibilities(
+        uvw[0], uvw[1], uvw[2], none, none, none, none, none, none, fields.repeat(3), none, none + dataset
+    )
+    turned, to_centre = transform.turned_to(probes, job.profile, job.grid)
+    turns = core.directions()[:, 0] @ turned - np.angle(to_centre) / (2 * np.pi)
+    return dataclasses.replace(variation, turns=turns.reshape(-1, 3), beams=core.beams(dataset, fields)[:, 0])
 
 
 def _bands(frequencies: Array) -> Array:

@@ -19,6 +19,7 @@ from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data import gridder_input
 from casa_dobclean.data.summary import DataSummary, summarise
 from casa_dobclean.imaging import gain_sums, outliers
+from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.result import Result
@@ -110,6 +111,10 @@ class Rounds:
         before = last.update.calibrations if last.update and sky is None else unit_update(self.job).calibrations
         patches = gain_sums.patches_of(self.job) if last.is_whole and sky is None else None
         new = update(gain_sums.sums_of(self.job, sky), before, self._rules(origin), intervals, patches)
+        for dataset, own in enumerate(new.calibrations):
+            if patches and len(own.variation.times):
+                variation = gain_sums.placed(self.job, dataset, own.variation, patches.core())
+                new.calibrations[dataset] = replace(own, variation=variation)
         self._solved = question, new
         self.snr = max(self.snr, new.snr)
         return new
@@ -218,9 +223,10 @@ def _afresh(field: Job) -> Job:
 def _calibrated(job: Job, new: Update, origin: Origin) -> Job:
     p, prefix = job.parameters, job.prefix + ".calibrated"
     paths = [f"{prefix}{dataset}.ms" for dataset in range(len(new.calibrations))]
+    is_bare = all(map(is_one_transform, job.fields))  # other gridders read the tables of pointings and ephemerides
     for dataset, path in enumerate(paths):
-        calibration.write_calibrated_copy(p.selection, dataset, path, new.calibrations[dataset])
-    p = on_copies(p, paths, origin)
+        calibration.write_calibrated_copy(p.selection, dataset, path, new.calibrations[dataset], is_bare)
+    p = on_copies(p.replace(**dict.fromkeys(("scan", "intent"), [""] * len(paths))), paths, origin)
     profile = summarise(p.selection, p.geometry.stokes)
     # Fast errors raise the noise that is measured in the data as given. Gains and lower weights lower it in the copy.
     profile = replace(profile, variance=min(job.profile.variance, profile.variance / (new.freedom * new.kept_weight)))

@@ -13,6 +13,7 @@ import numpy as np
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.gains import StationGains
 from casa_dobclean.calibrate.update import Update
+from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.casa import log
 from casa_dobclean.core.records import read_record
 from casa_dobclean.imaging.rounds import Origin, Rounds
@@ -31,6 +32,7 @@ def save(rounds: Rounds) -> None:
     arrays: dict[str, Any] = {"record": np.frombuffer(json.dumps(record, default=float).encode(), np.uint8)}
     for dataset, own in enumerate(last.update.calibrations):
         named = {name: getattr(own.gains, name) for name in GAINS} | {"rows": own.rows, "factors": own.factors}
+        named |= {f"varying_{name}": values for name, values in vars(own.variation).items()}
         arrays |= {f"{name}{dataset}": values for name, values in named.items()}
     with (folder / "gains.partial").open("wb") as file:
         np.savez(file, **arrays)
@@ -66,7 +68,8 @@ def _load(folder: Path, datasets: range) -> tuple[dict[str, Any], list[Calibrati
         if record["version"] != VERSION:
             raise ValueError(record["version"])
         gains = [StationGains(*(stored[f"{name}{dataset}"] for name in GAINS)) for dataset in datasets]
-        return record, [Calibration(gains[n], stored[f"rows{n}"], stored[f"factors{n}"]) for n in datasets]
+        varying = [Variation(*(stored[f"varying_{name}{n}"] for name in vars(Variation()))) for n in datasets]
+        return record, [Calibration(gains[n], stored[f"rows{n}"], stored[f"factors{n}"], varying[n]) for n in datasets]
 
 
 def _load_round_folders(folder: Path, datasets: range) -> tuple[dict[str, Any], list[Calibration]]:
