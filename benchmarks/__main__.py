@@ -14,7 +14,19 @@ from pathlib import Path
 
 from .bench import Bench
 from .cases import KNOWN_SKIES, NATURAL, TUNING
-from .suites import everyday, figures, known_skies, large, paper, real, summary, survey, uncalibrated, uncertainty
+from .suites import (
+    everyday,
+    figures,
+    gains,
+    known_skies,
+    large,
+    paper,
+    real,
+    summary,
+    survey,
+    uncalibrated,
+    uncertainty,
+)
 from .tables import Table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -32,6 +44,7 @@ class Suite:
 SUITES = {
     "natural": Suite(partial(known_skies.measure, "natural"), NATURAL, quick=["grmhd-eht"]),
     "real": Suite(real.measure, real.OBSERVATIONS, real.SYNTHETIC, quick=["3c273-vla"]),
+    "gains": Suite(gains.measure, gains.SKIES, quick=["jet-snapshots"]),
     "tuning": Suite(partial(known_skies.measure, "tuning"), TUNING, quick=["crescent-eht"]),
     "everyday": Suite(everyday.measure, everyday.JOBS, quick=["bright-point", "outside-source"]),
     "uncalibrated": Suite(uncalibrated.measure, uncalibrated.CASES, quick=["double"]),

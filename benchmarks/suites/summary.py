@@ -15,7 +15,13 @@ from . import known_skies, real
 
 ROWS: dict[str, tuple] = {
     "skies": ("Error on published images, observed again", known_skies.race, NATURAL, INFORMED_PEERS, "error"),
-    "observations": ("Misfit to unseen real data", real.race, real.OBSERVATIONS, real.IMAGERS, "unseen"),
+    "observations": (
+        "Misfit to unseen real data, with free gains",
+        real.race,
+        real.OBSERVATIONS,
+        real.IMAGERS,
+        "shape",
+    ),
 }
 
 

@@ -36,11 +36,12 @@ def fit(job: Job, make_model: Callable[[Job], Result]) -> Result:
             rounds.fit(AS_GIVEN, unit_update(job) if mends_weights else None, Origin())
         if job.parameters.solver.niter:
             _until_settled(rounds)
+        result = _judged(rounds)
     except KeyboardInterrupt:
         if rounds.best is None:
             raise
         raise Interrupted(_on_data_as_given(rounds, rounds.last.diagnostics.result)) from None
-    return _on_data_as_given(rounds, _judged(rounds))
+    return _on_data_as_given(rounds, result)
 
 
 def _until_settled(rounds: Rounds) -> None:

@@ -12,7 +12,7 @@ from casa_dobclean.core.arrays import Index
 from casa_dobclean.imaging import blocks
 from casa_dobclean.imaging.checkpoint import state_key
 from casa_dobclean.imaging.job import Inheritance, Job
-from casa_dobclean.imaging.result import PlaneResult, Result
+from casa_dobclean.imaging.result import Interrupted, PlaneResult, Result
 from casa_dobclean.imaging.shelf import Shelf
 
 AS_IT_IS = {
@@ -25,7 +25,14 @@ def regridded(fitted: Result, job: Job, shelf: Shelf) -> Result:
     """`job` has the same fields as the `fitted` one. The fit's own figures, errors and mask stay."""
     shelf.put_away()
     main, *others = (_starting_from_shelf(field) for field in job.fields)
-    gridded = blocks.make_model(dataclasses.replace(main, outliers=tuple(others)), None)
+    try:
+        gridded = blocks.make_model(dataclasses.replace(main, outliers=tuple(others)), None)
+    except Interrupted as interruption:
+        raise Interrupted(_with_images_of(fitted, interruption.result, job, shelf)) from None
+    return _with_images_of(fitted, gridded, job, shelf)
+
+
+def _with_images_of(fitted: Result, gridded: Result, job: Job, shelf: Shelf) -> Result:
     pairs = zip(job.fields, (fitted, *fitted.outliers), (gridded, *gridded.outliers), strict=True)
     result, *outliers = (_merged(*each) for each in pairs)
     shelf.empty()
