@@ -18,6 +18,7 @@ from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.casa import calibration, subsets, visibilities
 from casa_dobclean.casa.visibilities import Chunk, SpectralWindow
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data import transform
 from casa_dobclean.data.summary import Visibilities
@@ -50,6 +51,28 @@ def sums_of(job: Job, sky: Array | None = None) -> GainSums:
     points = Visibilities(sums.u, sums.v, sums.w, sums.data, sums.weight, *labels)
     (u, v, w), to_centre = transform.turned_to(points, job.profile, job.grid)
     return dataclasses.replace(sums, u=u, v=v, w=w, data=sums.data * to_centre, model=sums.model * to_centre)
+
+
+def sums_of_sample(samples: Samples) -> GainSums:
+    """As if all were one hand of one data set: enough to tell whether there are gains."""
+    assert samples.frequency is not None
+    weight, data, model, none = samples.weight, samples.data, samples.model, np.zeros(len(samples.u), int)
+    products = weight * data * model.conj(), weight * abs(model) ** 2, weight * abs(data) ** 2, none + 1
+    linear = weight, weight * data, weight * model, samples.u, samples.v, none, _bands(samples.frequency)
+    sums = GainSums(
+        *products,
+        *linear,
+        numbered(linear[-1]),
+        samples.first,
+        samples.second,
+        none,
+        none,
+        none,
+        samples.time,
+        none,
+        none,
+    )
+    return sums.merged(numbered(sums.time, sums.band, sums.first, sums.second))
 
 
 def patches_of(job: Job) -> Patches:

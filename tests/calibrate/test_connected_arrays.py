@@ -1,51 +1,18 @@
 """Self-calibration with several windows, scans and pointings, and after a kill."""
 
-import contextlib
-import logging
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from simulation import ALMA, VLA, Source, edit_table, frequencies, read_image, simulate
+from spoiling import column, interrupted_at, scramble
 
 from casa_dobclean import tdobclean
 
 SETUP = replace(VLA, stations=12, hours=4.0, integration=900.0)
 GRID = {"imsize": 48, "cell": VLA.cell}
 SKY = [Source(1.0), Source(0.3, east=9 * VLA.cell, north=-6 * VLA.cell)]
-
-
-def column(vis, name):
-    with edit_table(vis) as table:
-        return table.getcol(name)
-
-
-def scramble(vis, degrees, interval=None):
-    """The same random phases in every window and field, for each time or each value of `interval`."""
-    with edit_table(vis) as table:
-        if interval is None:
-            interval = np.unique(table.getcol("TIME"), return_inverse=True)[1]
-        gains = np.exp(1j * np.radians(degrees) * np.random.default_rng(0).normal(size=(interval.max() + 1, 64)))
-        factor = gains[interval, table.getcol("ANTENNA1")] * gains[interval, table.getcol("ANTENNA2")].conj()
-        table.putcol("DATA", table.getcol("DATA") * factor)
-    return vis
-
-
-@contextlib.contextmanager
-def interrupted_at(words):
-    """Ctrl-C, when the log first says them."""
-
-    def listen(record):
-        if words in record.getMessage():
-            raise KeyboardInterrupt
-        return True
-
-    logging.getLogger("casa_dobclean").addFilter(listen)
-    try:
-        yield
-    finally:
-        logging.getLogger("casa_dobclean").removeFilter(listen)
 
 
 def test_weak_windows_take_the_strong_ones_gains_and_casa_applies_the_tables_alike():

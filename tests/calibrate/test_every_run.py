@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from peers import CELL, JET, SMALL, assert_equals_tclean, contents, plane
 from simulation import VLA, VLBA, Source, edit_table, simulate
-from test_connected_arrays import column, interrupted_at, scramble
+from spoiling import column, interrupted_at, scramble
 
 from casa_dobclean import tdobclean
 

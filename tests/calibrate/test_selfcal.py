@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from simulation import VLBA, Source, edit_table, read_image, simulate
+from spoiling import column
 
 from casa_dobclean import tdobclean
 from casa_dobclean.calibrate.schedule import checked_schedule
@@ -23,11 +24,6 @@ SETUP = replace(VLBA, integration=1800.0, noise=0.02)
 def checksum(vis):
     files = sorted(path for path in Path(vis).rglob("*") if path.is_file() and path.name != "table.lock")
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
-
-
-def column(vis, name):
-    with edit_table(vis) as table:
-        return table.getcol(name)
 
 
 @pytest.mark.parametrize(
