@@ -1,9 +1,9 @@
 """Real observations, whose sky nobody knows, scored by what a model predicts.
 
-Every fifth stretch of time is flagged before imaging. `shape` is the model's reduced χ² on those rows, with free station
-gains: published files were calibrated against a CLEAN model, which fixed gains would reward. `repeat` is the difference
-between the models of two halves of the data, on an asinh stretch that turns at three times the noise: speckles that fit
-noise do not repeat. A blurred model repeats well and has a bad `shape`, so the two are read together.
+Every fifth stretch of time is flagged before imaging. `shape` is the model's reduced χ² on those rows, with free
+station gains: published files were calibrated against a CLEAN model, which fixed gains would reward. `repeat` is the
+difference between the models of two halves of the data, on an asinh stretch that turns at three times the noise:
+speckles that fit noise do not repeat. A blurred model repeats well and has a bad `shape`, so the two go together.
 """
 
 from __future__ import annotations

@@ -62,7 +62,7 @@ class Patches:
     def directions(self) -> Array:
         """[3, patch] turns of phase for one wavelength of u, v and w."""
         east, north = self.centre.T
-        return np.array([east, north, self.has_w * (np.sqrt(1 - east**2 - north**2) - 1)])
+        return np.array([east, north, np.sqrt(1 - self.has_w * (east**2 + north**2)) - 1])
 
     def beams(self, dataset: Array | int, field: Array) -> Array:
         """[point, patch], or 1."""

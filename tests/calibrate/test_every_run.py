@@ -102,7 +102,7 @@ def test_a_source_that_varies_is_named_and_the_steady_sky_kept():
     assert plane("a.model")[:19].sum() == pytest.approx(0.3, rel=0.1)
 
 
-def test_ctrl_c_in_a_later_fit_leaves_the_products_of_the_best():
+def test_ctrl_c_in_a_later_fit_leaves_the_products_of_the_best(messages):
     vis = simulate("in.ms", JET, SPOILT)
     raw = tdobclean(vis=vis, imagename="raw", fitgains=False, **SMALL)
     with pytest.raises(KeyboardInterrupt), interrupted_at("With gains"):
