@@ -74,7 +74,7 @@ def _race(bench: Bench, name: str) -> Outcome:
         return np.array([scores.image_error(shown, truth), scores.faint_error(shown, truth), seconds])
 
     def run(_: str, imagename: Path) -> Scores:
-        best, found = scored(perfect, imagename), {}
+        best, found = scored(perfect, imagename), dict[str, float]()
         for number, (call, options) in enumerate(CALLS.items()):
             ratios = scored(spoilt, imagename.with_name(f"call{number}"), **options) / best
             found |= {f"{call}: {key}": ratio for key, ratio in zip(KEYS, ratios, strict=True)}
