@@ -89,7 +89,7 @@ def _judge_fit(evidence: Diagnostics) -> dict[Index, Ending]:
     at_noise = [] if evidence.misfits else [index for index in result.live if index not in noisy]
     if is_poor and evidence.goodness:
         faulty = [brightest, *faulty]
-        figures = f"{evidence.unexplained:.1%} of the signal's power"
+        figures = f"{float(f'{100 * evidence.unexplained:.2g}'):g}% of the signal's power"
         figures += f", and chi-squared is {evidence.goodness.excess:.3g} times what the noise explains"
         _tell(f"The fit is poor: the model leaves {figures}", evidence, brightest)
     elif faulty:

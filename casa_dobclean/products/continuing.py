@@ -138,6 +138,8 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
         raise DobcleanError(
             f"startmodel is given, but {parameters.outputs.imagename}.model and its kin exist. {AFRESH}"
         )
+    if parameters.gridding.vptable and parameters.gridding.gridder != "mosaic":
+        present -= {".pb"}  # tclean's way to correct an image for another beam
     _check_grids(parameters, present, grid)
     _require(parameters, present)
     if resume or ".model" in present:

@@ -152,6 +152,8 @@ def test_a_beam_from_vpmanager_is_the_cure_for_an_unknown_one():
     beams.setpbgauss(telescope="NEW", halfwidth="100arcsec", maxrad="1deg", reffreq="5GHz")
     beams.saveastable("new.vp")
     beams.reset()
-    result = tdobclean(vis, imagename="a", imsize=128, cell=2, niter=0, pbcor=True, vptable="new.vp")
+    options = {"vis": vis, "imagename": "a", "imsize": 128, "cell": 2, "niter": 0}
+    tdobclean(**options)
+    result = tdobclean(calcpsf=False, calcres=False, pbcor=True, vptable="new.vp", **options)
     beams.reset()
     assert (result["warnings"], plane("a.pb")[39, 64]) == ([], pytest.approx(0.5, abs=0.02))
