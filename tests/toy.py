@@ -8,6 +8,7 @@ import numpy as np
 
 from casa_dobclean.core.problem import Plane, Settings, State
 from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.operators.hessian import PsfHessian
 
 
 def gaussian(shape, flux, x, y, sigma):
@@ -57,7 +58,9 @@ class Observation:
         residual = dirty(self.vis - transform(model, self.uv), self.uv, model.shape)
         valid = np.ones(model.shape, bool)
         thermal = self.noise / np.sqrt(len(self.vis))
-        return Plane(residual, model, self.psf, valid if mask is None else mask, valid, self.uv, 0.0, thermal)
+        return Plane(
+            residual, model, PsfHessian(self.psf[None]), valid if mask is None else mask, valid, self.uv, 0.0, thermal
+        )
 
 
 def deconvolve(observation, model=None, mask=None, change=lambda plane: plane, **settings):

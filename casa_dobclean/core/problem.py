@@ -6,15 +6,15 @@ in pixels and spatial frequencies in cycles per pixel, along those same axes.
 
 from __future__ import annotations
 
-import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.endings import Ending
 
 STATE_VERSION = 2
 
@@ -29,23 +29,35 @@ def _table(rows: list[list[float]]) -> Array:
     return np.array(rows, float).reshape(-1, len(COMPONENT_COLUMNS))
 
 
+class Hessian(Protocol):
+    """Aᴴ W A: from a sky in Jy/pixel to its dirty image in Jy/beam. It is symmetric."""
+
+    psfs: Array  # [order, 2 nx, 2 ny]: what it is near any one pixel. Order 0 has a peak of 1 at pixel (nx, ny)
+    is_convolution: bool  # whether it is that everywhere
+
+    def __call__(self, sky: Array) -> Array:
+        """Of a stack of Taylor terms [term, x, y], or of the first term alone [x, y]."""
+
+
 @dataclass(frozen=True)
 class Plane:
     """One Stokes parameter of one channel, as the last major cycle left it."""
 
     residual: Array  # (nx, ny) Jy/beam: the data minus `model`; zero where `valid` is false
     model: Array  # (nx, ny) Jy/pixel
-    psf: Array  # (2 nx, 2 ny), peak 1 at pixel (nx, ny), with the residual's own weights
+    hessian: Hessian  # with the residual's own weights
     mask: Array  # (nx, ny) bool: where a component may be centred
     valid: Array  # (nx, ny) bool: where the residual is data, that is, above `pblimit`
     uv: Array  # (2, n) cycles per pixel along x and y: a sample with the shortest and longest baselines
     beam_angle: float = 0.0  # radians: the beam's major axis, north through east
     thermal_noise: float = 0.0  # Jy/beam: the image noise that natural weights would give; 0 if unknown
     uv_weight: Array | None = None  # (n,) the natural weight that each sample of `uv` stands for, on any scale
-    # Model to dirty image, symmetric, where that is no plain convolution. `psf` then only approximates it nearby.
-    response: Callable[[Array], Array] | None = None
     # Model to the errors that its visibilities show beyond `thermal_noise`, and in the same terms.
     scan_errors: Callable[[Array], float] | None = None
+
+    @property
+    def psf(self) -> Array:
+        return np.asarray(self.hessian.psfs[0])
 
 
 @dataclass(frozen=True)
@@ -58,7 +70,7 @@ class Settings:
     niter: float = math.inf  # the most components that this call may add
     threshold: float = 0.0  # Jy/beam
     nsigma: float = 0.0
-    psf_error: float = 2e-3  # how far the PSF can be trusted; sets how deep one minor cycle goes
+    psf_error: float = 2e-3  # how far the Hessian can be trusted; sets how deep one minor cycle goes
     strict: bool = False  # with `positive`: no pixel may be negative, whatever that costs the fit
 
 
@@ -105,13 +117,13 @@ class State:
         )
 
 
-class Stop(enum.Enum):
-    CONVERGED = "no significant emission is left"
-    NITER = "reached niter"
-    THRESHOLD = "the peak residual is below threshold"
-    NSIGMA = "the peak residual is below nsigma times the noise"
-    STALLED = "the minor cycles stopped making progress"
-    EMPTY_MASK = "the mask is empty"
+@dataclass(frozen=True)
+class Problem:
+    """One minor cycle's input: a plane for each Taylor term. The settings and the state are those of the first."""
+
+    planes: Sequence[Plane]
+    settings: Settings
+    state: State
 
 
 @dataclass(frozen=True)
@@ -124,7 +136,7 @@ class Step:
     model: Array
     state: State
     changed: bool
-    stop: Stop | None
+    stop: Ending | None
     iterations: int  # components added
     noise: float  # Jy/beam
     widths: tuple[float, ...]  # pixels, rising
@@ -148,11 +160,11 @@ def image_noise(residual: Array, valid: Array) -> float:
     return robust_rms(residual[every][valid[every]])
 
 
-def limit_reached(residual: Array, plane: Plane, settings: Settings) -> Stop | None:
+def limit_reached(residual: Array, plane: Plane, settings: Settings) -> Ending | None:
     """Which of `threshold` and `nsigma` the peak on the mask has fallen to, if either."""
     if not (settings.threshold or settings.nsigma):
         return None
     peak = np.abs(residual[plane.mask & plane.valid]).max(initial=0)
     if peak <= settings.threshold:
-        return Stop.THRESHOLD
-    return Stop.NSIGMA if peak <= settings.nsigma * image_noise(residual, plane.valid) else None
+        return Ending.THRESHOLD
+    return Ending.NSIGMA if peak <= settings.nsigma * image_noise(residual, plane.valid) else None

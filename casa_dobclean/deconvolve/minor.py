@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.refit import refit_cycle
 from casa_dobclean.dobclean.cycle import published_cycle
 from casa_dobclean.dobclean.dictionary import build_dictionary, widths_from_gaps
@@ -17,9 +18,9 @@ def minor_cycle(plane: Plane, settings: Settings, state: State) -> Step:
     return (refit_cycle if settings.refit else published_cycle)(plane, settings, state, dictionary)
 
 
-def _reason_not_to_start(plane: Plane) -> Stop | None:
+def _reason_not_to_start(plane: Plane) -> Ending | None:
     if not (plane.mask & plane.valid).any():
-        return Stop.EMPTY_MASK
+        return Ending.EMPTY_MASK
     if not (plane.uv.size and plane.psf.any() and plane.residual.any()):
-        return Stop.CONVERGED
+        return Ending.CONVERGED
     return None

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.diffuse.annealing import DiffuseFit, fit_field
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Finder
@@ -77,7 +78,7 @@ class Alternation:
             if fit.is_deep_enough(fit.residual) or (field.is_settled and not fit.trusted()):
                 return replace(fit.solution(fit.limit()), freedom=field.freedom)
             solution = fit.run(finished=False, passes=_PASSES[field.is_settled])
-            if solution.stop in (Stop.NITER, Stop.THRESHOLD, Stop.NSIGMA):
+            if solution.stop in (Ending.NITER, Ending.THRESHOLD, Ending.NSIGMA):
                 break
             by_gaussians, by_both = (
                 is_significant((fit.saved - since) / field.noise**2, len(fit.rows), field.freedom)
@@ -87,11 +88,11 @@ class Alternation:
             if not by_both or (field.is_settled and not by_gaussians):
                 if not fit.trusted():
                     return replace(fit.solution(None), freedom=field.freedom)
-                is_stuck = solution.stop is Stop.STALLED and fit.excess(fit.residual) > _UNEXPLAINED
-                solution = replace(solution, stop=Stop.STALLED if is_stuck else Stop.CONVERGED)
+                is_stuck = solution.stop is Ending.STALLED and fit.excess(fit.residual) > _UNEXPLAINED
+                solution = replace(solution, stop=Ending.STALLED if is_stuck else Ending.CONVERGED)
                 break
         else:
-            solution = replace(solution, stop=Stop.STALLED if fit.trusted() else None)
+            solution = replace(solution, stop=Ending.STALLED if fit.trusted() else None)
         return replace(solution, freedom=field.freedom if field else 0.0)
 
     def trim(self) -> bool:
@@ -135,7 +136,7 @@ class Alternation:
         """If a few Gaussians have ended above the noise: with the field's correction, where that is worth having."""
         if (
             len(self.sketch)
-            or solution.stop is not Stop.CONVERGED
+            or solution.stop is not Ending.CONVERGED
             or self._fit.excess(solution.residual) < _UNEXPLAINED
         ):
             return solution
@@ -219,7 +220,7 @@ _SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from 
 def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dictionary) -> Step:
     coverage = Coverage.of(plane.psf, plane.uv, plane.uv_weight)
     if not coverage.weight.size or not (finder := Finder(dictionary, coverage, plane.valid)):
-        return _unchanged(plane, state, Stop.CONVERGED, dictionary)
+        return _unchanged(plane, state, Ending.CONVERGED, dictionary)
     cycle = _Cycle(plane, settings, state, Instrument(plane, coverage))
     fit = cycle.solve(finder)
     if trust_in(finder.cells) < 1 and (errors := cycle.errors_shown(fit)) > _OVERFITTED * fit.noise_level:
@@ -228,11 +229,11 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
         if was_cut_short and fit.significant:  # what looked like errors may be emission that a major cycle will show
             fit = replace(fit, stop=None)
     if not cycle.is_worth_writing(fit):
-        return _unchanged(plane, state, fit.stop or Stop.STALLED, dictionary)
+        return _unchanged(plane, state, fit.stop or Ending.STALLED, dictionary)
     return cycle.step(fit, dictionary)
 
 
-def _unchanged(plane: Plane, state: State, stop: Stop, dictionary: Dictionary) -> Step:
+def _unchanged(plane: Plane, state: State, stop: Ending, dictionary: Dictionary) -> Step:
     return Step(plane.model, state, False, stop, 0, image_noise(plane.residual, plane.valid), dictionary.widths)
 
 
@@ -274,7 +275,7 @@ class _Cycle:
             if _is_better(other, fit) and abs(afresh.flux(other)) > _NO_LOSS * abs(turns.flux(fit)):
                 turns, fit, self._must_write = afresh, other, True
         self._pixels, self._sketch = turns.pixels, turns.sketch
-        is_sparse = fit.stop is Stop.CONVERGED and finder.cells < _FEW_CELLS
+        is_sparse = fit.stop is Ending.CONVERGED and finder.cells < _FEW_CELLS
         return (turns.from_outline(fit) if is_sparse else None) or turns.touched_up(fit)
 
     def _turns(self, finder: Finder) -> Alternation:
@@ -288,7 +289,7 @@ class _Cycle:
     def errors_shown(self, fit: Solution) -> float:
         """Jy/beam: the errors in the visibilities that `fit` leaves; 0 if none beyond the noise are seen."""
         plane, instrument = self._plane, self._instrument
-        if plane.scan_errors is None or fit.stop not in (Stop.CONVERGED, Stop.STALLED, None):
+        if plane.scan_errors is None or fit.stop not in (Ending.CONVERGED, Ending.STALLED, None):
             return 0.0
         errors = plane.scan_errors(sum(self._layers(fit), instrument.draw(fit.rows)))
         return errors and math.hypot(errors, plane.thermal_noise) * instrument.coverage.amplification
@@ -297,7 +298,7 @@ class _Cycle:
         return [layer for layer in (self._pixels, fit.correction) if layer is not None]
 
     def is_worth_writing(self, fit: Solution) -> bool:
-        has_just_finished = fit.stop is Stop.CONVERGED and not self._earlier.finished and len(fit.rows) > 0
+        has_just_finished = fit.stop is Ending.CONVERGED and not self._earlier.finished and len(fit.rows) > 0
         return self._must_write or has_just_finished or replace(fit, saved=fit.saved - self._given_up).significant
 
     def step(self, fit: Solution, dictionary: Dictionary) -> Step:
@@ -320,7 +321,7 @@ class _Cycle:
             model_flux=total_flux(model),
             dirty_peak=self._peak,
             has_pixels=self._pixels is not None,
-            finished=fit.stop is Stop.CONVERGED,
+            finished=fit.stop is Ending.CONVERGED,
             cycles=1 + (0 if self._earlier.finished else self._earlier.cycles),
             left_out=fit.rows[~kept],
             drawn_to=drawn_to,
@@ -328,7 +329,7 @@ class _Cycle:
             touched_up=fit.correction is not None,
             start_flux=self._earlier.start_flux,
         )
-        stop = fit.stop or (Stop.STALLED if state.cycles >= _MOST_CYCLES else None)
+        stop = fit.stop or (Ending.STALLED if state.cycles >= _MOST_CYCLES else None)
         noise = image_noise(fit.residual, self._plane.valid)
         return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit, left_out_misfit)
 

@@ -17,13 +17,14 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.endings import Ending
 from casa_dobclean.core.execution import fft_workers
-from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.core.problem import Hessian, Plane, Problem, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gradients import solve
 from casa_dobclean.deconvolve.minor import minor_cycle
 from casa_dobclean.dobclean.dictionary import longest_baseline
-from casa_dobclean.operators.hessian import Response
+from casa_dobclean.operators.hessian import PsfHessian, VaryingHessian
 
 MOST_STEPS = 50
 SETTLED = 3e-4  # of what all steps have saved: later rounds take up the rest
@@ -50,19 +51,17 @@ def smoothing_kernel(shape: tuple[int, ...], spreads: dict[float, float]) -> Arr
     return np.sqrt(power).astype(np.float32)
 
 
-def likeliest(
-    residual: Array, freedoms: Sequence[Basis], response: Response, noise: float
-) -> tuple[list[Array], Array]:
+def likeliest(residual: Array, freedoms: Sequence[Basis], hessian: Hessian, noise: float) -> tuple[list[Array], Array]:
     """The fields f = K w that minimise (s·Rs - 2 s·residual) / noise² + |w|², with s = Σ mix f, and the new residual.
 
-    `residual` is [term, x, y] in Jy/beam, and R is the `response`.
+    `residual` is [term, x, y] in Jy/beam, and R is the `hessian`.
     """
 
     def pulled(dirty: Array) -> Array:
         return np.array([each.smooth((each.mix * dirty).sum(axis=0) / np.float32(noise) ** 2) for each in freedoms])
 
     def seen(white: Array) -> Array:
-        return response(np.sum([each.mix * each.smooth(part) for each, part in zip(freedoms, white, strict=True)], 0))
+        return hessian(np.sum([each.mix * each.smooth(part) for each, part in zip(freedoms, white, strict=True)], 0))
 
     slope = pulled(residual := residual.astype(np.float32))
     white = solve(lambda w: w + pulled(seen(w)), slope, np.zeros_like(slope), MOST_STEPS, _is_settled)
@@ -84,12 +83,13 @@ BEND_SPREAD = 0.5
 class PowerLawSky:
     """`residual` [term, x, y] is always the data less this sky, its further terms included."""
 
-    def __init__(self, planes: list[Plane], response: Response) -> None:
+    def __init__(self, planes: Sequence[Plane]) -> None:
         """From the planes' model, which holds what it can of the further terms."""
-        first, self._response, self.terms = planes[0], response, len(planes)
+        first, self.terms = planes[0], len(planes)
+        self._hessian = hessian = first.hessian
         self._valid, self._least_noise = first.valid, first.thermal_noise
         self._fringe, shape = 1 / longest_baseline(first.uv), first.residual.shape
-        self.peaks = response.psfs[:, shape[0], shape[1]].astype(float)
+        self.peaks = hessian.psfs[:, shape[0], shape[1]].astype(float)
         self._beam_area = 3 * self._fringe**2  # about that of natural weights
         self._index_kernel, self._detail_kernel = (
             smoothing_kernel(shape, {size * self._fringe: rms for size, rms in spreads.items()})
@@ -98,7 +98,7 @@ class PowerLawSky:
         self._is_wide = self.peaks[2] > NARROW_BAND and len(self.peaks) > 2 * self.terms
         model = np.array([plane.model for plane in planes], np.float32)
         self.residual = np.array([plane.residual for plane in planes], np.float32)
-        self._dirty = self.residual + response(model) if model.any() else self.residual
+        self._dirty = self.residual + hessian(model) if model.any() else self.residual
         self.bend = 1.0
         self._set_terms(model)
         for _ in range(2 if self._is_wide and model.any() else 0):
@@ -111,9 +111,6 @@ class PowerLawSky:
     def coefficients(self) -> Array:
         """[term, x, y] Jy/pixel of the imaged terms."""
         return np.asarray(self.shapes * self.flux + self._rest)
-
-    def psf(self, order: int) -> Array:
-        return np.asarray(self._response.psfs[order])
 
     def set_flux(self, flux: Array) -> None:
         self.flux = flux.astype(np.float32)
@@ -130,7 +127,7 @@ class PowerLawSky:
             shares.append(1 / np.hypot(1, self._brightness() / np.float32(room)))
             freedoms.append(Basis(unit[term] * shares[-1] * self.flux, self._index_kernel))
         freedoms.append(Basis(0.1 * self.shapes * shares[0] * self.flux, self._detail_kernel))
-        fields, residual = likeliest(self.residual, freedoms, self._response, self._noise())
+        fields, residual = likeliest(self.residual, freedoms, self._hessian, self._noise())
         self.shapes[1:] += np.multiply(shares, fields[:-1])
         if self._is_wide:
             self._learn_bend(residual, self._absorbed()[1], self.bend)
@@ -141,7 +138,7 @@ class PowerLawSky:
         model = self.coefficients
         if self._is_wide and self.flux.any():
             model = model + self.bend * self._absorbed()[0]
-        return model, self._dirty - self._response(model)
+        return model, self._dirty - self._hessian(model)
 
     def _set_terms(self, model: Array) -> None:
         """Shapes are averages under ever wider beams, so that they reach into the empty sky."""
@@ -170,7 +167,7 @@ class PowerLawSky:
         sky = self.coefficients
         if self._is_wide:
             sky = np.concatenate([sky, np.float32(self.bend) * self._further()[self.terms :]])
-        self.residual = (self._dirty - self._response(sky)) * self._valid
+        self.residual = (self._dirty - self._hessian(sky)) * self._valid
 
     def _absorbed(self) -> tuple[Array, Array]:
         """The change of the imaged terms, near the emission, that best mimics the further ones; and what it misses."""
@@ -180,7 +177,7 @@ class PowerLawSky:
         )
         mimic = np.tensordot(mixing.astype(np.float32), further, 1)
         further[: self.terms] = -mimic
-        left, brightness = self._response(further) * self._valid, self._brightness()
+        left, brightness = self._hessian(further) * self._valid, self._brightness()
         room = (
             0.2
             * self.peaks[2]
@@ -191,7 +188,7 @@ class PowerLawSky:
         unit = np.eye(self.terms)[:, :, None, None]
         mixes = [(each * room).astype(np.float32) for each in (self.shapes, *(0.3 * unit[1:]))]
         noise = max(self._noise(), float(left[0].std()) / 3)
-        fields, left = likeliest(left, [Basis(mix, self._detail_kernel) for mix in mixes], self._response, noise)
+        fields, left = likeliest(left, [Basis(mix, self._detail_kernel) for mix in mixes], self._hessian, noise)
         return mimic + sum(mix * field for mix, field in zip(mixes, fields, strict=True)), left * self._valid
 
     def _learn_bend(self, residual: Array, trace: Array, held: float) -> None:
@@ -213,15 +210,17 @@ class PowerLawSky:
 
 MOST_TURNS = 10
 TURN_DEPTH = 0.1  # of the peak: about what an index that is wrong by 1 leaves in the sidelobes
-SIDELOBES = 0.2  # of the peak: the response errs by `psf_error` of these
+SIDELOBES = 0.2  # of the peak: the hessian errs by `psf_error` of these
 UNNOTICED = 3.0  # σ: a change of the spectra that moves no pixel of the residual by more needs no further turn
 CLEAR_PEAK = 7.0  # σ
 
 
-def fit_terms(planes: Sequence[Plane], settings: Settings, states: Sequence[State], response: Response) -> list[Step]:
-    """`settings` and the components are those of term 0."""
-    first, state = planes[0], states[0]
-    sky = PowerLawSky(list(planes), response)
+def fit_terms(problem: Problem) -> list[Step]:
+    """One minor cycle, with a step for each Taylor term."""
+    planes, settings, state, first = problem.planes, problem.settings, problem.state, problem.planes[0]
+    if len(planes) == 1:
+        return [minor_cycle(first, settings, state)]
+    sky = PowerLawSky(planes)
     if state.model_flux is not None and math.isclose(state.model_flux, total_flux(first.model), rel_tol=1e-2):
         state = replace(state, model_flux=total_flux(sky.flux))
     floor, steps = SIDELOBES * settings.psf_error * abs(first.residual[first.mask]).max(initial=0), list[Step]()
@@ -231,42 +230,60 @@ def fit_terms(planes: Sequence[Plane], settings: Settings, states: Sequence[Stat
             psf_error=max(TURN_DEPTH, settings.psf_error),
             niter=settings.niter - sum(s.iterations for s in steps),
         )
-        steps.append(minor_cycle(_brightness_plane(first, sky, response), turn, state))
+        steps.append(minor_cycle(_brightness_plane(first, sky.shapes.copy(), sky.flux, sky.residual), turn, state))
         state, stop = steps[-1].state, steps[-1].stop
         sky.set_flux(steps[-1].model)
         before = sky.residual[0]
         sky.fit_spectra()
         is_settled = abs(sky.residual[0] - before).max() < UNNOTICED * steps[-1].noise
-        if stop is Stop.CONVERGED and not is_settled and steps[-1].changed:
+        if stop is Ending.CONVERGED and not is_settled and steps[-1].changed:
             stop = None
         if stop or abs(sky.residual[0][first.mask]).max() < floor:
             break
     model, residual = sky.as_imaged_terms()
-    if stop is Stop.CONVERGED and not settings.positive:
+    if stop is Ending.CONVERGED and not settings.positive:
         model[1:] += _without_brightness(planes, sky, settings)
     if settings.positive and settings.strict:
         model[0] = model[0].clip(0)
-    steps = _as_steps(planes, model, residual, steps, stop, states)
+    steps = _as_steps(planes, model, residual, steps, stop, problem.state)
     return [replace(step, noise=step.noise * math.sqrt(sky.peaks[2 * term])) for term, step in enumerate(steps)]
 
 
-def _brightness_plane(first: Plane, sky: PowerLawSky, response: Response) -> Plane:
+class Brightness:
+    """The Taylor terms of a `problem` as one `plane`, in which every part of the sky keeps its spectrum."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.plane, planes = problem, problem.planes[0], problem.planes
+        if len(planes) > 1:
+            self._shapes, residual = PowerLawSky(planes).shapes, np.array([plane.residual for plane in planes])
+            self.plane = _brightness_plane(planes[0], self._shapes, planes[0].model, residual)
+
+    def terms(self, model: Array) -> list[Array]:
+        """The terms that go with a new `model` for the plane."""
+        higher = enumerate(self.problem.planes[1:], 1)
+        return [model, *(plane.model + self._shapes[term] * (model - self.plane.model) for term, plane in higher)]
+
+    def as_terms(self, step: Step) -> list[Step]:
+        return [step, *(Step(term, State(), True, step.stop, 0, 0.0, ()) for term in self.terms(step.model)[1:])]
+
+
+def _brightness_plane(first: Plane, shapes: Array, flux: Array, residual: Array) -> Plane:
     """The terms, filtered for the sky's own spectra: residual = Σ_t shapes[t] residual[t], and so on."""
-    shapes, power, orders = sky.shapes.copy(), sky.flux.astype(float) ** 2, np.arange(sky.terms)
+    hessian, power, orders = first.hessian, flux.astype(float) ** 2, np.arange(len(shapes))
     mean = np.tensordot(shapes, power, 2) / power.sum() if power.any() else (orders == 0).astype(float)
     mixing = np.convolve(mean, mean)
-    peak = float(mixing @ sky.peaks[: len(mixing)])
+    peak = float(mixing @ hessian.psfs[: len(mixing), flux.shape[0], flux.shape[1]])
 
     def filtered(stack: Array) -> Array:
         return np.asarray((shapes * stack).sum(axis=0) / np.float32(peak))
 
+    psf = np.tensordot((mixing / peak).astype(np.float32), hessian.psfs[: len(mixing)], 1)
     return replace(
         first,
-        residual=filtered(sky.residual),
-        model=sky.flux,
-        psf=np.tensordot((mixing / peak).astype(np.float32), response.psfs[: len(mixing)], 1),
+        residual=filtered(residual),
+        model=flux,
+        hessian=VaryingHessian(psf, lambda model: filtered(hessian(shapes * model.astype(np.float32)))),
         thermal_noise=first.thermal_noise / math.sqrt(peak),
-        response=lambda model: filtered(response(shapes * model.astype(np.float32))),
     )
 
 
@@ -275,10 +292,9 @@ def _without_brightness(planes: Sequence[Plane], sky: PowerLawSky, settings: Set
     found, peak = np.zeros_like(sky.residual[1:]), sky.peaks[2]
     residual = sky.residual[1] / peak
     if abs(residual[planes[1].mask]).max(initial=0) > CLEAR_PEAK * image_noise(residual, planes[1].valid):
-        plane = replace(planes[1], residual=residual, model=0 * residual, psf=sky.psf(2) / peak)
-        found[0] = minor_cycle(
-            replace(plane, thermal_noise=plane.thermal_noise / math.sqrt(peak)), settings, State()
-        ).model
+        hessian, noise = PsfHessian(planes[1].hessian.psfs[2:3] / peak), planes[1].thermal_noise / math.sqrt(peak)
+        plane = replace(planes[1], residual=residual, model=0 * residual, hessian=hessian, thermal_noise=noise)
+        found[0] = minor_cycle(plane, settings, State()).model
     return found
 
 
@@ -287,17 +303,14 @@ def _as_steps(
     model: Array,
     residual: Array,
     turns: list[Step],
-    stop: Stop | None,
-    states: Sequence[State],
+    stop: Ending | None,
+    earlier: State,
 ) -> list[Step]:
     old_model, old_residual = np.array([(plane.model, plane.residual) for plane in planes]).swapaxes(0, 1)
     last = turns[-1]
     saved = float(np.vdot(old_residual + residual * planes[0].valid, model - old_model))
     if not any(turn.changed for turn in turns) and saved < (CLEAR_PEAK * last.noise) ** 2:
-        return [
-            replace(last, model=plane.model, state=state, stop=stop or Stop.STALLED)
-            for plane, state in zip(planes, states, strict=True)
-        ]
+        return [replace(last, model=plane.model, state=earlier, stop=stop or Ending.STALLED) for plane in planes]
     state, added = replace(last.state, model_flux=total_flux(model[0])), sum(turn.iterations for turn in turns)
     # The further terms are fitted too, so the imaged terms' own misfit may rise a little while the true one falls.
     first = replace(

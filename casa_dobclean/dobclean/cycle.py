@@ -1,26 +1,24 @@
-"""The minor cycle as published, with its switch from DoB to DoG atoms.
+"""DoB-CLEAN as published: the minor cycle of `refit=False`.
 
-The switch of dictionaries: how far to step along the DoG atoms that the DoB loop found.
+Each pass decomposes the residual afresh, cleans the bands with DoB atoms (Eq. 21), and switches those to DoG atoms
+(Eqs. 24 and 25), whose dirty image leaves the next residual (Eq. 26).
 
-The paper adds them as they are, which overshoots: a DoG atom reaches outside its ring. Here the step comes from a
-line search. Adding d to the model lowers the weighted misfit by 2 <d, r> − <d, B * d>, in (Jy/beam)², for a
-residual r and a beam B.
-
-DoB-CLEAN as Müller & Lobanov (2023) describe it: the minor cycle of `refit=False`.
-
-Each pass decomposes the residual afresh, cleans the bands with DoB atoms, and switches those to DoG atoms.
+The paper adds the DoG atoms as they are, which overshoots: they reach outside their rings. Here the step comes from a
+line search. Adding d to the model lowers the weighted misfit by 2 <d, r> − <d, B * d>, in (Jy/beam)², for a residual r
+and a beam B.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise, robust_rms
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise, limit_reached, robust_rms
 from casa_dobclean.dobclean.dictionary import Dictionary
 from casa_dobclean.dobclean.selection import PlacedAtom, Ring, build_rings
 from casa_dobclean.operators.hessian import Convolver
@@ -34,19 +32,10 @@ _TRIM = 2.0
 class Descent:
     """A model and its residual, changed only by steps that lower the misfit."""
 
-    def __init__(
-        self,
-        model: Array,
-        residual: Array,
-        valid: Array,
-        convolver: Convolver,
-        positive: bool,
-        response: Callable[[Array], Array] | None = None,
-    ) -> None:
-        self.model, self.residual = model.astype(float), residual.astype(float)
-        self._valid, self._convolver, self._positive = valid, convolver, positive
-        self._dirty = response or convolver
-        self._last_step = np.zeros(model.shape, np.float32)
+    def __init__(self, plane: Plane, convolver: Convolver, positive: bool) -> None:
+        self.model, self.residual = plane.model.astype(float), plane.residual.astype(float)
+        self._valid, self._dirty, self._convolver, self._positive = plane.valid, plane.hessian, convolver, positive
+        self._last_step = np.zeros(plane.model.shape, np.float32)
         # Each column of a half spectrum but the first also stands for its conjugate.
         counted = np.where(convolver.ky > 0, 2, 1) * convolver.transfer.clip(0) / math.prod(convolver.grid)
         self._root_weight = np.sqrt(counted).astype(np.float32)
@@ -123,7 +112,7 @@ def published_cycle(plane: Plane, settings: Settings, state: State, dictionary: 
     convolver = Convolver(plane.psf, plane.residual.shape)
     mask = plane.mask & plane.valid
     rings = build_rings(dictionary, convolver, mask)
-    descent = Descent(plane.model, plane.residual, plane.valid, convolver, settings.positive, plane.response)
+    descent = Descent(plane, convolver, settings.positive)
     first_peak = _peak(plane.residual, mask)
     dirty_peak, recent_gain = state.dirty_peak or first_peak, state.recent_gain
     floor = max(plane.thermal_noise, dirty_peak / _DYNAMIC_RANGE)
@@ -133,7 +122,7 @@ def published_cycle(plane: Plane, settings: Settings, state: State, dictionary: 
         spectrum = convolver.spectrum(descent.residual)
         bands = [ring.bands(spectrum) for ring in rings]
         if not _holds_emission(rings, bands, floor, plane.thermal_noise, first=not descent.model.any()):
-            stop = Stop.CONVERGED
+            stop = Ending.CONVERGED
             break
         found = select(rings, bands, floor, settings.gain, settings.niter - iterations)
         fall = descent.advance([_dog_image(ring, parts, convolver) for ring, parts in found.items()])
@@ -144,12 +133,12 @@ def published_cycle(plane: Plane, settings: Settings, state: State, dictionary: 
             _MEMORY * min(math.inf if recent_gain is None else recent_gain, 100 * _WORTHWHILE) + (1 - _MEMORY) * gained
         )
         if iterations >= settings.niter or recent_gain < _WORTHWHILE:
-            stop = Stop.NITER if iterations >= settings.niter else Stop.CONVERGED
+            stop = Ending.NITER if iterations >= settings.niter else Ending.CONVERGED
             break
         too_deep = _peak(descent.residual, mask) < settings.psf_error * first_peak
         if too_deep or _limit_reached(descent.residual, plane, settings):
             break  # the next call judges the limit on the major cycle's residual
-    if stop is Stop.CONVERGED:
+    if stop is Ending.CONVERGED:
         recent_gain = None  # a later call has another mask or model, and starts its own average
     noise = max(plane.thermal_noise, image_noise(descent.residual, plane.valid))
     state = State(dirty_peak=dirty_peak, recent_gain=recent_gain)
@@ -185,15 +174,10 @@ def _peak(residual: Array, mask: Array) -> float:
     return float(abs(residual[mask]).max(initial=0))
 
 
-def _limit_reached(residual: Array, plane: Plane, settings: Settings) -> Stop | None:
-    peak = _peak(residual, plane.mask & plane.valid)
+def _limit_reached(residual: Array, plane: Plane, settings: Settings) -> Ending | None:
     if settings.niter < 1:
-        return Stop.NITER
-    if peak < settings.threshold:
-        return Stop.THRESHOLD
-    if settings.nsigma and peak < settings.nsigma * image_noise(residual, plane.valid):
-        return Stop.NSIGMA
-    return None if peak else Stop.CONVERGED
+        return Ending.NITER
+    return limit_reached(residual, plane, settings) or (None if residual[plane.mask].any() else Ending.CONVERGED)
 
 
 def _holds_emission(rings: Sequence[Ring], bands: Sequence[Array], floor: float, thermal: float, first: bool) -> bool:

@@ -1,12 +1,12 @@
 """The two dictionaries: differences of uv discs (DoB) and the same differences of Gaussians (DoG).
 
-Three misprints of the paper are mended here. Angles span π, as an ellipse turned by π is itself. Discs are built
-in the uv plane, where no Bessel function is needed. A residual atom is (Σ ellipses − N × next disc) / B, which
-is what the completeness relation needs.
+Equation numbers here and in the rest of this package are those of Müller & Lobanov (2023, A&A 672, A26).
 
-Radial widths of the dictionaries, cut to the gaps in the uv coverage.
+Three misprints are mended. Angles span π, as an ellipse turned by π is itself. Discs are built in the uv plane
+(Eq. 15), where no Bessel function is needed (Eq. 14 should have J₁). A residual atom is (Σ ellipses − N × next disc)
+/ B, which is what the completeness relation (Eq. 17) needs.
 
-A width is 1 / K in pixels, for a disc of radius K in the uv plane.
+A width is the paper's σ̃: 1 / K in pixels, for a disc of radius K in the uv plane.
 """
 
 from __future__ import annotations
@@ -58,12 +58,14 @@ class Atom:
     scale: int  # ring j lies between widths j and j + 1; the smoothing atom has the last index
     direction: int | None  # 0 to nangles − 1; nangles for the ring's residual atom; None for the smoothing atom
     terms: tuple[tuple[float, Disc], ...]
-    weight: float  # Σ weight × atom over the dictionary is the finest disc
+    weight: float  # Σ weight × atom over the dictionary is the finest disc (Eq. 17)
 
     def dob_spectrum(self, kx: Array, ky: Array) -> Array:
+        """Eq. 15, the transform of Eq. 13."""
         return np.asarray(sum(factor * disc.contains(kx, ky) for factor, disc in self.terms))
 
     def dog_spectrum(self, kx: Array, ky: Array) -> Array:
+        """Eq. 12, the transform of Eq. 7."""
         return np.asarray(sum(factor * disc.gaussian_spectrum(kx, ky) for factor, disc in self.terms))
 
     @property
@@ -80,7 +82,10 @@ class Dictionary:
 
 
 def build_dictionary(widths: Sequence[float], nangles: int, first_angle: float) -> Dictionary:
-    """Atoms for `widths` (pixels, 1 / uv radius) in `nangles` directions, starting from `first_angle` (radians)."""
+    """Atoms for `widths` (pixels, 1 / uv radius) in `nangles` directions, starting from `first_angle` (radians).
+
+    A directional atom is a disc less an ellipse (Eq. 16).
+    """
     rising = tuple(sorted(set(widths)))
     rounds = [Disc(1 / width, 1 / width) for width in rising]
     atoms = []

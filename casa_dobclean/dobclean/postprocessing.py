@@ -15,16 +15,17 @@ from casa_dobclean.dobclean.dictionary import Atom, Dictionary
 from casa_dobclean.dobclean.selection import PlacedAtom, Ring
 from casa_dobclean.operators.hessian import Convolver
 
-MEASURED = 0.1  # the paper's threshold on `measured_share`
+MEASURED = 0.1  # the threshold t of Eq. 28
 _MOST_CELLS = 64  # along an atom's radius, so that a sample of the uv points fills as many as all of them would
 _COEFFICIENT_DEPTH = 0.05  # of a band's peak
 _MOST_COEFFICIENTS = 200
 _GAIN = 0.2
+_PSF_DEPTH = 0.8  # of the peak: so far Högbom goes by the one PSF, before it asks the whole Hessian
 _SAMPLES_PER_FRINGE = 16  # a coefficient's position must be good enough for a finer atom
 
 
 def measured_share(atom: Atom, uv: Array, shape: tuple[int, ...]) -> float:
-    """‖Φ * B‖ / ‖Φ‖ for the DoB atom Φ and the uniformly weighted beam B, whose transform is 1 in each sampled cell."""
+    """Eq. 28: ‖Φ * B‖ / ‖Φ‖, for the DoB atom Φ and a beam B whose transform is 1 in each sampled cell."""
     cell = np.maximum(1 / np.array(shape), atom.reach / _MOST_CELLS)
     half = np.ceil(atom.reach / cell).astype(int)
     cells = np.rint(np.hstack([uv, -uv]) / cell[:, None]).astype(int)
@@ -36,7 +37,7 @@ def measured_share(atom: Atom, uv: Array, shape: tuple[int, ...]) -> float:
 
 
 def split_by_scale(model: Array, dictionary: Dictionary) -> Iterator[Array]:
-    """Images that add up to `model`: first what is finer than every atom, then each DoG atom's share."""
+    """Images that add up to `model` (Eq. 17): first what is finer than every atom, then each DoG atom's share."""
     transform = _without_beam(model.shape)
     spectrum = transform.spectrum(model)
     finest = dictionary.atoms[0].terms[0][1]
@@ -98,16 +99,18 @@ def _without_beam(shape: tuple[int, ...]) -> Convolver:
     return Convolver(point, shape)
 
 
-def clip_and_blur(model: Array, state: State, fraction: float, blur: Array) -> tuple[Array, State]:
+def clip_and_blur(terms: Sequence[Array], state: State, fraction: float, blur: Array) -> tuple[list[Array], State]:
     """Zero what is below `fraction` of the peak, then convolve with a Gaussian of covariance `blur` (2, 2), in pixels².
 
-    The components are treated alike, since the refit goes on from them and not from the pixels.
+    The first Taylor term decides what is clipped. The components are treated alike, since the refit goes on
+    from them and not from the pixels.
     """
-    clipped = np.where(abs(model) < fraction * abs(model).max(), 0, model)
+    model = terms[0]
+    clipped = [np.where(abs(model) < fraction * abs(model).max(), 0, term) for term in terms]
     rows = state.components
     x, y = np.rint(rows[:, 1:3]).astype(int).clip(0, np.array(model.shape) - 1).T
-    kept = rows[clipped[x, y] != 0] + [0, 0, 0, blur[0, 0], blur[0, 1], blur[1, 1]]
-    return (_blurred(clipped, blur) if blur.any() else clipped), State(kept)
+    kept = rows[clipped[0][x, y] != 0] + [0, 0, 0, blur[0, 0], blur[0, 1], blur[1, 1]]
+    return [_blurred(term, blur) if blur.any() else term for term in clipped], State(kept)
 
 
 def _blurred(image: Array, covariance: Array) -> Array:
@@ -120,16 +123,19 @@ def _blurred(image: Array, covariance: Array) -> Array:
     return np.asarray(blurred.clip(0) if image.min() >= 0 else blurred)  # rounding must not make negative flux
 
 
-def hogbom(plane: Plane, niter: int, gain: float, positive: bool, threshold: float = 0.0) -> Array:
-    """The model after Högbom CLEAN to `niter` or `threshold`. If `positive`, a pixel loses only what it holds."""
-    model, residual = plane.model.astype(float), plane.residual * plane.mask
-    nx, ny = model.shape
+def hogbom(plane: Plane, niter: int, gain: float, positive: bool) -> Array:
+    """The model after `niter` steps of Högbom CLEAN. If `positive`, a pixel loses only what it holds."""
+    model, residual, psf = plane.model.astype(float), plane.residual * plane.mask, plane.psf
+    (nx, ny), trusted = model.shape, _PSF_DEPTH * abs(residual).max()
     for _ in range(niter):
         steps = np.maximum(residual, -model.clip(0)) if positive else residual
         x, y = np.unravel_index((steps * (2 * residual - steps)).argmax(), model.shape)  # the fall in the misfit
-        step = gain * steps[x, y]
-        if not step or abs(residual[x, y]) <= threshold:
+        if not (step := gain * steps[x, y]):
             break
         model[x, y] += step
-        residual = residual - step * plane.mask * plane.psf[nx - x : 2 * nx - x, ny - y : 2 * ny - y]
+        if abs(residual[x, y]) < trusted:
+            residual = (plane.residual - plane.hessian(model - plane.model)) * plane.mask
+            trusted = _PSF_DEPTH * abs(residual[x, y])
+        else:
+            residual = residual - step * plane.mask * psf[nx - x : 2 * nx - x, ny - y : 2 * ny - y]
     return model

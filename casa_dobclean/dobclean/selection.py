@@ -1,7 +1,7 @@
-"""The paper's inner loop: CLEAN with DoB atoms, and the DoG atoms that then replace them.
+"""The paper's inner loop: CLEAN with DoB atoms (Eq. 24), and the DoG atoms that then replace them (Eq. 25).
 
-Rings do not overlap in the uv plane, so a component changes only the bands of its own ring. A ring is also
-band-limited, so its bands live on a grid no finer than they need.
+Rings do not overlap in the uv plane, so a component changes only the bands of its own ring (Eq. 31).
+A ring is also band-limited, so its bands live on a grid no finer than they need.
 """
 
 from __future__ import annotations
@@ -105,7 +105,7 @@ class Ring:
     def weight(self) -> Array:
         """The selection rule's factor for each band, 1 / (√<Φ, B * Φ> ‖Φ‖).
 
-        The paper has ‖Φ * B‖ and convolves the band with the beam again. That squares the visibility weights: the
+        Eq. 21 has ‖Φ * B‖ and convolves the band with the beam again. That squares the visibility weights: the
         same rule for uniform weights, but slow to reach the long baselines with natural ones.
         """
         return 1 / (self.noise * np.where(self.measured, self.norm, 1))

@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterator
 
 from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Step, image_noise
+from casa_dobclean.core.problem import Step
 from casa_dobclean.deconvolve.joint.together import FEWEST_CHANNELS, fit_together
+from casa_dobclean.deconvolve.spectra import Brightness
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.layer import Layer, View
-from casa_dobclean.imaging.posing import Problem
+from casa_dobclean.imaging.layer import Layer, Scene, View
+from casa_dobclean.imaging.posing import pose
 
 OVERLAP = 3  # channels that a run sees on each side of its own: over two widths of the narrowest shared line
 RUN_LENGTHS = (32, 16, 8)
@@ -34,31 +35,34 @@ def count_runs(job: Job) -> int:
     return math.ceil(len(job.grid.frequencies) / run_length(job))
 
 
-def joint_steps(layer: Layer) -> Iterator[dict[View, tuple[Problem, Step]]]:
+def joint_steps(terms: list[Layer]) -> Iterator[dict[Scene, tuple[Brightness, Step]]]:
     """For each run of channels, the new models of its planes, which have all stopped by themselves.
 
     A run is handed over only when the next has been read, so that each sees its neighbours as they were fitted alone.
     """
-    job = layer.job
+    layer, job = terms[0], terms[0].job
     if not _is_joint(job) or _is_as_inherited(layer):
         return
-    waiting: dict[View, tuple[Problem, Step]] = {}
+    waiting: dict[Scene, tuple[Brightness, Step]] = {}
     for own, seen in _runs(job):
-        views = [View(layer, index) for index in layer.live if index[1] in seen]
-        if len(views) < 2:
+        scenes = {
+            (job.grid.stokes[index[0]], index[1]): tuple(View(each, index) for each in terms)
+            for index in layer.live
+            if index[1] in seen
+        }
+        if len(scenes) < 2:
             continue
-        problems = {view: problem for view in views if _is_settled(problem := view.problem())}
+        skies = {label: Brightness(pose(scene)) for label, scene in scenes.items() if _is_settled(scene[0])}
         yield waiting
-        labels = {(job.grid.stokes[view.place[0]], view.place[1]): view for view in problems}
-        posed = {label: (problems[v].plane, problems[v].settings, problems[v].state) for label, v in labels.items()}
+        posed = {label: (sky.plane, sky.problem.settings, sky.problem.state) for label, sky in skies.items()}
         steps = fit_together(posed) if posed else {}
-        waiting = {labels[label]: (problems[labels[label]], step) for label, step in steps.items() if label[1] in own}
+        waiting = {scenes[label]: (skies[label], step) for label, step in steps.items() if label[1] in own}
     yield waiting
 
 
 def _is_joint(job: Job) -> bool:
     solver = job.parameters.solver
-    return solver.joint and solver.refit and solver.niter != 0 and job.terms == 1
+    return solver.joint and solver.refit and solver.niter != 0
 
 
 def _is_as_inherited(layer: Layer) -> bool:
@@ -78,9 +82,8 @@ def _runs(job: Job) -> Iterator[tuple[range, range]]:
         yield own, range(start - overlap, stop + overlap)
 
 
-def _is_settled(problem: Problem) -> bool:
+def _is_settled(view: View) -> bool:
     """A plane that a limit cut short stays as the user asked for it."""
-    if problem.ending in (Ending.THRESHOLD, Ending.NSIGMA):
-        plane = problem.plane
-        return bool(abs(plane.residual[plane.mask]).max(initial=0) < SETTLED * image_noise(plane.residual, plane.valid))
-    return problem.ending is Ending.CONVERGED and bool(problem.plane.uv.size)
+    if view.progress.stop in (Ending.THRESHOLD, Ending.NSIGMA):
+        return view.peak() < SETTLED * view.progress.noise
+    return view.progress.stop is Ending.CONVERGED

@@ -1,4 +1,4 @@
-"""How one field's sky reaches its dirty images: the wide PSF, and the true response where that is not enough."""
+"""How one field's sky reaches its dirty images: each plane's Hessian, and how far that can be trusted."""
 
 from __future__ import annotations
 
@@ -10,38 +10,65 @@ from scipy import ndimage
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.names import with_terms
+from casa_dobclean.core.problem import Hessian, Settings
 from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.imaging.gridder import Gridder
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.mosaic import MosaicPointings
 from casa_dobclean.imaging.scan_errors import ScanErrors, can_measure
-from casa_dobclean.operators.hessian import MosaicResponse, Response, TermResponse
+from casa_dobclean.operators.hessian import MosaicHessian, PsfHessian
+
+# The Hessian's error at first, and after each rise in the misfit. A mosaic's leaves out the sidelobes of the primary
+# beams. In a wide field the far sidelobes of the PSF differ from place to place by about their size.
+PSF_ERRORS = (Settings.psf_error, 0.1, 0.7)
+DIRECT_ERRORS = (2e-5, *PSF_ERRORS[1:])  # single precision
+MOSAIC_ERRORS = (0.05, 0.3, 0.7, 0.95)
+WIDE_FIELD_ERRORS = (0.5, 0.7, 0.95)
 
 
 class Hessians:
     def __init__(self, job: Job, images: Images, gridder: Gridder, main: Hessians | None = None) -> None:
         """An outlier field has the weights of the `main` one."""
         self._job, self._images, self._main = job, images, main
-        self.gridder = gridder
+        self._gridder = gridder
         self.scan_errors = ScanErrors(job) if main is None and can_measure(job) else None
 
     def psfs(self, channel: int) -> Array:
         """[order, 2 nx, 2 ny], with order 0 peaking at 1 at pixel (nx, ny)."""
         if self._main is not None:
             return self._borrowed(self._main, channel)
-        return self.gridder.wide_psfs(channel)
+        return self._gridder.wide_psfs(channel)
 
-    def response(self, index: Index, valid: Array, uv: Array) -> Response | None:
-        """None where it is a convolution with the one PSF."""
+    def at(self, index: Index, uv: Array) -> Hessian:
         job = self._job
         if job.parameters.gridding.gridder == "mosaic" and uv.size:
             pointings = self._pointings.at(index[1], self._images.read(".weight", index))
             if pointings:
-                return MosaicResponse(pointings, valid, self.psfs(index[1]), longest_baseline(uv), job.terms)
-        return self._term_response if job.terms > 1 else None
+                return MosaicHessian(pointings, self.valid(index), self.psfs(index[1]), longest_baseline(uv), job.terms)
+        return self._of_terms if job.terms > 1 else PsfHessian(self.psfs(index[1]))
 
+    def errors(self, index: Index) -> tuple[float, ...]:
+        gridder = self._job.parameters.gridding.gridder
+        if gridder == "standard":
+            return DIRECT_ERRORS if self._gridder.is_exact else PSF_ERRORS
+        if gridder != "mosaic":
+            return WIDE_FIELD_ERRORS
+        # CASA does not pad a mosaic, so where the beams reach the edge it folds in sidelobes that the Hessian lacks.
+        valid = self.valid(index)
+        return MOSAIC_ERRORS[1:] if valid[[0, -1]].any() or valid[:, [0, -1]].any() else MOSAIC_ERRORS
+
+    def valid(self, index: Index) -> Array:
+        """Where the residual is data. Only in a mosaic does pblimit do more than hide it."""
+        gridding = self._job.parameters.gridding
+        if gridding.gridder != "mosaic":
+            return np.ones(self._job.grid.shape, bool)
+        return self._images.unmasked(".residual", index) & (self._images.read(".pb", index) > abs(gridding.pblimit))
+
+    @functools.cached_property
     def far_sidelobe(self) -> float:
-        """The highest that the PSF reaches beyond half the image's width."""
+        """The highest that the PSF reaches beyond half the main image's width."""
+        if self._main is not None:
+            return self._main.far_sidelobe
         psf = abs(self.psfs(len(self._job.grid.frequencies) // 2)[0])
         psf[tuple(slice(side // 4, 3 * side // 4) for side in psf.shape)] = 0
         return float(psf.max())
@@ -51,8 +78,8 @@ class Hessians:
         return MosaicPointings(self._job)
 
     @functools.cached_property
-    def _term_response(self) -> TermResponse:
-        return TermResponse(self.psfs(0), self._job.grid.shape, self._job.terms)
+    def _of_terms(self) -> Hessian:
+        return PsfHessian(self.psfs(0), self._job.terms)
 
     def _borrowed(self, main: Hessians, channel: int) -> Array:
         """This field's own PSFs, and beyond their edge the main field's."""

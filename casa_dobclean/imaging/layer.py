@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ import numpy as np
 
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
-from casa_dobclean.core.endings import Cycle
-from casa_dobclean.core.problem import State, image_noise
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.endings import Cycle, Ending
+from casa_dobclean.core.problem import State
+from casa_dobclean.data import uv_coverage
 from casa_dobclean.deconvolve.flux import measured_flux
 from casa_dobclean.imaging import beams
 from casa_dobclean.imaging.checkpoint import Checkpoint, Progress, starting_points, state_key
@@ -20,8 +23,18 @@ from casa_dobclean.imaging.gridder import Gridder
 from casa_dobclean.imaging.hessians import Hessians
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.masking import Mask, covered_by
-from casa_dobclean.imaging.posing import Problem, ProblemSetup
 from casa_dobclean.imaging.result import PlaneResult, ResidualStatistics
+
+SIGNIFICANT = 5  # times the noise
+REVOCABLE = (Ending.CONVERGED, Ending.EMPTY_MASK, Ending.THRESHOLD, Ending.NSIGMA)  # by another mask or residual
+
+
+class Claim(NamedTuple):
+    """A minor cycle's reason to stop. It holds only for the mask and the residual that it was given for."""
+
+    ending: Ending
+    mask: int  # its checksum
+    peak: float  # Jy/beam on the mask, that the minor cycle expects to have left
 
 
 def layers_of(job: Job, gridder: Gridder) -> list[list[Layer]]:
@@ -30,18 +43,17 @@ def layers_of(job: Job, gridder: Gridder) -> list[list[Layer]]:
     for number, field in enumerate(job.fields):
         images = gridder.images(field)
         covered = covered_by(field.grid, [later.grid for later in job.fields[number + 1 :]])
-        mask, optics = (
-            Mask(field, images, covered),
-            Hessians(field, images, gridder, fields[0][0].poser.optics if fields else None),
-        )
-        fields.append([Layer(field, gridder.images(field, term), mask, optics) for term in range(field.terms)])
+        mask = Mask(field, images, covered)
+        hessians = Hessians(field, images, gridder, fields[0][0].hessians if fields else None)
+        fields.append([Layer(field, gridder.images(field, term), mask, hessians) for term in range(field.terms)])
     return fields
 
 
 class Layer:
-    def __init__(self, job: Job, images: Images, mask: Mask, optics: Hessians) -> None:
+    def __init__(self, job: Job, images: Images, mask: Mask, hessians: Hessians) -> None:
         self.job, self.images, self.mask, self.term = job, images, mask, images.term or 0
-        self.poser = ProblemSetup(job, images, mask, optics)
+        self.hessians = hessians
+        self.claims: dict[Index, Claim] = {}
         self.progress = {index: Progress() for index in job.grid.indices}
         self.previous = Checkpoint(Path(job.prefix + ".previous"), self.term)  # what a trial may go back to
         self.is_stale = True  # whether .residual is not that of .model
@@ -49,6 +61,10 @@ class Layer:
     @functools.cached_property
     def live(self) -> list[Index]:
         return beams.live_planes(self.images, self.job)
+
+    @functools.cached_property
+    def beams(self) -> dict[Index, Beam]:
+        return self.images.beams()
 
     def start_model(self) -> None:
         self.images.create(".model", like=".psf", unit="Jy/pixel")
@@ -76,21 +92,45 @@ class View(NamedTuple):
     def progress(self) -> Progress:
         return self.layer.progress[self.place]
 
-    def problem(self) -> Problem:
-        return Problem(self.layer.poser, self.place, self.progress)
+    def uv_points(self) -> tuple[Array, Array]:
+        job = self.layer.job
+        return uv_coverage.uv_points(job.profile, job.grid, job.channel_of(self.place))
 
     def model(self) -> Array:
         return self.layer.images.read(".model", self.place)
 
     def residual(self) -> Array:
         """Zero where it is not data."""
-        return np.where(self.layer.poser.valid(self.place), self.layer.images.read(".residual", self.place), 0)
+        return np.where(self.layer.hessians.valid(self.place), self.layer.images.read(".residual", self.place), 0)
 
-    def significance(self) -> float:
-        """The residual's peak on the mask, over its rms."""
-        residual = self.residual()
-        peak = float(abs(residual[self.layer.mask.read(self.place)]).max(initial=0))
-        return peak / (image_noise(residual, self.layer.poser.valid(self.place)) or 1)
+    def peak(self) -> float:
+        """Of the residual on the mask."""
+        return float(abs(self.residual()).max(where=self.layer.mask.read(self.place), initial=0))
+
+    def ending(self) -> Ending | None:
+        """Why the plane needs no further minor cycle, as its residual and its mask now stand.
+
+        The residual may differ from the one expected by the Hessian's errors, or by what other planes have gained.
+        """
+        claim, progress = self.layer.claims.get(self.place), self.progress
+        if progress.retries and progress.retries >= len(self.layer.hessians.errors(self.place)):
+            return Ending.MISFIT
+        if claim is None or claim.ending not in REVOCABLE:
+            return claim.ending if claim else None
+        now = self._claim(claim.ending, self.residual())
+        is_as_expected = now.peak <= max(claim.peak + progress.noise, SIGNIFICANT * progress.noise)
+        return claim.ending if now.mask == claim.mask and is_as_expected else None
+
+    def claim(self, ending: Ending, residual: Array) -> None:
+        self.layer.claims[self.place] = self._claim(ending, residual)
+
+    def withdraw_claim(self, *endings: Ending) -> None:
+        if (claim := self.layer.claims.get(self.place)) and claim.ending in endings:
+            del self.layer.claims[self.place]
+
+    def _claim(self, ending: Ending, residual: Array) -> Claim:
+        mask = self.layer.mask.read(self.place)
+        return Claim(ending, zlib.crc32(np.packbits(mask).tobytes()), float(abs(residual).max(where=mask, initial=0)))
 
     def store(self, model: Array, state: State) -> None:
         """A major cycle is then due."""
@@ -108,10 +148,10 @@ class View(NamedTuple):
         residual, shown = images.read(".residual", self.place), images.unmasked(".residual", self.place)
         has_data, leftover, measured = self.place in self.layer.live, ResidualStatistics(), 0.0
         if has_data:
-            poser, mask = self.layer.poser, self.layer.mask
-            area, allowed = poser.beams[self.place].area(poser.job.grid.cell), mask.read(self.place) | mask.covered
-            leftover = ResidualStatistics.of(self.residual(), poser.valid(self.place), allowed, model, area)
-            measured = measured_flux(model, *poser.uv_points(self.place)) if model.any() else 0.0
+            layer, mask = self.layer, self.layer.mask
+            area, allowed = layer.beams[self.place].area(layer.job.grid.cell), mask.read(self.place) | mask.covered
+            leftover = ResidualStatistics.of(self.residual(), layer.hessians.valid(self.place), allowed, model, area)
+            measured = measured_flux(model, *self.uv_points()) if model.any() else 0.0
         return PlaneResult(
             ending=progress.stop,
             has_data=has_data,
@@ -128,3 +168,6 @@ class View(NamedTuple):
             is_empty=not model.any(),
             stored={state_key(self.layer.job.in_cube(self.place), model): progress.to_dict()},
         )
+
+
+Scene = tuple[View, ...]  # the Taylor terms of one plane

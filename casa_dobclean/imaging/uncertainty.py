@@ -24,6 +24,7 @@ from casa_dobclean.imaging.expected_noise import natural_noise
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.posing import settings_of
 from casa_dobclean.imaging.result import Result
+from casa_dobclean.operators.hessian import PsfHessian
 
 SIGNIFICANT = 3.0  # a pixel of .sharp over its error
 RIM_GAIN = 0.2  # of a pointing's primary beam, across `DataSummary.primary_beam`
@@ -77,7 +78,9 @@ def plane_of(job: Job, images: Images, index: Index) -> tuple[Plane, Coverage]:
     psf, residual = images.read(".psf", index, np.float32), np.where(valid, images.read(".residual", index), 0)
     wide = np.pad(psf, [(nx - nx // 2, nx // 2), (ny - ny // 2, ny // 2)])
     model, noise = images.read(".model", index), natural_noise(job, images, index)
-    return Plane(residual, model, wide, valid, valid, uv, 0.0, noise, weight), Coverage.of(psf, uv, weight)
+    return Plane(residual, model, PsfHessian(wide[None]), valid, valid, uv, 0.0, noise, weight), Coverage.of(
+        psf, uv, weight
+    )
 
 
 def posterior_of(result: Result, images: Images, index: Index) -> Posterior | None:

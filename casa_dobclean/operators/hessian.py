@@ -1,6 +1,4 @@
-"""The Hessian: from a sky to its dirty images.
-
-How a sky becomes dirty images where that is more than one convolution: over Taylor terms, and in a mosaic.
+"""The Hessian, from a sky to its dirty images: Σ over pointings of beam × (PSF ∗ beam × sky).
 
 Stacks are [term, x, y]. The PSF of order k weighs each sample by (ν / ν₀ - 1)^k, and term q of the sky reaches term t
 of the dirty image through the order t + q. The sky may have more terms, if there are PSFs for them.
@@ -8,9 +6,9 @@ of the dirty image through the order t + q. The sky may have more terms, if ther
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -86,24 +84,41 @@ def centre_of(psf: Array, shape: tuple[int, ...]) -> Array:
     return psf[x + 1 - shape[0] : x + shape[0], y + 1 - shape[1] : y + shape[1]]
 
 
-class Response(Protocol):
-    psfs: Array  # [order, 2 nx, 2 ny]: what it is near any one pixel
+class PsfHessian:
+    """dirty[t] = Σ_q psfs[t + q] ∗ sky[q]: one pointing, with a beam of 1."""
+
+    is_convolution = True
+
+    def __init__(self, psfs: Array, terms: int = 1) -> None:
+        self.psfs, self._terms = psfs, terms
 
     def __call__(self, sky: Array) -> Array:
-        """Jy/pixel to Jy/beam, both stacks. It is symmetric."""
+        return self._apply(sky[None], 1)[0] if sky.ndim == 2 else self._apply(sky, self._terms)
 
-
-class TermResponse:
-    """dirty[t] = Σ_q psfs[t + q] ∗ sky[q]"""
-
-    def __init__(self, psfs: Array, shape: tuple[int, int], terms: int) -> None:
-        self.psfs, self._terms, self._orders = psfs, terms, [Convolver(psf, shape) for psf in psfs]
-
-    def __call__(self, sky: Array) -> Array:
+    def _apply(self, sky: Array, terms: int) -> Array:
         first = self._orders[0]
+        if len(sky) == terms == 1:
+            return first(sky[0])[None]
         spectra = [first.spectrum(term) for term in sky]
-        mixed = (sum(self._orders[t + q].transfer * each for q, each in enumerate(spectra)) for t in range(self._terms))
+        mixed = (sum(self._orders[t + q].transfer * each for q, each in enumerate(spectra)) for t in range(terms))
         return np.array([first.image(np.asarray(spectrum)) for spectrum in mixed])
+
+    @cached_property
+    def _orders(self) -> list[Convolver]:
+        return [Convolver(psf, (psf.shape[0] // 2, psf.shape[1] // 2)) for psf in self.psfs]
+
+
+class VaryingHessian(PsfHessian):
+    """Any symmetric map `dirty` of one plane, which `psf` approximates nearby."""
+
+    is_convolution = False
+
+    def __init__(self, psf: Array, dirty: Callable[[Array], Array]) -> None:
+        super().__init__(psf[None])
+        self._dirty = dirty
+
+    def _apply(self, sky: Array, terms: int) -> Array:
+        return self._dirty(sky[0])[None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,16 +128,19 @@ class Pointing:
     psfs: Array  # [order, x, y], peaking at the centre, whose sides are the period of its convolution
 
 
-class MosaicResponse:
+class MosaicHessian(PsfHessian):
     """dirty[t] = Σ_p b_p Σ_q psf_p[t + q] ∗ (b_p sky[q]), with b_p = beam_p / sqrt(Σ beam²) and 0 where not `valid`.
 
     Both sides are in CASA's flat-noise form, that is, multiplied by the mosaic's primary beam. Each pointing works on
     its own window, so the cost follows the mosaic's area.
     """
 
+    is_convolution = False
+
     def __init__(self, pointings: Sequence[Pointing], valid: Array, psfs: Array, longest: float, terms: int) -> None:
         """`longest` is the longest baseline, in cycles per pixel."""
-        self.psfs, self._terms, total = psfs, terms, np.zeros(valid.shape)
+        super().__init__(psfs, terms)
+        total = np.zeros(valid.shape)
         for pointing in pointings:
             total[pointing.window] += pointing.beam**2
         scale = np.divide(valid, np.sqrt(total), out=np.zeros(valid.shape), where=total > 0)
@@ -135,11 +153,11 @@ class MosaicResponse:
             for pointing in pointings
         ]
 
-    def __call__(self, sky: Array) -> Array:
-        dirty = np.zeros((self._terms, *sky.shape[1:]), np.float32)
+    def _apply(self, sky: Array, terms: int) -> Array:
+        dirty = np.zeros((terms, *sky.shape[1:]), np.float32)
         for window, beam, orders in self._parts:
             for q, term in enumerate(sky):
                 if (seen := beam * term[window]).any():
-                    for t in range(self._terms):
+                    for t in range(terms):
                         dirty[t][window] += beam * orders[t + q](seen)
         return dirty

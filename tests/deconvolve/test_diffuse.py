@@ -7,12 +7,13 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, deconvolve, error, gaussian
 
-from casa_dobclean.core.problem import Settings, State, Stop
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve import refit
 from casa_dobclean.deconvolve.diffuse.annealing import boxes_around
 from casa_dobclean.deconvolve.diffuse.prior import Levels, Smoothness, descend, smooth_weights
 from casa_dobclean.deconvolve.minor import minor_cycle
-from casa_dobclean.operators.hessian import Convolver
+from casa_dobclean.operators.hessian import Convolver, VaryingHessian
 
 SHAPE = (80, 72)
 UV = annuli((0.004, 0.1), (0.1, 0.24), count=3000)
@@ -57,7 +58,7 @@ def test_boxes_hold_every_lit_pixel_once():
 def test_a_rich_sky_is_fitted_to_the_noise_and_then_left_alone(unit):
     observation = Observation(unit * NEBULA, UV, unit * 0.002)
     step = deconvolve(observation)
-    assert step.stop is Stop.CONVERGED
+    assert step.stop is Ending.CONVERGED
     assert 0 < step.state.sketched < 80
     assert observation.chi2(step.model) < 1.02
     assert error(step.model, observation.sky) < 0.06
@@ -93,10 +94,12 @@ def test_the_true_response_is_used_where_the_psf_is_wrong():
 
     def through_it(plane):
         noise = observation.plane(0 * NEBULA).residual
-        return replace(plane, residual=response(NEBULA - plane.model) + gain * noise, response=response)
+        return replace(
+            plane, residual=response(NEBULA - plane.model) + gain * noise, hessian=VaryingHessian(plane.psf, response)
+        )
 
     step = deconvolve(observation, change=through_it)
-    assert step.stop is Stop.CONVERGED
+    assert step.stop is Ending.CONVERGED
     assert error(step.model, NEBULA) < 0.07
 
 
@@ -142,7 +145,7 @@ def test_a_start_model_keeps_the_flux_that_the_array_cannot_see():
 def test_a_cap_on_the_cycles_is_not_convergence(monkeypatch):
     monkeypatch.setattr(refit, "_MOST_CYCLES", 1)
     plane = Observation(NEBULA, UV, 0.002).plane(0 * NEBULA)
-    assert minor_cycle(plane, Settings(psf_error=0.7), State()).stop is Stop.STALLED
+    assert minor_cycle(plane, Settings(psf_error=0.7), State()).stop is Ending.STALLED
 
 
 def test_few_uv_cells_leave_an_intricate_source_no_far_halo():

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, deconvolve, dirty, gaussian, transform
 
 from casa_dobclean.deconvolve.flux import measured_flux
+from casa_dobclean.operators.hessian import PsfHessian
 
 SHAPE = (80, 72)
 EMPTY = np.zeros(SHAPE)
@@ -77,6 +78,6 @@ def test_weighing_short_baselines_down_does_not_lose_a_faint_halo():
 
     def reweighted(plane):
         residual = dirty(weight * (observation.vis - transform(plane.model, uv)), uv, SHAPE)
-        return replace(plane, residual=residual, psf=psf)
+        return replace(plane, residual=residual, hessian=PsfHessian(psf[None]))
 
     assert deconvolve(observation, change=reweighted).model.sum() == pytest.approx(0.15, abs=0.03)

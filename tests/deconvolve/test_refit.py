@@ -7,8 +7,10 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, deconvolve, error, gaussian
 
-from casa_dobclean.core.problem import Settings, Stop
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Settings
 from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.operators.hessian import PsfHessian
 
 SHAPE = (81, 72)
 UV = annuli((0.005, 0.1), (0.1, 0.22))
@@ -20,7 +22,7 @@ def test_two_gaussians_come_back_as_two_components():
     observation = Observation(PAIR, UV)
     step = deconvolve(observation)
     rows = step.state.components[np.argsort(-step.state.components[:, 0])]
-    assert step.stop is Stop.CONVERGED
+    assert step.stop is Ending.CONVERGED
     np.testing.assert_allclose(rows[:, :3], [[1, 30.3, 40.6], [0.5, 52, 24]], atol=0.02)
     np.testing.assert_allclose(rows[:, [3, 5]], [[1.44, 1.44], [16, 16]], rtol=0.02)
     assert observation.chi2(step.model) < 1.05
@@ -30,7 +32,7 @@ def test_a_finished_model_is_left_alone():
     observation = Observation(PAIR + gaussian(SHAPE, 0.4, 34, 43, 2), UV)
     step = deconvolve(observation)
     again = minor_cycle(observation.plane(step.model), Settings(), step.state)
-    assert (again.changed, again.stop) == (False, Stop.CONVERGED)
+    assert (again.changed, again.stop) == (False, Ending.CONVERGED)
 
 
 def test_signed_sources_keep_their_signs():
@@ -47,7 +49,7 @@ def test_a_negative_source_is_not_imitated_with_positive_flux():
 def test_noise_gives_no_components(seed, known):
     observation = Observation(EMPTY, UV, seed=seed)
     step = deconvolve(observation, change=lambda plane: replace(plane, thermal_noise=known * plane.thermal_noise))
-    assert (step.changed, step.stop) == (False, Stop.CONVERGED)
+    assert (step.changed, step.stop) == (False, Ending.CONVERGED)
 
 
 @pytest.mark.parametrize("factor", [0, 0.05, 30])
@@ -83,7 +85,8 @@ def test_pixels_that_are_not_data_hold_no_flux():
 
 
 @pytest.mark.parametrize(
-    ("limit", "stop"), [({"niter": 1}, Stop.NITER), ({"threshold": 0.3}, Stop.THRESHOLD), ({"nsigma": 25}, Stop.NSIGMA)]
+    ("limit", "stop"),
+    [({"niter": 1}, Ending.NITER), ({"threshold": 0.3}, Ending.THRESHOLD), ({"nsigma": 25}, Ending.NSIGMA)],
 )
 def test_limits_end_the_fit_early(limit, stop):
     sky = gaussian(SHAPE, 1, 30, 40, 0.8) + gaussian(SHAPE, 0.01, 52, 24, 1)
@@ -119,7 +122,7 @@ def test_only_a_dominant_negative_source_holds_the_fit_back():
 
 def test_a_psf_that_is_slightly_too_low_does_not_feed_invisible_flux():
     observation = Observation(PAIR, annuli((0.03, 0.22)), noise=0.001)
-    step = deconvolve(observation, change=lambda plane: replace(plane, psf=plane.psf - 5e-5))
+    step = deconvolve(observation, change=lambda plane: replace(plane, hessian=PsfHessian(plane.psf[None] - 5e-5)))
     assert step.model.sum() == pytest.approx(PAIR.sum(), rel=0.02)
 
 

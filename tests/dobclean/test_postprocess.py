@@ -63,7 +63,7 @@ def test_clip_and_blur_treat_pixels_and_components_alike():
     model = gaussian(SHAPE, 1, 30, 40, 2.0) + gaussian(SHAPE, 1e-4, 70, 20, 2.0)
     rows = np.array([[1, 30, 40, 4, 0, 4], [1e-4, 70, 20, 4, 0, 4]])
     blur = np.array([[5.0, -2.0], [-2.0, 3.0]])
-    image, state = clip_and_blur(model, State(rows), 2e-4, blur)
+    (image,), state = clip_and_blur([model], State(rows), 2e-4, blur)
     np.testing.assert_allclose(state.components, [[1, 30, 40, 9, -2, 7]])
     offsets = np.indices(SHAPE).reshape(2, -1)
     np.testing.assert_allclose(np.cov(offsets, aweights=image.ravel(), ddof=0), [[9, -2], [-2, 7]], atol=0.02)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from toy import Observation, annuli, dirty, gaussian, transform
 
-from casa_dobclean.core.problem import Settings, State, Stop
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve.minor import minor_cycle
 from casa_dobclean.dobclean.cycle import Descent, select
 from casa_dobclean.dobclean.dictionary import build_dictionary
@@ -97,7 +98,7 @@ def test_dog_atoms_equal_their_sampled_gaussians(full_coverage):
 @pytest.mark.parametrize("positive", [True, False])
 def test_every_step_lowers_the_misfit_of_the_visibilities_by_what_it_says(observation, positive):
     plane = observation.plane(np.zeros(SHAPE))
-    descent = Descent(plane.model, plane.residual, EVERYWHERE, Convolver(plane.psf, SHAPE), positive)
+    descent = Descent(plane, Convolver(plane.psf, SHAPE), positive)
     random, falls = np.random.default_rng(0), []
     for _ in range(10):
         before = observation.chi2(descent.model)
@@ -110,7 +111,11 @@ def test_every_step_lowers_the_misfit_of_the_visibilities_by_what_it_says(observ
 
 def test_line_search_finds_the_exact_amplitude(observation):
     residual = dirty(transform(SKY, UV), UV, SHAPE)
-    descent = Descent(np.zeros(SHAPE), residual, EVERYWHERE, Convolver(observation.psf, SHAPE), positive=False)
+    descent = Descent(
+        replace(observation.plane(np.zeros(SHAPE)), residual=residual),
+        Convolver(observation.psf, SHAPE),
+        positive=False,
+    )
     descent.advance([7 * SKY])
     np.testing.assert_allclose(descent.model, SKY, atol=1e-3 * SKY.max())
 
@@ -118,7 +123,7 @@ def test_line_search_finds_the_exact_amplitude(observation):
 @pytest.mark.parametrize("gain", [0.1, 0.9])
 def test_converges_unattended_to_a_positive_image_that_fits(observation, gain):
     step, misfits = deconvolve(observation, replace(PUBLISHED, gain=gain))
-    assert step.stop is Stop.CONVERGED
+    assert step.stop is Ending.CONVERGED
     assert np.diff(misfits).max() <= 1e-6
     assert misfits[-1] < 1.1
     assert step.model.min() >= 0
@@ -138,16 +143,16 @@ def test_signed_plane_keeps_its_negative_source():
 def test_pure_noise_gives_an_empty_model(seed, known_noise):
     plane = Observation(np.zeros(SHAPE), UV, seed=seed).plane(np.zeros(SHAPE))
     step = minor_cycle(plane if known_noise else replace(plane, thermal_noise=0.0), PUBLISHED, State())
-    assert (step.stop, step.changed, step.model.any()) == (Stop.CONVERGED, False, False)
+    assert (step.stop, step.changed, step.model.any()) == (Ending.CONVERGED, False, False)
 
 
 def test_limits_stop_it_early(observation):
     step = minor_cycle(observation.plane(np.zeros(SHAPE)), replace(PUBLISHED, niter=7), State())
-    assert (step.stop, step.iterations) == (Stop.NITER, 7)
+    assert (step.stop, step.iterations) == (Ending.NITER, 7)
     step, _ = deconvolve(observation, replace(PUBLISHED, threshold=0.05))
-    assert step.stop is Stop.THRESHOLD
+    assert step.stop is Ending.THRESHOLD
     assert 0.01 < abs(observation.plane(step.model).residual).max() < 0.05
-    assert deconvolve(observation, replace(PUBLISHED, nsigma=6))[0].stop is Stop.NSIGMA
+    assert deconvolve(observation, replace(PUBLISHED, nsigma=6))[0].stop is Ending.NSIGMA
 
 
 def test_mask_of_one_pixel_holds_every_component(observation):

@@ -81,9 +81,9 @@ def test_a_noisy_hand_weighs_as_little_as_its_noise_demands(summed):
     assert summed[0].std() == pytest.approx((4 / (1 / weight).sum(axis=0)).sum() ** -0.5, rel=0.15)
 
 
-def test_casas_cycles_take_over_if_they_show_what_the_sums_did_not(monkeypatch, messages):
+def test_casas_cycles_take_over_if_they_show_what_the_sums_did_not(monkeypatch):
     residual = FourierGridder.residual
     monkeypatch.setattr(FourierGridder, "residual", lambda sums, model: residual(sums, 2 * model) / 2)
     summary = tdobclean(vis=simulate("a.ms", JET), imagename="a", **SMALL)
-    assert "goes on with CASA's" in messages()
+    assert summary["history"][1]["flux"] == pytest.approx(0.75, rel=0.1)
     assert (summary["flux"], summary["chi2"]) == pytest.approx((1.5, 1), rel=0.1)

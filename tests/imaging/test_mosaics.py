@@ -12,7 +12,7 @@ from scipy.special import j1
 from simulation import ALMA, ARCSEC, LIGHT_SPEED, VLA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.operators.hessian import MosaicResponse, Pointing, TermResponse
+from casa_dobclean.operators.hessian import MosaicHessian, Pointing, PsfHessian
 
 POINTINGS = ((0, 0), (26, 0), (13, 22))
 CLOUD = [Source(0.8, east=14, north=6, major=9, minor=5), Source(0.3, east=30, north=-6, major=3), Source(0.1, east=-6)]
@@ -35,10 +35,10 @@ def test_the_responses_are_the_slow_sums():
     def slow(sky):
         return np.array([sum(signal.convolve2d(sky[q], psfs[t + q])[12:24, 12:24] for q in (0, 1)) for t in (0, 1)])
 
-    assert_close(TermResponse(psfs, (12, 12), 2)(sky), slow(sky))
+    assert_close(PsfHessian(psfs, 2)(sky), slow(sky))
     beams, whole = random.uniform(0.1, 1, (2, 12, 12)), np.s_[0:12, 0:12]
     shares = beams / np.hypot(*beams)
-    mosaic = MosaicResponse([Pointing(whole, beam, psfs) for beam in beams], np.ones((12, 12), bool), psfs, 0.5, 2)
+    mosaic = MosaicHessian([Pointing(whole, beam, psfs) for beam in beams], np.ones((12, 12), bool), psfs, 0.5, 2)
     assert_close(mosaic(sky), sum(share * slow(share * sky) for share in shares))
 
 

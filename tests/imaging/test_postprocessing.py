@@ -1,10 +1,22 @@
 """Each post-processing parameter has its effect, and the residual stays that of the model."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
-from simulation import ARCSEC, LIGHT_SPEED, VLBA, Source, edit_table, read_image, simulate
+from simulation import (
+    ARCSEC,
+    LIGHT_SPEED,
+    RIGHT_ASCENSION,
+    VLA,
+    VLBA,
+    Source,
+    edit_table,
+    frequencies,
+    read_image,
+    simulate,
+)
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import open_image
@@ -95,3 +107,32 @@ def test_scale_cube_adds_up_to_the_model_and_marks_the_gap(gapped):
     empty = {outer for outer, inner in rings if not ((sampled < 1 / outer) & (sampled > 1 / inner)).any()}
     assert empty
     assert {scale["width"] for scale in result["scales"][1:] if not scale["measured"]} == empty
+
+
+def test_every_step_keeps_the_spectra_of_taylor_terms():
+    setup = replace(VLA, frequency=4e9, channels=(5,), channel_width=5e8, integration=3600.0)
+    slope = tuple(1 - 2 * (frequencies(setup) / 5e9 - 1))
+    vis = simulate("a.ms", [Source(1.0, spectrum=slope), Source(0.05, east=18, north=18, spectrum=slope)], setup)
+    options = {"vis": vis, "imsize": 48, "cell": 1.5, "deconvolver": "mtmfs", "reffreq": "5GHz", "imagename": "a"}
+
+    def faint():
+        return [plane(f"a.model.tt{term}")[7:18, 31:42].sum() for term in (0, 1)]
+
+    tdobclean(**options)
+    assert faint() == pytest.approx([0.05, -0.1], abs=0.01)
+    tdobclean(niter=0, modelclip=0.2, **options)
+    assert faint() == [0, 0]
+    tdobclean(niter=0, hogbomniter=60, **options)
+    assert faint() == pytest.approx([0.05, -0.1], abs=0.015)
+
+
+def test_an_outlier_field_is_post_processed_too():
+    vis = simulate("a.ms", [Source(1.0), Source(0.5, north=200 * VLA.cell, major=8)], VLA)
+    centre = f"J2000 {RIGHT_ASCENSION}deg {VLA.declination + 200 * VLA.cell / 3600}deg"
+    Path("fields.txt").write_text(f"imagename=far\nimsize=[32,32]\nphasecenter={centre}\n")
+    options = {"vis": vis, "imagename": "a", "imsize": 32, "cell": VLA.cell, "outlierfile": "fields.txt"}
+    tdobclean(**options)
+    before = plane("far.model")
+    tdobclean(niter=0, modelclip=0.5, **options)
+    assert before.sum() == pytest.approx(0.5, rel=0.05)
+    np.testing.assert_allclose(plane("far.model"), before * (before >= 0.5 * before.max()), atol=1e-7)

@@ -21,7 +21,7 @@ from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import casatools, open_image
 from casa_dobclean.core import execution
 from casa_dobclean.errors import DobcleanError
-from casa_dobclean.imaging import blocks, posing, refinement, verdict
+from casa_dobclean.imaging import blocks, hessians, modelling, verdict
 from casa_dobclean.imaging.loop import Loop
 from casa_dobclean.imaging.trial import Trial
 from casa_dobclean.products.workspace import Workspace
@@ -160,11 +160,11 @@ def test_a_disk_that_fills_up(jet):
 
 @pytest.mark.parametrize(("weighting", "errors"), [("natural", "DIRECT_ERRORS"), ("briggs", "PSF_ERRORS")])
 @pytest.mark.parametrize(
-    ("owner", "step", "number"), [(Trial, "run", 2), (Loop, "_major_cycle", 3), (Trial, "stands", 2)]
+    ("owner", "step", "number"), [(Trial, "run", 2), (Loop, "major_cycle", 3), (Trial, "stands", 2)]
 )
 def test_an_interrupt_leaves_the_last_major_cycle(jet, monkeypatch, owner, step, number, weighting, errors):
     options = {"vis": jet, "imsize": 64, "cell": f"{CELL}arcsec", "weighting": weighting}
-    monkeypatch.setattr(posing, errors, (0.5,))  # shallow minor cycles, so that there are several
+    monkeypatch.setattr(hessians, errors, (0.5,))  # shallow minor cycles, so that there are several
     first = tdobclean(imagename="one", nmajor=1, **options)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         fail_at_call(patch, owner, step, number, KeyboardInterrupt())
@@ -198,7 +198,7 @@ def test_an_interrupted_cube_in_blocks_leaves_the_products_of_its_saved_models(m
     options = {"vis": simulate("a.ms", JET, replace(VLBA, channels=(3,))), "specmode": "cube"} | SMALL
     monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at_call(patch, refinement, "refine", 2, KeyboardInterrupt())
+        fail_at_call(patch, modelling, "postprocess", 2, KeyboardInterrupt())
         tdobclean(imagename="a", **options)
     assert read_image("a.model").sum(axis=(0, 1, 2)) == pytest.approx([1.5, 1.5, 0], abs=0.03)
     assert read_image("a.mask").all()

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import Plane, Settings, Stop, image_noise, limit_reached, no_components
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Plane, Settings, image_noise, limit_reached, no_components
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians import proposals
 from casa_dobclean.deconvolve.gaussians.bands import Band, Finder
@@ -45,7 +46,7 @@ _TRUSTED = 0.5  # the drift over the noise, which then grows by only a tenth
 class Solution:
     rows: Array
     residual: Array
-    stop: Stop | None  # None if a major cycle must come first
+    stop: Ending | None  # None if a major cycle must come first
     added: int
     saved: float  # the fall in misfit: chi-squared times the noise squared
     noise_level: float
@@ -114,7 +115,7 @@ class Fit:
         self._may_prune, self.is_rich = not finished, False
         return self.solution(self._passes(passes))
 
-    def solution(self, stop: Stop | None) -> Solution:
+    def solution(self, stop: Ending | None) -> Solution:
         return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level)
 
     def take(self, rows: Array, residual: Array, change: Array) -> None:
@@ -158,7 +159,7 @@ class Fit:
             scatter *= share * math.sqrt(trust_in(self._finder.cells))
         return max(self.least_noise, scatter, self._drift.rms(residual), self._floor)
 
-    def limit(self) -> Stop | None:
+    def limit(self) -> Ending | None:
         """The limit that the residual has reached, if it can be trusted."""
         return limit_reached(self.residual, self._plane, self._settings) if self.trusted() else None
 
@@ -168,11 +169,11 @@ class Fit:
             return True
         return limit_reached(residual, self._plane, self._settings) is not None
 
-    def _passes(self, passes: int) -> Stop | None:
+    def _passes(self, passes: int) -> Ending | None:
         idle, best = 0, self.saved
         for _ in range(passes):
             if self.added >= self._settings.niter:
-                return Stop.NITER
+                return Ending.NITER
             if limit_reached(self.residual, self._plane, self._settings):
                 return self.limit()
             added, best = self.added, max(best, self.saved)  # measured from the best, a cycle of moves gains nothing
@@ -192,11 +193,11 @@ class Fit:
                     return None
                 if not (self._may_prune and self._rebuilding_pays(noise)) and not self._troughs_are_left():
                     if self._is_bold:
-                        return Stop.CONVERGED
+                        return Ending.CONVERGED
                     self._try_boldly()
                     if self._may_prune:
                         self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
-                    return Stop.STALLED if is_significant(refused, len(self.rows)) else Stop.CONVERGED
+                    return Ending.STALLED if is_significant(refused, len(self.rows)) else Ending.CONVERGED
                 idle = 0
             self._may_prune = True
         return None
@@ -213,7 +214,7 @@ class Fit:
         is_clear = peak > _CLEAR * max(before.level, image_noise(self.residual, self._plane.valid))
         if not ((before.is_nearly_thermal and is_doubtful) or is_clear) and bold._troughs() is None:
             return
-        has_ended = bold._passes(_BOLD_PASSES) in (Stop.CONVERGED, None) and not bold.is_rich and bold.trusted()
+        has_ended = bold._passes(_BOLD_PASSES) in (Ending.CONVERGED, None) and not bold.is_rich and bold.trusted()
         if has_ended and bold._explains_more_than(self):
             vars(self).update(vars(bold), _is_bold=False)
 
@@ -261,8 +262,9 @@ class Fit:
         return self._reach.troughs(self.residual, beside, self.noise_level, sidelobes)
 
     def trusted(self) -> bool:
-        # A response's errors may be all that holds the noise up, so only a major cycle can tell.
-        noise = self.least_noise if self._plane.response and self._plane.thermal_noise else self.noise_level
+        # A varying Hessian's errors may be all that holds the noise up, so only a major cycle can tell.
+        is_plain = self._plane.hessian.is_convolution or not self._plane.thermal_noise
+        noise = self.noise_level if is_plain else self.least_noise
         return self._drift.rms(self.residual) < _TRUSTED * noise
 
     def _measured(self) -> tuple[list[Band], Noise]:

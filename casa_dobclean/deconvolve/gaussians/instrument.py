@@ -39,9 +39,9 @@ class Instrument:
         self.beam_variance = min(coverage.beam_variance, (0.5 / self.longest) ** 2)
         self.beam_area = 2 * np.pi * coverage.beam_variance  # pixels
         self.canvas = Canvas((slice(0, self.shape[0]), slice(0, self.shape[1])), self.longest)
-        self._is_convolution = plane.response is None
+        self._is_convolution = plane.hessian.is_convolution
         self.cutouts_are_exact = False  # whether they go through the whole response, which is slower than the PSF
-        self._whole = plane.response or Convolver(plane.psf, self.shape)
+        self._whole = plane.hessian
         self._convolvers: dict[tuple[int, ...], LocalConvolver] = {}
         self._binned: dict[tuple[int, ...], Coverage] = {}
 

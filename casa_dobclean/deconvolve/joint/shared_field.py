@@ -97,7 +97,10 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
         if prior.gives_way and number > prior.rounds // 2:
             own = np.maximum(own, widened(_unexplained(stack, sky), stack.beam))
         system = _System(stack, kernel, profiles[:, alive], envelope[alive], (1 - own) * prior.texture)
-        right = system.back(stack.residual + stack.blur((1 - own) * stack.model))
+        dirty = stack.residual + stack.blur((1 - own) * stack.model)
+        if stack.hessians:  # each round makes up for the error of the PSF in the last one's change
+            dirty += stack.blur(sky - stack.model) - stack.dirty(sky - stack.model)
+        right = system.back(dirty)
         white[:, alive] = solve(system.normal, right, white[:, alive], _STEPS, _is_settled)
         lines = system.lines(white[:, alive])
         sky = own * stack.model + system.sky(lines)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import fft_workers
-from casa_dobclean.core.problem import robust_rms
+from casa_dobclean.core.problem import Hessian, robust_rms
 
 Box = tuple[slice, slice]
 
@@ -150,6 +150,8 @@ class Stack:
     weight: Array  # (Stokes, channel, 1, 1): 1 / variance of each plane's noise, or 0 if it has no data
     psfs: Sequence[Array]  # one for each channel
     longest: float  # cycles per pixel
+    hessians: Mapping[tuple[int, int], Hessian]  # of the planes for which the PSF is only nearly right
+    corner: tuple[int, int] = (0, 0)  # of these images, in the Hessians'
 
     @cached_property
     def beam(self) -> float:
@@ -181,12 +183,23 @@ class Stack:
 
     def within(self, box: Box) -> Stack:
         model, residual, allowed = (each[..., box[0], box[1]] for each in (self.model, self.residual, self.allowed))
-        return dataclasses.replace(self, model=model, residual=residual, allowed=allowed)
+        corner = self.corner[0] + box[0].start, self.corner[1] + box[1].start
+        return dataclasses.replace(self, model=model, residual=residual, allowed=allowed, corner=corner)
+
+    def dirty(self, sky: Array) -> Array:
+        """What `blur` approximates."""
+        dirty = self.blur(sky)
+        box = tuple(slice(start, start + side) for start, side in zip(self.corner, sky.shape[2:], strict=True))
+        for place, hessian in self.hessians.items():
+            whole = np.zeros([side // 2 for side in hessian.psfs.shape[1:]], np.float32)
+            whole[box] = sky[place]
+            dirty[place] = hessian(whole)[box]
+        return dirty
 
     def judge(self, model: Array) -> tuple[Array, Array]:
         """The residual that `model` leaves, and by how much it raises each plane's chi-squared."""
         change = model - self.model
-        residual = self.residual - self.blur(change)
+        residual = self.residual - self.dirty(change)
         return residual, -(self.weight * (self.residual + residual) * change).sum(axis=(2, 3), dtype=float)
 
 

@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import Plane, Settings, State, Step, Stop, image_noise
+from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.joint.sharing import fit_stack
 from casa_dobclean.deconvolve.joint.stack import Stack
 from casa_dobclean.dobclean.dictionary import longest_baseline
@@ -65,7 +66,7 @@ def _fit_group(
             model = np.maximum(model, np.minimum(plane.model, 0)) if settings.positive else model
             state = dataclasses.replace(state, model_flux=float(np.abs(model).sum()), has_pixels=True)
             given_up = stack.fitted_noise[place] * noise**2
-            steps[labelled[place]] = Step(model, state, True, Stop.CONVERGED, 0, noise, (), given_up)
+            steps[labelled[place]] = Step(model, state, True, Ending.CONVERGED, 0, noise, (), given_up)
     return steps
 
 
@@ -84,4 +85,6 @@ def _stack(
         model[place], residual[place] = plane.model / unit, plane.residual / unit
         allowed[place] = plane.valid & (plane.mask | (np.abs(plane.model) > _WINGS * np.abs(plane.model).max()))
         weight[place], psfs[place[1]] = (unit / noise) ** 2, plane.psf
-    return Stack(model, residual, allowed, weight, psfs, max(longest_baseline(plane.uv) for plane in planes.values()))
+    varying = {place: planes[place].hessian for place in noises if not planes[place].hessian.is_convolution}
+    longest = max(longest_baseline(plane.uv) for plane in planes.values())
+    return Stack(model, residual, allowed, weight, psfs, longest, varying)
