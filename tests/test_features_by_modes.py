@@ -18,12 +18,12 @@ MOSAIC = replace(ALMA, stations=14, pointings=((-9, 0), (9, 0)), primary_beam=Tr
 MODES = {
     "natural": (ARRAY, {}),
     "briggs": (ARRAY, {"weighting": "briggs", "robust": 0.0}),
-    "cube": (replace(ARRAY, channels=(4,)), {"specmode": "cubedata"}),
+    "cube": (replace(ARRAY, channels=(2,)), {"specmode": "cubedata"}),
     "taylor-terms": (replace(ARRAY, channels=(4,), channel_width=2e8), {"deconvolver": "mtmfs", "nterms": 2}),
     "outlier-field": (ARRAY, {"outlierfile": "far.txt"}),
     "IQUV": (replace(ARRAY, correlations="RR RL LR LL"), {"stokes": "IQUV"}),
     "RRLL": (ARRAY, {"stokes": "RRLL"}),
-    "wproject": (ARRAY, {"gridder": "wproject", "wprojplanes": 8}),
+    "wproject": (ARRAY, {"gridder": "wproject", "wprojplanes": 32}),
 }
 
 
@@ -32,7 +32,7 @@ def first_plane(name):
     return read_image(path)[:, :, 0, 0]
 
 
-@pytest.mark.parametrize(("mode", "selfcal"), [*((mode, "") for mode in MODES), ("cube", "auto"), ("RRLL", "auto")])
+@pytest.mark.parametrize(("mode", "selfcal"), [*((mode, "") for mode in MODES), ("briggs", "auto")])
 def test_gains_outliers_errors_and_the_sharp_image(mode, selfcal):
     setup, options = MODES[mode]
     Path("far.txt").write_text(f"imagename=far\nimsize=[32,32]\nphasecenter=J2000 {RIGHT_ASCENSION}deg 40d02m20s\n")

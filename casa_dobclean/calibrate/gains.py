@@ -124,6 +124,13 @@ class StationGains:
         """Gains of 1 for any data."""
         return cls(np.zeros(0, int), np.zeros(0), np.zeros((0, 2, 0)), np.zeros((0, 2, 0)), np.zeros((0, 0), bool))
 
+    @classmethod
+    def ones(cls, sums: GainSums) -> StationGains:
+        """The same, with a moment for each time and window of the sums."""
+        one = np.unique(numbered(sums.window, sums.time), return_index=True)[1]
+        none = np.zeros((len(one), 2, 0))
+        return cls(sums.window[one], sums.time[one], none, none, none[:, 0] > 0)
+
     def moments(self, window: Array, time: Array) -> Array:
         """The nearest in the same window, as applycal takes it; -1 if the window has none."""
         found = np.full(len(time), -1)

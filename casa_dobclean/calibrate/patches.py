@@ -14,6 +14,13 @@ FAINTEST = 1e-5  # of the brightest pixel
 SHAPES = 6  # of each patch: its flux, two shifts and three second moments
 
 
+def pixels_of(model: Array, cell: tuple[float, float]) -> tuple[Array, Array]:
+    """The absolute flux of those that count, and their places [east or north, pixel] from the image's centre."""
+    size = abs(model)
+    x, y = np.nonzero(size > FAINTEST * size.max())
+    return size[x, y], np.array([(model.shape[0] // 2 - x) * cell[0], (y - model.shape[1] // 2) * cell[1]])
+
+
 @dataclass(frozen=True, eq=False)
 class Patches:
     flux: Array  # [patch] Jy, absolute
@@ -28,11 +35,8 @@ class Patches:
     beam_width: float = 0.0
 
     @classmethod
-    def of(cls, model: Array, cell: tuple[float, float], fringe: float, most: int) -> Patches:
-        """The patch that a Gaussian draws worst is halved across its length, again and again."""
-        size = abs(model)
-        x, y = np.nonzero(size > FAINTEST * size.max())
-        flux, places = size[x, y], np.array([(model.shape[0] // 2 - x) * cell[0], (y - model.shape[1] // 2) * cell[1]])
+    def of(cls, flux: Array, places: Array, fringe: float, most: int) -> Patches:
+        """From `pixels_of`. The patch that a Gaussian draws worst is halved across its length, again and again."""
 
         def described(pixels: Array) -> tuple[float, int, Array, float, Array, Array]:
             own, total = places[:, pixels], flux[pixels].sum()

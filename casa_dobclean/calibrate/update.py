@@ -24,6 +24,7 @@ WORTHWHILE = 3.0  # times what chance would let the gains save
 USELESS_PHASES = 0.7  # radians rms
 INCOHERENT = 0.1  # of the signal's power: gains that leave so much have not found the phases
 SAFE_ERRORS = ((7, 10), (0.2, 0.5))  # for so many stations at a time, the rms of ln(gain) that hides no other image
+MOSTLY, FEW = 0.5, 0.02  # of χ², and of the rows that hold it
 TESTED_SECONDS = (60.0, 600.0, 3600.0, math.inf)
 WORTH_WEIGHING = 0.1  # of χ², that new weights must take away
 
@@ -97,7 +98,16 @@ def update(
     solver = _Solver(sums, rules, len(last))
     before = logs_at_both_ends([each.gains for each in last], sums)
     unchanged = solver.left_by(before)
-    factors = weights.wild_factors(unchanged, has_gains=False) * weights_on(last, sums).clip(weights.WILD)
+    factors, kept = weights.wild_factors(unchanged, has_gains=False), weights_on(last, sums)
+    share = 1 - (unchanged.chi2 @ np.minimum(factors, kept)) / max(unchanged.chi2 @ kept, 1e-30)
+    if patches is not None and not before.any() and share > MOSTLY and np.mean(factors < weights.WILD) < FEW:
+        # The model is made of a few wild rows, so gains that were solved against it would be false.
+        calibrations = [
+            Calibration.of(StationGains.ones(sums.take(here)), sums.take(here), factors[here], Variation())
+            for here in solver.parts
+        ]
+        return Update(calibrations, weighed=share, set_aside=share)
+    factors = factors * kept.clip(weights.WILD)
     if patches:
         logs = logs_at_both_ends([each.gains for each in solver.solutions(factors, (AUTO, AUTO), False)], sums)
         factors = solver.factors(logs)
@@ -215,8 +225,7 @@ class _Solver:
 
     def saving(self, before: GainSums, after: GainSums, parameters: float) -> float:
         """What the model lacks lasts from row to row, so chance is judged also by what the blocks' means leave."""
-        if not parameters:
-            return 0.0
+        parameters = max(parameters, 1)
         chi2, weight = weights.block_chi2(after, self._block)
         blocks = np.count_nonzero(weight)
         by_blocks = chi2.sum() / max(2 * blocks - parameters, blocks)

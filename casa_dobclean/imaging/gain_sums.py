@@ -13,7 +13,7 @@ import numpy as np
 from casa_dobclean.calibrate.calibration import hands_of
 from casa_dobclean.calibrate.gains import ADDITIVE, GainSums
 from casa_dobclean.calibrate.intervals import nearest, numbered, usual_step
-from casa_dobclean.calibrate.patches import Patches
+from casa_dobclean.calibrate.patches import Patches, pixels_of
 from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.casa import calibration, subsets, visibilities
 from casa_dobclean.casa.visibilities import Chunk, SpectralWindow
@@ -76,15 +76,20 @@ def sums_of_sample(samples: Samples) -> GainSums:
 
 
 def patches_of(job: Job) -> Patches:
-    """Of the first Stokes plane's mean over the channels."""
+    """Of all the fields: their first Stokes plane's mean over the channels."""
     profile, grid, gridder = job.profile, job.grid, job.parameters.gridding.gridder
-    with job.images() as images:
-        channels = range(len(grid.frequencies))
-        model = sum(images.read(".model", (0, channel)) for channel in channels) / len(channels)
+    fluxes, places = [], []
+    for field in job.fields:
+        with field.images() as images:
+            channels = range(len(field.grid.frequencies))
+            model = np.asarray(sum(images.read(".model", (0, channel)) for channel in channels)) / len(channels)
+        flux, own = pixels_of(model, field.grid.cell)
+        fluxes.append(flux)
+        places.append((grid.centre.axes() @ field.grid.centre.axes().T)[:2] @ np.vstack([own, np.ones(len(flux))]))
     fringe = 1 / float(np.hypot(profile.extremes.u, profile.extremes.v).max())
-    patches = Patches.of(np.asarray(model), grid.cell, fringe, MOST_PATCHES)
+    patches = Patches.of(np.concatenate(fluxes), np.hstack(places), fringe, MOST_PATCHES)
     if gridder != "mosaic" or not profile.dish:
-        return dataclasses.replace(patches, has_w=gridder == "wproject")
+        return dataclasses.replace(patches, has_w=gridder != "standard" or bool(job.outliers))
     pointings = np.zeros((*(np.max(list(profile.directions), axis=0) + 1), 2))
     for place, direction in profile.directions.items():
         pointings[place] = (grid.centre.axes() @ direction.axes()[2])[:2]

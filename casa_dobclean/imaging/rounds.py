@@ -131,31 +131,33 @@ class Rounds:
     def _fit(
         self, job: Job, step: str, new: Update | None, origin: Origin, niter: int = -1, must_beat: bool = True
     ) -> bool:
-        best = self.best
-        if best:
+        if self.best:
             self.shelf.put_away()
         try:
             made = self._made(job, step, new, origin, niter)
+            kept = made is not None and self._is_better(made, must_beat)
         except KeyboardInterrupt:
-            if best:
+            if self.best:
                 self.shelf.bring_back()
             raise
-        count = made.diagnostics.job.profile.count if made else 0
-        flagged = max(1 - count / imaged_count(job.profile, origin), 0.0)
-        is_lossy = origin.has_position and flagged > MOST_NEW_FLAGS
-        kept = bool(made and not is_lossy and (not (best and must_beat) or made.score < TOLERANCE * best.score))
-        if made:
-            flux = made.diagnostics.result.flux
-            self.history.append({"step": step, "chi2": made.chi2, "flux": flux, "flagged": flagged, "kept": kept})
-        if made and new:
-            undone = "" if kept else ". That is no better, so it is undone"
-            log.info(f"With gains, {step}: reduced chi-squared {made.chi2:.4g}, model flux {flux:.4g} Jy{undone}")
-        if kept:
-            self.job, self.best = job, made
-            self.shelf.empty()
-            self._keep_drawn_mask()
-        else:
+        if not kept:
             self.shelf.bring_back()
+            return False
+        self.job, self.best = job, made
+        self.shelf.empty()
+        self._keep_drawn_mask()
+        return True
+
+    def _is_better(self, made: Round, must_beat: bool) -> bool:
+        """Also adds it to the history."""
+        flagged = max(1 - made.diagnostics.job.profile.count / imaged_count(self.job.profile, made.origin), 0.0)
+        is_lossy = made.origin.has_position and flagged > MOST_NEW_FLAGS
+        kept = not is_lossy and not (self.best and must_beat and made.score > TOLERANCE * self.best.score)
+        flux = made.diagnostics.result.flux
+        self.history.append({"step": made.step, "chi2": made.chi2, "flux": flux, "flagged": flagged, "kept": kept})
+        if made.update:
+            undone = "" if kept else ". That is no better, so it is undone"
+            log.info(f"With gains, {made.step}: reduced chi-squared {made.chi2:.4g}, model flux {flux:.4g} Jy{undone}")
         return kept
 
     def _made(self, job: Job, step: str, new: Update | None, origin: Origin, niter: int) -> Round | None:
@@ -186,7 +188,7 @@ def unit_update(job: Job) -> Update:
 
 def step_name(new: Update, asked: tuple[str, str] = (AUTO, AUTO)) -> str:
     phase, amplitude = (found if wanted == AUTO else wanted for wanted, found in zip(asked, new.intervals, strict=True))
-    return f"ap:{amplitude}" if amplitude else f"p:{phase or 'all'}"
+    return f"ap:{amplitude}" if amplitude else f"p:{phase}" if phase else AS_GIVEN
 
 
 def for_each_field(job: Job, change: Callable[[Job], Job]) -> Job:

@@ -104,11 +104,11 @@ def test_a_source_that_varies_is_named_and_the_steady_sky_kept():
 
 def test_ctrl_c_in_a_later_fit_leaves_the_products_of_the_best(messages):
     vis = simulate("in.ms", JET, SPOILT)
-    raw = tdobclean(vis=vis, imagename="raw", fitgains=False, **SMALL)
+    tdobclean(vis=vis, imagename="raw", fitgains=False, **SMALL)
     with pytest.raises(KeyboardInterrupt), interrupted_at("With gains"):
         tdobclean(vis=vis, imagename="a", **SMALL)
     assert np.array_equal(plane("a.model"), plane("raw.model"))
-    assert tdobclean(vis=vis, imagename="a", **SMALL)["flux"] == pytest.approx(raw["flux"], rel=0.05)
+    assert tdobclean(vis=vis, imagename="a", **SMALL)["flux"] == pytest.approx(1.5, rel=0.02)
 
 
 def test_totalflux_sets_the_scale_of_the_model_and_of_the_copy():
@@ -135,6 +135,7 @@ def test_two_days_get_one_flux_scale_and_their_tables_follow_the_order_of_vis():
     late, early = (simulate(f"{seed}.ms", SKY, replace(ARRAY, seed=seed)) for seed in (1, 2))
     with edit_table(multiply(late, 1.2)) as table:
         table.putcol("TIME", table.getcol("TIME") + 86164)
+        table.putcol("WEIGHT", table.getcol("WEIGHT") / 1.2**2)
     result = tdobclean(vis=[late, early], imagename="a", selfcal="auto", **GRID)
     assert result["chi2"] < 1.1
     for copy, factor in zip(result["selfcal"]["vis"], (1.2**-0.5, 1.2**0.5), strict=True):

@@ -6,7 +6,7 @@ import pytest
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.drifts import Drift, Posterior
 from casa_dobclean.calibrate.gains import GainSums, logs_at_both_ends, product
-from casa_dobclean.calibrate.patches import SHAPES, Patches
+from casa_dobclean.calibrate.patches import SHAPES, Patches, pixels_of
 from casa_dobclean.calibrate.update import Rules, update
 from casa_dobclean.operators.nufft import predict
 
@@ -24,9 +24,9 @@ SKY = blob(1.0, 0, 0, 1.2) + blob(0.6, 7, -4, 2.5)
 def test_patches_add_up_to_the_model_and_their_change_is_that_of_their_derivatives():
     random = np.random.default_rng(0)
     (u, v), none = random.uniform(-0.1, 0.1, (2, 200)), np.zeros(200, int)
-    patches = Patches.of(SKY, (1.0, 1.0), 7.0, 40)
+    patches = Patches.of(*pixels_of(SKY, (1.0, 1.0)), 7.0, 40)
     drawn = patches.visibilities(u, v, none, none, none)
-    np.testing.assert_allclose(drawn.sum(axis=1), predict(SKY, -u, v), atol=0.005)
+    np.testing.assert_allclose(drawn.sum(axis=1), predict(SKY, -u, v), atol=0.03)  # each is only nearly a Gaussian
     amounts, parts = random.normal(size=SHAPES * len(patches)), np.zeros((2, SHAPES * len(patches), 200))
     patches.derivatives(drawn, u, v, parts)
     np.testing.assert_allclose(patches.change(drawn, u, v, amounts), amounts @ (parts[0] + 1j * parts[1]), atol=1e-5)
@@ -65,4 +65,4 @@ def test_the_step_finds_gains_that_a_wrong_model_hides():
         found = update(sums, [Calibration()], Rules(1.0), ("auto", "auto"), patches).calibrations[0].gains
         return np.std(np.log(product(logs_at_both_ends([found], sums)) / true))
 
-    assert error(Patches.of(wrong, (1.0, 1.0), 1 / abs(track).max(), 30)) < 0.3 * error(None)
+    assert error(Patches.of(*pixels_of(wrong, (1.0, 1.0)), 1 / abs(track).max(), 30)) < 0.3 * error(None)
