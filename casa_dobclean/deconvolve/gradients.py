@@ -14,7 +14,7 @@ Operator = Callable[[Array], Array]
 def solve(
     operator: Operator, right: Array, start: Array, steps: int, is_settled: Callable[[list[float]], bool]
 ) -> Array:
-    """x with operator(x) = right, for a symmetric, positive operator.
+    """x with operator(x) = right, for an operator that is the identity plus a symmetric, positive one.
 
     It ends after `steps`, or once `is_settled` by how much each step has lowered x·operator(x) − 2 x·right.
     """
@@ -24,7 +24,7 @@ def solve(
     for _ in range(steps if size > 0 else 0):
         response = operator(direction)
         curvature = _dot(direction, response)
-        if not (curvature > 0 and size > 0):  # a response that is cut short need not be positive
+        if not (curvature > _dot(direction, direction) / 2 and size > 0):  # the errors of the PSF have taken over
             break
         step = size / curvature
         solution += step * direction

@@ -27,7 +27,7 @@ _ENOUGH_CELLS = 600  # with fewer independent uv cells, the scatter tells errors
 _ENOUGH_FOR_ISLANDS = 200  # a false island does more harm than a false detail
 _HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them
 _NEARLY_THERMAL = 1.6  # scatter over thermal noise; the sidelobes of a 12σ point give this much in a snapshot
-_OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
+OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def measure(
     typical, usual = _weighted_median(scatter, votes), _weighted_median(amplification, votes)
     trust = trust_in(cells)
     if thermal:
-        thermal = min(thermal, _OVERSTATED * typical / usual)
+        thermal = min(thermal, OVERSTATED * typical / usual)
         least = thermal * usual
         hidden = 0.0 if is_bold else _HIDDEN * (1 - trust) ** 2
         level, white = max(floor, least * (1 + hidden), typical * math.sqrt(trust)), thermal * amplification

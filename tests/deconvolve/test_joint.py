@@ -5,13 +5,14 @@ import dataclasses
 import numpy as np
 import pytest
 from scipy import ndimage
-from toy import Observation, annuli, dirty, gaussian, transform
+from toy import Observation, annuli, deconvolve, dirty, gaussian, transform
 
 from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve.joint.shared_field import decompose, line_profiles, mixed
 from casa_dobclean.deconvolve.joint.stack import Blurrer, PriorRoot, boxes_around, channels_per_measurement, power_law
 from casa_dobclean.deconvolve.joint.together import fit_together
 from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.operators.hessian import VaryingHessian
 
 SHAPE = (48, 48)
 UV = annuli((0.004, 0.2), count=700)
@@ -196,3 +197,36 @@ def test_boxes_hold_everything_and_do_not_overlap():
     assert count.max() == 1
     assert count[ndimage.maximum_filter(lit, 7)].all()
     assert not count.all()
+
+
+@pytest.mark.parametrize("leakage", [0, 0.05])
+def test_bright_polarisation_stays_on_a_ring_that_few_baselines_see(leakage):
+    x, y = np.indices(SHAPE) - 24
+    ring = np.exp(-((np.hypot(x, y) - 8) ** 2) / 8)
+    ring /= ring.sum()
+    linear, uv = 0.2 * ring * np.exp(2j * np.arctan2(y, x)), annuli((0.01, 0.03), (0.06, 0.11), count=60)
+    leaked = leakage * transform(ring, uv) * (np.random.default_rng(0).normal(size=(60, 2)) @ [1, 1j])
+    posed = {("I", 0): (Observation(ring, uv, 3e-4).plane(ring), Settings(), State())}
+    for name, sky, errors in (("Q", linear.real, leaked), ("U", linear.imag, 1j * leaked)):
+        observed = Observation(sky, uv, 3e-4, seed=ord(name))
+        observed.vis += errors
+        step = deconvolve(observed, positive=False)
+        posed[name, 0] = observed.plane(step.model), Settings(positive=False), step.state
+    steps = fit_together(posed)
+    found = steps["Q", 0].model + 1j * steps["U", 0].model
+    assert abs(found)[abs(found) > ring].sum() < 0.01 * abs(found).sum()
+    assert error(found, linear) < 0.1 + 5 * leakage
+
+
+def test_a_mosaic_is_fitted_through_its_own_hessian():
+    gain = 0.4 + 1.2 * np.indices(SHAPE)[0] / SHAPE[0]  # far from what the one PSF says
+    cube, posed, dirty_of = rotating_disc(0.1, 8), {}, Observation(np.zeros(SHAPE), UV).plane(np.zeros(SHAPE)).hessian
+    hessian = VaryingHessian(dirty_of.psfs[0], lambda sky: gain * dirty_of(gain * sky))
+    for channel, sky in enumerate(cube):
+        plane, settings, state = alone(gain * sky, channel)
+        plane = dataclasses.replace(plane, model=plane.model / gain, residual=gain * plane.residual, hessian=hessian)
+        posed["I", channel] = plane, settings, state
+    steps = fit_together(posed)
+    apart = np.array([plane.model for plane, _, _ in posed.values()])
+    together = np.array([steps[label].model if label in steps else posed[label][0].model for label in posed])
+    assert error(together, cube) < 0.9 * error(apart, cube)

@@ -72,3 +72,15 @@ def test_faint_polarisation_takes_its_shape_from_total_intensity():
         errors[joint] = np.linalg.norm(q + 1j * u - (0.02 - 0.01j) * i)
     assert errors[True] < 0.7 * errors[False]
     assert (q.sum(), u.sum(), v.sum()) == pytest.approx((0.034, -0.017, 0), abs=0.002)
+
+
+def test_polarisation_follows_total_intensity_with_taylor_terms():
+    setup = replace(VLBA, correlations="RR RL LR LL", channels=(3,), channel_width=1e9, noise=0.02)
+    sky = [Source(f, x * VLBA.cell, 0, 3 * VLBA.cell, quv=(0.02 * f, 0, 0)) for f, x in ((1, 0), (0.5, 4), (0.2, 9))]
+    options = {"vis": simulate("a.ms", sky, setup), "imsize": 48, "cell": VLBA.cell, "stokes": "IQUV"}
+    errors = {}
+    for joint in (False, True):
+        tdobclean(imagename=str(joint), joint=joint, deconvolver="mtmfs", **options)
+        i, q, *_ = np.moveaxis(read_image(f"{joint}.model.tt0")[..., 0], -1, 0)
+        errors[joint] = np.linalg.norm(q - 0.02 * i)
+    assert errors[True] < 0.7 * errors[False]

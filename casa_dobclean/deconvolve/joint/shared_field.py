@@ -80,6 +80,7 @@ class FieldPrior:
     rounds: int
     envelope: Callable[[Array], Array]  # from each profile's amplitude, (profile, x, y)
     texture: Array | float = 1.0  # (channel, x, y)
+    steps: int = _STEPS
     gives_way: bool = True  # to the planes' own models, where it leaves a residual that they do not
 
 
@@ -101,7 +102,7 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
         if stack.hessians:  # each round makes up for the error of the PSF in the last one's change
             dirty += stack.blur(sky - stack.model) - stack.dirty(sky - stack.model)
         right = system.back(dirty)
-        white[:, alive] = solve(system.normal, right, white[:, alive], _STEPS, _is_settled)
+        white[:, alive] = solve(system.normal, right, white[:, alive], prior.steps, _is_settled)
         lines = system.lines(white[:, alive])
         sky = own * stack.model + system.sky(lines)
         amplitudes = np.zeros_like(amplitudes)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import image_noise
+from casa_dobclean.core.problem import image_noise, robust_rms
 from casa_dobclean.deconvolve.joint.shared_field import FieldPrior, decompose, fit_field, line_profiles, mixed, widened
 from casa_dobclean.deconvolve.joint.stack import (
     SIGNIFICANT,
@@ -92,6 +92,10 @@ _DETAIL = 0.3  # beam σ: the envelope's smoothing
 _EMISSION = 0.1, 1.1  # knee and slope: about the spectrum of a galaxy's gas
 # The polarised fraction, from the smoothest to the roughest. The first that fits is taken.
 _FRACTIONS = (0.08, 3.0), (0.15, 2.5), (0.25, 2.0)
+_STEPS, _WORK = (20, 300), 1e7  # of conjugate gradients, and those times the pixels: a bright source needs many
+_MOST_POLARISED = 0.5  # the rms of the fraction in Q or U: synchrotron emission is at most about 70% polarised
+_LEAKAGE = 0.15  # of the dirty image of I: the most that uncorrected stations leave in Q and U
+_LEFT = 0.5  # of the dirty image of Q and U: a model that leaves more has not found the polarisation
 _REGION = 4.0  # beam σ over which the typical polarised fraction is measured
 _CHANCE = 25.0  # chi-squared: 5σ
 _PEAK, _RISE = 5.5, 1.08  # the residual's peak in σ, and its rms over what it was, that a joint model may leave
@@ -108,8 +112,8 @@ def fit_stack(stack: Stack, intensity: Array | None = None) -> Array:
     lit = smoothed(np.abs(stack.model).max(axis=(0, 1)), stack.beam / 3) * stack.beam_area > 0.3
     lit |= faint.any(axis=0)
     if intensity is not None and lit.any():
-        intensity = np.abs(intensity)
-        lit |= intensity.max(axis=0) * np.abs(stack.model).sum() / (intensity.sum() or 1) * stack.beam_area > 0.03
+        size = np.abs(intensity)
+        lit |= size.max(axis=0) * np.abs(stack.model).sum() / (size.sum() or 1) * stack.beam_area > 0.03
     model = stack.model.copy()
     for x, y in boxes_around(lit, round(_MARGIN * stack.beam)):
         guide = None if intensity is None else intensity[:, x, y]
@@ -126,17 +130,52 @@ def _fit_box(stack: Stack, profiles: Array, faint: Array, intensity: Array | Non
     if channels > 1:
         own = np.maximum(own, _sharp(stack, profiles, lines))
     if intensity is None:
-        own, priors = np.maximum(own, _pointlike(stack)), iter([_emission_prior(stack)])
-    else:
-        own, priors = np.maximum(own, _unguided(stack, intensity)), _fraction_priors(stack, profiles, intensity)
+        return _first_that_fits(
+            stack, [_emission_prior(stack)], profiles, amplitudes, np.maximum(own, _pointlike(stack))
+        )[0]
+    # All of the polarisation lies on I, unless only what the planes found by themselves fits.
+    priors = list(_fraction_priors(stack, profiles, intensity))
+    sharp = _sharp(stack, profiles, lines) if channels > 1 else np.zeros_like(own)
+    sky, fits = _first_that_fits(stack, priors, profiles, amplitudes, sharp)
+    if fits:
+        return sky
+    if (leaky := _with_leakage(stack, priors[1], profiles, amplitudes, sharp, intensity)) is not None:
+        return leaky
+    priors[-1] = dataclasses.replace(priors[-1], gives_way=True)
+    own = np.maximum(own, _unguided(stack, np.abs(intensity)))
+    return _first_that_fits(stack, priors, profiles, amplitudes, own)[0]
+
+
+def _first_that_fits(
+    stack: Stack, priors: list[FieldPrior], profiles: Array, amplitudes: Array, own: Array
+) -> tuple[Array, bool]:
+    """The new models, and whether they fit as well as the planes' own. If none does, the last, where it is accepted."""
     own = np.where(stack.allowed, own, 1).astype(np.float32)
     for prior in priors:
         sky = fit_field(stack, prior, profiles, amplitudes, own)
-        sky = tempered(stack, sky, own) if intensity is None else sky
+        sky = tempered(stack, sky, own) if np.isscalar(prior.texture) else sky
         rise, is_flat = stack.judge(sky)[1], _looks_like_noise(stack, sky)
-        if rise.sum() < _CHANCE + stack.fitted_noise.sum() / 2 and is_flat.all():
+        if fits := bool(rise.sum() < _CHANCE + stack.fitted_noise.sum() / 2 and is_flat.all()):
             break
-    return np.where((_accepted(stack, rise) & is_flat)[..., None, None], sky, stack.model)
+    return np.where((_accepted(stack, rise) & is_flat)[..., None, None], sky, stack.model), fits
+
+
+def _with_leakage(
+    stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Array, own: Array, intensity: Array
+) -> Array | None:
+    """The polarisation on I, if what that leaves is no source, and no more than the stations' leakage can make.
+
+    A plane that is fitted by itself takes such errors for emission all over the field.
+    """
+    own, most = np.where(stack.allowed, own, 1).astype(np.float32), _LEAKAGE * float(stack.blur(intensity).std())
+    errors, polarised = most / 30, (stack.residual + stack.blur(stack.model))[stack.allowed]
+    for _ in range(3):  # from below: errors that are set too high would take in the source's own polarisation
+        noisier = dataclasses.replace(stack, weight=stack.weight / (1 + stack.weight * np.float32(errors) ** 2))
+        sky = fit_field(noisier, prior, profiles, amplitudes, own)
+        left = stack.judge(sky)[0][stack.allowed]
+        errors = min(robust_rms(left), most)
+    is_errors = errors < min(most, _LEFT * robust_rms(polarised)) and np.abs(left).max() < _PEAK * errors
+    return sky if is_errors else None
 
 
 def _looks_like_noise(stack: Stack, sky: Array) -> Array:
@@ -198,13 +237,14 @@ def _emission_prior(stack: Stack) -> FieldPrior:
 
 def _fraction_priors(stack: Stack, profiles: Array, intensity: Array) -> Iterator[FieldPrior]:
     """The sky is I times a smooth fraction, whose typical size is that of the region or else of the whole source."""
-    region = smoothed(intensity, _REGION * stack.beam)
+    region = smoothed(np.abs(intensity), _REGION * stack.beam)
     texture = intensity / (region + 1e-6 * region.max() + 1e-30)
     spread = mixed(profiles.T, region[None])[0]
     spread /= spread.sum(axis=(1, 2), keepdims=True) + 1e-30
 
     def envelope(amplitudes: Array) -> Array:
         overall = amplitudes.sum(axis=(1, 2), keepdims=True) * spread
-        return np.asarray(np.maximum(smoothed(amplitudes, _REGION * stack.beam), overall))
+        return np.asarray(np.clip(smoothed(amplitudes, _REGION * stack.beam), overall, _MOST_POLARISED * region.max(0)))
 
-    return (FieldPrior(*each, 3, envelope, texture, gives_way=each == _FRACTIONS[-1]) for each in _FRACTIONS)
+    steps = int(np.clip(_WORK / stack.model.size, *_STEPS))
+    return (FieldPrior(*each, 3, envelope, texture, steps, gives_way=False) for each in _FRACTIONS)

@@ -12,6 +12,7 @@ from casa_dobclean.core.endings import Ending
 from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.joint.sharing import fit_stack
 from casa_dobclean.deconvolve.joint.stack import Stack
+from casa_dobclean.deconvolve.noise import OVERSTATED
 from casa_dobclean.dobclean.dictionary import longest_baseline
 
 Label = tuple[str, int]  # a plane's Stokes parameter and channel
@@ -52,22 +53,28 @@ def _fit_group(
 ) -> dict[Label, Step]:
     labelled = {(s, c): label for s, row in enumerate(labels) for c, label in enumerate(row) if label in posed}
     planes = {place: posed[label][0] for place, label in labelled.items()}
-    noises = {place: noise for place, plane in planes.items() if (noise := image_noise(plane.residual, plane.valid))}
+    noises = {place: noise for place, plane in planes.items() if (noise := _noise(plane))}
     if not noises:
         return {}
     unit = float(np.median(list(noises.values())))
     stack = _stack(planes, noises, unit, (len(labels), len(labels[0])))
     models = fit_stack(stack, None if intensity is None else intensity / np.float32(unit))
-    steps = {}
+    steps, rise = {}, stack.judge(models)[1] if intensity is not None else np.zeros(models.shape[:2])
     for place, noise in noises.items():
         if not np.array_equal(models[place], stack.model[place]):
             plane, settings, state = posed[labelled[place]]
             model = plane.model + unit * (models[place] - stack.model[place])
             model = np.maximum(model, np.minimum(plane.model, 0)) if settings.positive else model
             state = dataclasses.replace(state, model_flux=float(np.abs(model).sum()), has_pixels=True)
-            given_up = stack.fitted_noise[place] * noise**2
+            given_up = (stack.fitted_noise[place] + max(rise[place], 0)) * noise**2
             steps[labelled[place]] = Step(model, state, True, Ending.CONVERGED, 0, noise, (), given_up)
     return steps
+
+
+def _noise(plane: Plane) -> float:
+    """A model of few data takes up so much of their noise that its residual may lie well below it."""
+    scatter = image_noise(plane.residual, plane.valid)
+    return float(np.clip(plane.thermal_noise, scatter, OVERSTATED * scatter))
 
 
 def _stack(
