@@ -66,7 +66,8 @@ def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
     faintest = error * math.sqrt(np.average(abs(samples.model) ** 2, weights=samples.weight))
     for attempt, left in enumerate(_leftovers(job, samples, samples.uvw, boxes[0, 2:])):
         found = _points_in(left, samples, samples.uvw, reach if attempt else nearer, boxes)
-        if found := [point for point in found if point[0] > faintest]:
+        found = [point for point in found if point[0] > faintest]
+        if found and (not attempt or _is_needed(found, samples, samples.uvw, boxes[0, 2:])):
             return [_described(job, samples, left, *point) for point in found]
     return []
 
@@ -82,6 +83,17 @@ def _leftovers(job: Job, samples: Samples, uvw: Array, reach: Array) -> Iterator
     for model in itertools.islice(shallow_fits(uvw, samples.data, samples.weight, reach), max(STIFF_MODELS)):
         if len(model) in STIFF_MODELS:
             yield samples.data - visibilities_of(model, uvw)
+
+
+def _is_needed(points: list[tuple[float, ...]], samples: Samples, uvw: Array, reach: Array) -> bool:
+    """Whether Gaussians in the image fit better with these points than without, as they do not for sidelobes."""
+
+    def misfit(vis: Array) -> float:
+        models = [np.zeros((0, 4)), *itertools.islice(shallow_fits(uvw, vis, samples.weight, reach), max(STIFF_MODELS))]
+        return float(np.mean(samples.weight * abs(vis - visibilities_of(models[-1], uvw)) ** 2))
+
+    beyond = visibilities_of(np.array([(*point, 0.0) for point in points]), uvw)
+    return misfit(samples.data - beyond) < misfit(samples.data)
 
 
 def _points_in(left: Array, samples: Samples, uvw: Array, reach: float, boxes: Array) -> list[tuple[float, ...]]:
