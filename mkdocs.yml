@@ -27,7 +27,9 @@ nav:
       - selfcal.md
       - m87.md
       - verdict.md
+      - publishing.md
       - errors.md
+      - modelfit.md
       - masks.md
       - interactive.md
       - continuing.md

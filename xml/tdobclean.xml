@@ -525,6 +525,10 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Also image two independent halves of the data, and compare them in the report and the source table</shortdescription>
       <value>False</value>
     </param>
+    <param name="modelfit" type="any" treatment="added">
+      <shortdescription>Also fit a few Gaussians to the visibilities: 'auto', their number, or a Difmap model to start from</shortdescription>
+      <value>''</value>
+    </param>
     <constraints>
       <when param="selectdata">
         <equals value="True">

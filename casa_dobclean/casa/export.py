@@ -65,6 +65,14 @@ def _in_ascii(card: str) -> bytes:
     return plain.ljust(len(card))[: len(card)].encode()
 
 
+def write_plane(path: str, grid: Grid, plane: Array) -> None:
+    """A model of total intensity, in Jy/pixel, with one channel."""
+    with coordinates(grid.record) as system, closing(casatools.image()) as image:
+        system.setstokes(["I"])
+        image.fromarray(path, plane.astype(float)[:, :, None, None], system.torecord(), log=False)
+        image.setbrightnessunit("Jy/pixel")
+
+
 def write_component_list(path: str, components: Iterable[Component], grid: Grid, is_cube: bool) -> None:
     frame = "TOPO" if grid.spectral_frame == "Undefined" else grid.spectral_frame
     with closing(casatools.componentlist()) as table:

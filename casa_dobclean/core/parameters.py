@@ -15,6 +15,7 @@ SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observ
 MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interactive", "crosscheck"), False) | {
     "selfcal": [],
     "totalflux": 0.0,
+    "modelfit": "",
 }
 
 _Grouped = TypeVar("_Grouped", bound="Setup")
@@ -177,6 +178,7 @@ class Outputs:
     fullsummary: bool
     sharpbeam: list[str]
     crosscheck: bool
+    modelfit: str | int  # "auto", a number of components or a file; empty for none
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from casa_dobclean.core import units
 from casa_dobclean.core.grid import Direction, Grid
 from casa_dobclean.core.parameters import SELECTIONS, Parameters
 from casa_dobclean.core.records import as_published
-from casa_dobclean.data import datasets, field_size, gridder_input, resources, transform, uv_coverage
+from casa_dobclean.data import datasets, field_size, gridder_input, model_files, resources, transform, uv_coverage
 from casa_dobclean.data.field_size import good_cell
 from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.errors import DobcleanError, ParameterError
@@ -192,8 +192,12 @@ def lay_out(parameters: Parameters, profile: DataSummary, prefix: str) -> tuple[
 
 
 def with_inputs_checked(parameters: Parameters, grid: Grid, folder: Path) -> Parameters:
-    """Regions in `mask` come back as images in `folder`."""
+    """Regions in `mask`, and a Difmap `startmodel`, come back as images in `folder`."""
     parameters = parameters.replace(mask=as_images(parameters.masking.mask, grid, folder))
-    for path in filter(None, parameters.continuing.startmodel):
+    models = [
+        model_files.as_image(path, parameters.selection, grid, folder) for path in parameters.continuing.startmodel
+    ]
+    parameters = parameters.replace(startmodel=models)
+    for path in filter(None, models):
         StartModel(path, grid).close()
     return parameters

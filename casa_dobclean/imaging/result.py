@@ -13,6 +13,7 @@ from scipy import ndimage
 from casa_dobclean.casa.log import Finding
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.difmap import ModelComponent
 from casa_dobclean.core.endings import Cycle, Ending, merged_history
 from casa_dobclean.core.problem import State, image_noise
 from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
@@ -81,6 +82,12 @@ class Crosscheck:
     fluxes: tuple[float, float]  # Jy
 
 
+@dataclass(frozen=True)
+class FittedComponents:
+    components: tuple[ModelComponent, ...]  # from the core outwards, with offsets from the image's centre
+    chi2: float  # reduced, with the gains free
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     job: Job
@@ -92,6 +99,7 @@ class Result:
     gains: Mapping[str, Any] = field(default_factory=dict)  # what was fitted of the stations' gains
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
     sharp: Sharpness | None = None  # once .sharp is written
+    modelfit: FittedComponents | None = None
     crosscheck: Crosscheck | None = None
     outliers: tuple[Result, ...] = ()  # one for each of the job's
     findings: tuple[Finding, ...] = ()

@@ -13,7 +13,7 @@ from casa_dobclean.calibrate.schedule import baseline_range, checked_schedule
 from casa_dobclean.casa.images import is_table
 from casa_dobclean.casa.masks import is_region_text
 from casa_dobclean.casa.tools import casatools
-from casa_dobclean.core import units
+from casa_dobclean.core import difmap, units
 from casa_dobclean.core.parameters import SELECTIONS
 from casa_dobclean.errors import ParameterError
 
@@ -217,6 +217,21 @@ def _positive(value: Any) -> bool | str:
     return value if value == "auto" else bool(value)
 
 
+def _modelfit(value: Any) -> str | int:
+    if value in ("", None, 0) or value is True or str(value).lower() == "auto":
+        return "auto" if value else ""
+    if isinstance(value, int | float) or str(value).isdigit():
+        if float(value) not in range(1, MOST_FITTED + 1):
+            raise ValueError(f"give 'auto', a Difmap model, or from 1 to {MOST_FITTED} components")
+        return int(value)
+    path = _existing(value)
+    components = difmap.read_model(path) if Path(path).is_file() else []
+    if not 0 < len(components) <= MOST_FITTED or not any(any(each.is_free) for each in components):
+        raise ValueError(f"give a Difmap model of 1 to {MOST_FITTED} components. A CLEAN model can be a startmodel")
+    return path
+
+
+MOST_FITTED = 30
 FORMS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(SELECTIONS, _selection),
     "uvrange": lambda value: [units.respell_uvrange(text) for text in _selection(value)],
@@ -246,4 +261,5 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "totalflux": _flux,
     "solveuvrange": _solveuvrange,
     "sharpbeam": _beam,
+    "modelfit": _modelfit,
 }

@@ -52,6 +52,11 @@ def as_dictionary(result: Result) -> dict[str, Any]:
         returned["selfcal"] = dict(result.selfcal)
     if result.crosscheck:
         returned["crosscheck"] = {"difference": result.crosscheck.difference, "flux": list(result.crosscheck.fluxes)}
+    if result.modelfit:
+        returned["modelfit"] = {
+            "names": [each.name for each in result.modelfit.components],
+            "chi2": result.modelfit.chi2,
+        }
     if result.scales:
         returned["scales"] = list(result.scales)
     return returned

@@ -19,6 +19,7 @@ ERRORS = (MODEL_ERROR, SHARP_ERROR, SHARP_MASK)
 ON_REQUEST = {
     "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
     "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
+    "modelfit": (".modelfit.ecsv", ".modelfit.mod"),
     "uncertainty": (*ERRORS, ".sources.ecsv"), "crosscheck": (*ERRORS, ".sources.ecsv", *HALVES),
 }  # fmt: skip
 

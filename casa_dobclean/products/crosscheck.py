@@ -76,7 +76,7 @@ def _image_half(result: Result, parameters: Parameters, half: int, image: Callab
     def afresh(field: Parameters, imagename: str) -> Parameters:
         return dataclasses.replace(field, selection=selection).replace(
             imagename=imagename, overwrite=True, calcres=True, calcpsf=True, interactive=False, savemodel="none",
-            normtype="flatnoise", restoration=True,
+            normtype="flatnoise", restoration=True, modelfit="",
             niter=solver.niter or (0 if is_blank else -1), threshold=solver.threshold * math.sqrt(2),
             **dict.fromkeys(NOT_REPEATED, False),
         )  # fmt: skip

@@ -24,7 +24,7 @@ from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.outliers import with_field
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.products import catalogue, continuing, writing
+from casa_dobclean.products import catalogue, continuing, model_fit, writing
 from casa_dobclean.products.workspace import Workspace
 
 NEARLY_FULL = 2**20  # bytes
@@ -60,6 +60,7 @@ def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
     """The suffixes that the call will write; it is refused if something is in their way."""
     if parameters.outputs.crosscheck and not parameters.outputs.restoration:
         raise ParameterError.of("crosscheck", True, "this compares .sharp, which needs restoration=True")
+    model_fit.check(parameters)
     # An earlier import stays as it is, since the user may have worked on it.
     renew = parameters.continuing.overwrite or parameters.outputs.savemodel != "none"
     imports = [s for s in datasets.imported_suffixes(parameters).values() if renew or not workspace.product(s).exists()]

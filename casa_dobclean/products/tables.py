@@ -95,18 +95,18 @@ SOURCES_VERSION = 1  # readers go by name, so further columns keep it
 LIMIT = 3.0  # σ, of the upper limits on sizes
 
 
-def _with_error(name: str, unit: str, error_unit: str = "") -> tuple[Column, ...]:
+def with_error(name: str, unit: str, error_unit: str = "") -> tuple[Column, ...]:
     return (name, unit, "float64"), (f"{name}_error", error_unit or unit, "float64")
 
 
 SOURCE_COLUMNS: tuple[Column, ...] = (
     ("stokes", "", "string"), ("channel", "", "int64"), ("frequency", "Hz", "float64"),
-    *_with_error("flux", "Jy"), ("pb", "", "float64"),
-    *_with_error("ra", "deg", "arcsec"), *_with_error("dec", "deg", "arcsec"),
-    *_with_error("x", "pix"), *_with_error("y", "pix"), ("resolved", "", "bool"),
-    *_with_error("major", "arcsec"), ("major_limit", "arcsec", "float64"),
-    *_with_error("minor", "arcsec"), ("minor_limit", "arcsec", "float64"), *_with_error("angle", "deg"),
-    *_with_error("flux_pbcor", "Jy"),
+    *with_error("flux", "Jy"), ("pb", "", "float64"),
+    *with_error("ra", "deg", "arcsec"), *with_error("dec", "deg", "arcsec"),
+    *with_error("x", "pix"), *with_error("y", "pix"), ("resolved", "", "bool"),
+    *with_error("major", "arcsec"), ("major_limit", "arcsec", "float64"),
+    *with_error("minor", "arcsec"), ("minor_limit", "arcsec", "float64"), *with_error("angle", "deg"),
+    *with_error("flux_pbcor", "Jy"),
 )  # fmt: skip
 
 
@@ -129,7 +129,7 @@ def _rows(result: Result) -> Iterator[tuple[object, ...]]:
             yield (
                 *(grid.stokes[index[0]], index[1], grid.frequencies[index[1]], flux, flux_error, gain),
                 *(ra % 360, ra_error, dec, dec_error, x, x_error, y, y_error),
-                *_shape(source, axes),
+                *shape_columns(source, axes),
                 *(flux / (gain or math.nan), flux_error / (gain or math.nan)),
                 *[source.halves] * bool(result.crosscheck),
             )
@@ -144,7 +144,7 @@ def local_axes(grid: Grid, pixels: Array) -> Array:
     return np.asarray(np.einsum("nak,snk->nas", frames[:, :2], moved) * [[-1], [1]] / step)
 
 
-def _shape(source: MeasuredSource, local: Array) -> tuple[object, ...]:
+def shape_columns(source: MeasuredSource, local: Array) -> tuple[float, ...]:
     """From `resolved` to `angle_error`. The data measure squared sizes, so the errors are normal in those."""
     (a, b), (c, d) = local
     turn = np.array([[a * a, 2 * a * b, b * b], [a * c, a * d + b * c, b * d], [c * c, 2 * c * d, d * d]])

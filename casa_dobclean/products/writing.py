@@ -17,7 +17,7 @@ from casa_dobclean.dobclean.postprocessing import MEASURED, measured_share, spli
 from casa_dobclean.imaging import polarisation, restoring, sharp, uncertainty
 from casa_dobclean.imaging.posing import dictionary_of, uv_of
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.products import catalogue, tables
+from casa_dobclean.products import catalogue, model_fit, tables
 
 
 def write_scales(result: Result, images: Images) -> list[dict[str, Any]]:
@@ -43,6 +43,7 @@ def _describe(atom: Atom, dictionary: Dictionary, covered: float) -> dict[str, A
 def write_products(result: Result) -> Result:
     """Returns the result with the description of .sharp, the sources and .scales."""
     result = write_usual_products(result, with_errors=True)
+    result = model_fit.add_model_fit(result)
     job = result.job
     with job.images() as images:
         if job.parameters.outputs.addresidual:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.difmap import ModelComponent
 from casa_dobclean.core.endings import Cycle
 from casa_dobclean.core.samples import Samples
 
@@ -76,6 +77,7 @@ class ReportContent:
     facts: Mapping[str, str] = field(default_factory=dict)  # further rows for the summary table
     sharp: Sharp | None = None
     outliers: Sequence[tuple[Sky, Sharp | None]] = ()
+    components: Sequence[ModelComponent] = ()  # of `modelfit`
     gains: Gains | None = None
     rounds: Sequence[Mapping[str, str]] = ()  # a table row for each round of self-calibration
     spectrum: Spectrum | None = None

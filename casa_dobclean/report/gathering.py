@@ -45,6 +45,7 @@ def write(result: Result) -> None:
             sky=_sky(images, grid, index),
             sharp=_sharp(result, images, index),
             outliers=[_outlier(field) for field in sorted(result.outliers, key=lambda f: -abs(f.flux))[:MOST_OUTLIERS]],
+            components=result.modelfit.components if result.modelfit else (),
             samples=samples,
             ring_radii=[1 / (width * pixel) for width in dictionary_of(job, images, index).widths],
             cycles=result.history,

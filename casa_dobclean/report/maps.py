@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import ANGLES, Beam, suitable
+from casa_dobclean.core.difmap import ModelComponent
 from casa_dobclean.report.content import Errors, Polarisation, Sharp, Sky
 
 BASELINES = (("λ", 1.0), ("kλ", 1e3), ("Mλ", 1e6), ("Gλ", 1e9))
@@ -30,6 +32,21 @@ def sharp_map(sky: Sky, sharp: Sharp, cutout: Cutout, image: Array | None = None
     chart, image = Chart(replace(sky, beam=sharp.beam), cutout), sharp.image if image is None else image
     chart.paint(image, *colours(sharp.image[cutout], False, KNEE * sharp.faintest), "Jy/beam")
     chart.outline(image, contour_levels(float(abs(sharp.image).max()), sharp.faintest), "white")
+    return chart.figure
+
+
+def components_map(sky: Sky, sharp: Sharp | None, components: Sequence[ModelComponent], cutout: Cutout) -> Figure:
+    """The sharp image, or else the model, under each component's half maximum and name."""
+    chart = Chart(replace(sky, beam=sharp.beam) if sharp else sky, cutout)
+    image, unit = (sharp.image, "Jy/beam") if sharp else (sky.model, "Jy/pixel")
+    chart.paint(image, *colours(image[cutout], False, KNEE * sharp.faintest if sharp else model_knee(sky)), unit)
+    for each in components:
+        place, shape = (each.east / chart.unit, each.north / chart.unit), each.shape
+        ellipse = Ellipse(place, shape.minor / chart.unit, shape.major / chart.unit, angle=-math.degrees(shape.angle))
+        ellipse.set(fill=False, edgecolor="#4dd0e1", linewidth=1.0)
+        chart.axes.add_artist(ellipse)
+        chart.axes.plot(*place, "+", color="#4dd0e1", markersize=5)
+        chart.axes.annotate(each.name, place, (14, 0), textcoords="offset points", color="#4dd0e1", fontsize=10)
     return chart.figure
 
 
@@ -178,13 +195,13 @@ class Chart:
         self.figure = Figure(figsize=(6.4, 5.2), layout="compressed")
         self.axes, self._sky, self._cutout = self.figure.add_subplot(), sky, cutout
         edges = offsets(sky.model, sky.cell, cutout)
-        name, self._unit = suitable(ANGLES, abs(edges[3] - edges[2]) / 2)
-        left, right, bottom, top = (edge / self._unit for edge in edges)
+        name, self.unit = suitable(ANGLES, abs(edges[3] - edges[2]) / 2)
+        left, right, bottom, top = (edge / self.unit for edge in edges)
         self._extent = left, right, bottom, top
         self.axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         self.axes.set(xlabel=f"Relative right ascension ({name})", ylabel=f"Relative declination ({name})")
         if sky.beam:
-            draw_beam(self.axes, sky.beam, self._unit)
+            draw_beam(self.axes, sky.beam, self.unit)
 
     def shown(self, image: Array) -> Array:
         return shrink(image[self._cutout]).T
@@ -192,7 +209,7 @@ class Chart:
     def place(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Where pixels lie on the axes."""
         (nx, ny), cell = self._sky.model.shape, self._sky.cell
-        return (nx // 2 - x) * cell[0] / self._unit, (y - ny // 2) * cell[1] / self._unit
+        return (nx // 2 - x) * cell[0] / self.unit, (y - ny // 2) * cell[1] / self.unit
 
     def paint(self, image: Array, colour_map: str | Colormap, norm: Normalize, unit: str = "") -> None:
         """With a colour bar if `unit` is given. NaN is transparent."""

@@ -135,6 +135,9 @@ def image_panels(result: ReportContent) -> Iterator[Panel]:
             "Grey where a pixel is under three times its error. Rings mark compact sources above five times theirs."
         )
         yield Panel("significance", caption, maps.significance(sky, result.sharp, result.errors, cutout))
+    if result.components:
+        figure = maps.components_map(sky, result.sharp, result.components, cutout)
+        yield Panel("modelfit", "The model fit's components, each drawn at half its maximum.", figure)
     if result.polarisation:
         caption = "Polarised intensity. Ticks show the electric vector where it is detected"
         caption += "; contours, total intensity." if result.polarisation.has_intensity else "."

@@ -10,7 +10,9 @@ from astropy.io import fits
 from peers import JET, plane
 from simulation import ALMA, VLA, Source, frequencies, simulate
 
+from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.tools import casatools, closing
+from casa_dobclean.core.units import ARCSEC
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -32,7 +34,7 @@ def test_vlba_continuum(jet, capsys):
 def test_vla_polarisation():
     simulate("galaxy.ms", [Source(1.0, east=20, quv=(0.03, -0.04, 0))], replace(VLA, correlations="RR RL LR LL"))
     run_example("VLA polarisation")
-    assert plane("galaxy.polarised").max() == pytest.approx(0.05, rel=0.03)
+    assert plane("galaxy.sharp.poli").max() == pytest.approx(0.05, rel=0.03)
 
 
 def test_vla_wide_band():
@@ -42,7 +44,7 @@ def test_vla_wide_band():
     simulate("lband.ms", [lobe, core], setup)
     run_example("A wide-band VLA field")
     assert plane("field.model.tt0").sum() == pytest.approx(1.3, rel=0.03)
-    for product in ("field.alpha", "field.model.alpha"):
+    for product in ("field.alpha", "field.model.alpha", "field.sharp.alpha"):
         assert plane(product)[[38, 48], [48, 33]] == pytest.approx([-0.8, 0.2], abs=0.07)
 
 
@@ -59,7 +61,10 @@ def test_alma_cube():
     simulate("disk.ms", [Source(1.0, major=3, spectrum=np.exp(-0.5 * (velocity / 1.5) ** 2))], setup)
     run_example("An ALMA cube")
     # On a line this narrow, CASA's linear interpolation adds 4.5% to the integral, in tclean's model as well.
-    assert plane("disk.moment0").sum() == pytest.approx(1.045 * 1.5 * np.sqrt(2 * np.pi), rel=0.02)
+    with Images("disk") as images:
+        area = images.beams(".sharp")[0, 0].area((0.4 * ARCSEC,) * 2)
+    assert plane("disk.moment1")[32, 32] == pytest.approx(0, abs=0.1)
+    assert plane("disk.moment0").sum() / area == pytest.approx(1.045 * 1.5 * np.sqrt(2 * np.pi), rel=0.02)
 
 
 def test_links_between_pages():
