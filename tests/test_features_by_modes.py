@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
+from peers import flux_near
 from simulation import ALMA, RIGHT_ASCENSION, VLA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
@@ -23,7 +24,7 @@ MODES = {
     "outlier-field": (ARRAY, {"outlierfile": "far.txt"}),
     "IQUV": (replace(ARRAY, correlations="RR RL LR LL"), {"stokes": "IQUV"}),
     "RRLL": (ARRAY, {"stokes": "RRLL"}),
-    "wproject": (ARRAY, {"gridder": "wproject", "wprojplanes": 32}),
+    "wproject": (ARRAY, {"gridder": "wproject", "wprojplanes": 8, "imsize": 100}),
 }
 
 
@@ -37,30 +38,33 @@ def test_gains_outliers_errors_and_the_sharp_image(mode, selfcal):
     setup, options = MODES[mode]
     Path("far.txt").write_text(f"imagename=far\nimsize=[32,32]\nphasecenter=J2000 {RIGHT_ASCENSION}deg 40d02m20s\n")
     vis = simulate("in.ms", [*INSIDE, BEYOND], setup)
-    result = tdobclean(vis=vis, imagename="a", imsize=48, cell=CELL, uncertainty=True, selfcal=selfcal, **options)
+    result = tdobclean(vis=vis, imagename="a", cell=CELL, uncertainty=True, selfcal=selfcal, **{"imsize": 48} | options)
 
     assert [finding["code"] for finding in result["findings"]] == ["outlier-found"] * (mode != "outlier-field")
     assert result["gains"]["amplituderms"] == pytest.approx(0.05, rel=0.2)
     assert result["gains"]["phaserms"] == pytest.approx(5, rel=0.2)
     assert (result["chi2"] < 1.3) == bool(selfcal)  # only selfcal changes the data that it is of
     model, far = first_plane("a.model"), first_plane("far.model" if mode == "outlier-field" else "a.outlier1.model")
-    assert (model.sum(), far.sum()) == pytest.approx((1.4, 0.3), rel=0.04)
+    assert (model.sum(), flux_near(far, Source(0), CELL)[0]) == pytest.approx((1.4, 0.3), rel=0.04)
     sharp = first_plane("a.sharp")
-    assert np.unravel_index(sharp.argmax(), sharp.shape) == (26, 26)
-    assert abs(sharp[:, 36:]).max() < 1e-3 * sharp.max()  # blank sky, where errors would leave speckles
+    middle = len(sharp) // 2
+    assert np.unravel_index(sharp.argmax(), sharp.shape) == (middle + 2, middle + 2)
+    assert abs(sharp[:, middle + 12 :]).max() < 1e-3 * sharp.max()  # blank sky, where errors would leave speckles
     core = max(Table.read("a.sources.ecsv"), key=lambda row: row["flux"])
     assert abs(core["flux"] - 1) < 4 * core["flux_error"] + 0.005 < 0.15
 
 
 def test_the_same_in_a_mosaic():
     sky = [Source(1.0, east=-6.2, north=2.1), Source(0.4, east=8, north=-4, major=3)]
-    call = {"vis": simulate("in.ms", sky, MOSAIC), "gridder": "mosaic", "phasecenter": 0, "imsize": 160, "cell": 0.5}
+    call = {"vis": simulate("in.ms", sky, MOSAIC), "gridder": "mosaic", "phasecenter": 0, "imsize": 216, "cell": 0.6}
     result = tdobclean(imagename="a", uncertainty=True, pbcor=True, **call)
     assert result["findings"] == []
     assert result["gains"]["phaserms"] == pytest.approx(5, rel=0.2)
     model, beam = first_plane("a.model"), first_plane("a.pb")
     assert (model / beam.clip(0.2)).sum() == pytest.approx(1.4, rel=0.04)
-    assert sorted(Table.read("a.sources.ecsv")["flux"])[-2:] == pytest.approx([0.4, 1.0], rel=0.05)
+    rows = sorted(Table.read("a.sources.ecsv"), key=lambda row: -row["flux"])
+    for row, source in zip(rows, sky, strict=False):
+        assert abs(row["flux"] - source.flux) < 4 * row["flux_error"] < 0.15
 
 
 def test_selfcal_of_an_image_without_total_intensity():

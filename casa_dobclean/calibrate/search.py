@@ -123,7 +123,7 @@ class JointFit:
     shift: Array  # (east, north) in fringes, which puts the sky in its place
     has_position: bool  # whether the phases as given fixed that place
     floor: float  # the share of the signal that neither the sky nor the gains explain
-    rival: float  # how far the most different sky that fits as well differs, as `small_maps.difference`
+    rival: float  # how far the most different sky that fits as well differs, as `difference`
     site_limit: float  # wavelengths; if not 0, shorter baselines see flux that the sky lacks
     site_flux: float  # Jy, all that they see
 
@@ -236,6 +236,8 @@ def _judged(starts: list[Estimate]) -> tuple[Estimate, float]:
     fits = [descend(first.likelihood.at(sky, first), 15, enough=1) for sky in (first.sky, *skies[1:])]
     best, *rivals = sorted(fits, key=_doubt)
     equals = [fit for fit in rivals if _doubt(fit) < _doubt(best) + EQUALLY_GOOD * max(best.misfit, 1)]
+    # The prior's widths are guesses, and each measured number's share of the evidence is in doubt by about 1.
+    equals += [fit for fit in starts if _doubt(fit) < _doubt(starts[0]) + starts[0].measured and fit.misfit < POOR]
     if max(fit.measured for fit in starts) < FEWEST_MEASURED:
         equals += [fit for fit in starts if fit.chi2 < starts[0].chi2 + EQUALLY_GOOD]
     return best, max((difference(best.sky, fit.sky) for fit in equals), default=0.0)

@@ -23,7 +23,7 @@ from casa_dobclean.core.samples import Samples
 WORTHWHILE = 3.0  # times what chance would let the gains save
 USELESS_PHASES = 0.7  # radians rms
 INCOHERENT = 0.1  # of the signal's power: gains that leave so much have not found the phases
-SAFE_ERRORS = ((7, 10), (0.2, 0.5))  # for so many stations at a time, the rms of ln(gain) that hides no other image
+SAFE_ERRORS = ((5, 7, 10), (0.12, 0.2, 0.5))  # by stations at a time: the rms ln(gain) that hides no other image
 MOSTLY, FEW = 0.5, 0.02  # of χ², and of the rows that hold it
 TESTED_SECONDS = (60.0, 600.0, 3600.0, math.inf)
 WORTH_WEIGHING = 0.1  # of χ², that new weights must take away

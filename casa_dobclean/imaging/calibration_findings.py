@@ -92,7 +92,7 @@ def _tell_selfcal(rounds: Rounds, has_changed: bool) -> None:
             "Self-calibration lost the absolute position, and put the source at the image's centre. "
             "A startmodel at the right position keeps it",
         )
-    if has_changed and origin.rival >= DIFFERENT:
+    if origin.rival >= DIFFERENT:
         log.warn(
             "image-undecided",
             f"The data do not decide the image: self-calibration from several starts ended on images that differ "

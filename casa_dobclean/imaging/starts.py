@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from casa_dobclean.calibrate.schedule import AUTO, POINT
@@ -9,6 +11,7 @@ from casa_dobclean.imaging.joint_start import is_vlbi, joint_fit
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name
 
 JOINT = "joint fit"
+FEW_STATIONS = 7  # at a time: with fewer, some image fits almost any phases that are steady
 AS_GOOD = 1.15  # times χ²: the joint fit has far fewer parameters than an image
 FIRST_COMPONENTS = (2, 3, 5, 8, 12, 20)  # from a point: a free model would take on the point's own errors
 CLOSE_FIT = 0.05  # the share of the signal that a joint fit may leave and still be the source
@@ -46,11 +49,15 @@ def _from_point(rounds: Rounds, is_automatic: bool) -> None:
 def _search_if_useless(rounds: Rounds) -> None:
     """Among few stations a false image can fit useless phases, and no step from it leads to the true one."""
     job, given = rounds.job, rounds.update((AUTO, AUTO), Origin())
-    if not (given.are_useless or given.is_in_doubt) and rounds.last.diagnostics.result.flux:
+    is_sound = not (given.are_useless or given.is_in_doubt) and bool(rounds.last.diagnostics.result.flux)
+    if is_sound and not (is_vlbi(job.profile) and given.stations < FEW_STATIONS):
         return
     stokes = job.parameters.geometry.stokes
     found = joint_fit(job.parameters.replace(stokes="pseudoI" if stokes == "I" else stokes), job.profile, job.grid)
     if found is None:
+        return
+    if is_sound and (found.has_position or not found.is_decided):  # it bears out the phases, or has none better
+        rounds.best = replace(rounds.last, origin=Origin(rival=0.0 if found.has_position else found.rival))
         return
     origin = Origin(found.has_position, found.rival, found.site_limit, found.site_flux)
     sky = found.image(job.grid.shape, np.multiply(job.grid.cell, (-1, 1)))
