@@ -22,7 +22,7 @@ from casa_dobclean.core.samples import Samples
 
 WORTHWHILE = 3.0  # times what chance would let the gains save
 USELESS_PHASES = 0.7  # radians rms
-INCOHERENT = 0.1  # of the signal's power: gains that leave so much have not found the phases
+INCOHERENT = 0.1  # of the signal's power: gains that leave so much have found only part of the phases
 SAFE_ERRORS = ((5, 7, 10), (0.12, 0.2, 0.5))  # by stations at a time: the rms ln(gain) that hides no other image
 MOSTLY, FEW = 0.5, 0.02  # of χ², and of the rows that hold it
 TESTED_SECONDS = (60.0, 600.0, 3600.0, math.inf)
@@ -63,7 +63,7 @@ class Update:
     @property
     def are_useless(self) -> bool:
         """Whether the phases were too far off for an image of the data as given to be any guide."""
-        return self.phase_rms > USELESS_PHASES or (bool(self.parameters) and self.unexplained > INCOHERENT)
+        return self.phase_rms > USELESS_PHASES / (2 if self.unexplained > INCOHERENT else 1)
 
     @property
     def is_in_doubt(self) -> bool:

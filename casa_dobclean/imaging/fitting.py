@@ -19,6 +19,7 @@ from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
 
 MOST_ROUNDS = 12
+PROGRESS = 0.05  # the fall in χ² that earns another round
 CUT_SHORT = (Ending.USER, Ending.NITER, Ending.NMAJOR, Ending.EMPTY_MASK)  # gains would take up what is left
 
 
@@ -48,10 +49,12 @@ def _until_settled(rounds: Rounds) -> None:
     for _ in range(MOST_ROUNDS):
         while rounds.add_outliers():
             pass
-        new = _next_calibration(rounds)
-        if new is None or not rounds.fit(step_name(new), new, rounds.last.origin, must_beat=rounds.last.is_whole):
+        last, new = rounds.last, _next_calibration(rounds)
+        if new is None or not rounds.fit(step_name(new), new, last.origin, must_beat=last.is_whole):
             return
         saved_rounds.save(rounds)
+        if last.is_whole and last.step != AS_GIVEN and rounds.last.score > (1 - PROGRESS) * last.score:
+            return
 
 
 def _next_calibration(rounds: Rounds) -> Update | None:
