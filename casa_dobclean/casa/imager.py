@@ -188,7 +188,7 @@ def _define(imager: Any, setup: Setup, prefix: str, grid: Grid | None) -> None:
         image["obslocation_rec"] = observatory(grid, setup.selection.vis[0])  # for the parallax of a moving target
         if grid.record["spectral2"]["system"] in ("Undefined", "REST"):
             image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
-    gridding = setup.named(*GRID_OPTIONS)
+    gridding = setup.named(*GRID_OPTIONS) | ({"padding": grid.padding} if grid and grid.padding != Grid.padding else {})
     imager.defineimage(
         image,
         gridding

@@ -1,14 +1,14 @@
 """The PSF at twice the image's size, which holds the response of any pixel at any other.
 
-An image's own PSF, from that of twice its size, which saves a pass over the data.
-
-CASA grids on a padded field of L pixels a side, into which the sky beyond it is folded:
+The image's own PSF can be folded from it, which saves a pass over the data. CASA grids on a padded field of L
+pixels a side, into which the sky beyond it is folded:
 psf[x] = Σ wide[x + kL] C(x + kL) / C(x), where C is the transform of the gridding kernel.
 """
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +116,8 @@ def remove_images(prefix: str) -> None:
             remove(path)
 
 
+# With tclean's padding, a point in a corner has an alias whose sidelobes are up to 1% of a sparse array's PSF.
+PROBE_PADDING = 1.5
 PROBE_FLUX = 1e10  # Jy: beside it the sky is lost in rounding, so the residual is the probe's response alone
 
 
@@ -130,6 +132,8 @@ class ProbedPsf:
         self._images, self._shape = Images(images.path(".probe")), grid.shape
         self._last: tuple[int, Array] | None = None
         plain, grid = as_one_convolution(setup, grid)
+        if setup.geometry.is_cube:  # continuum is probed for the samples that tclean's padding drops
+            grid, is_block = dataclasses.replace(grid, padding=PROBE_PADDING), True
         imager = open_imager(plain, self._images.prefix, grid, gridder_input, is_block)
         with contextlib.closing(imager), self._images:
             self._start_probing(imager, images if plain == setup else None)

@@ -62,6 +62,7 @@ class Grid:
     channel_width: float  # Hz, positive
     data_frame: str = "Undefined"  # the spectral frame of the visibilities
     selects_in_data_frame: bool = False  # in LSRK, as is usual, neighbours would drift into the selected channels
+    padding: float = 1.2  # the side of the field that CASA transforms, over the image's; as in tclean
 
     @property
     def spectral_frame(self) -> str:
