@@ -21,7 +21,7 @@ def suitable(units: tuple[tuple[str, float], ...], value: float) -> tuple[str, f
 
 
 def angle_text(radians: float) -> str:
-    name, size = suitable(ANGLES, 20 * radians if radians < ARCSEC else radians)
+    name, size = suitable(ANGLES, 20 * radians if radians < 2 * ARCSEC else radians)
     return f"{radians / size:.3g} {name}"
 
 

@@ -30,7 +30,7 @@ class Sky:
 class Sharp:
     image: Array  # Jy/beam
     beam: Beam
-    faintest: float  # Jy/beam: the brightness that would give as much as the noise in the fitted beam
+    faintest: float  # Jy/beam: the noise, if it were as even over the uv plane as it is within the fitted beam
     error: float  # estimated, over its rms
     halves: Sequence[Array] = ()  # the same from each half of the data
 

@@ -70,7 +70,7 @@ def _sharp(result: Result, images: Images, index: Index) -> Sharp | None:
     plane, cell = result.planes[index], result.job.grid.cell
     if not result.sharp or plane.is_empty:
         return None
-    faintest = (plane.noise or plane.rms) * result.sharp.beam.area(cell) / images.beam(index).area(cell)
+    faintest = (plane.noise or plane.rms) * math.sqrt(result.sharp.beam.area(cell) / images.beam(index).area(cell))
     halves = [_read(images, suffix, index) for suffix in HALVES if images.exists(suffix)]
     return Sharp(_read(images, ".sharp", index), result.sharp.beam, faintest, result.sharp.error, halves)
 

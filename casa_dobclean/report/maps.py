@@ -77,7 +77,7 @@ def polarisation(sky: Sky, sharp: Sharp | None, linear: Polarisation, cutout: Cu
     area, noise = beam_area(sky), noise_of(sky.residual)
     if sharp and linear.sharp is not None:
         chart, total, vectors = Chart(replace(sky, beam=sharp.beam), cutout), sharp.image, linear.sharp
-        share, noise = sharp.beam.area(sky.cell) / area, sharp.faintest
+        share, noise = math.sqrt(sharp.beam.area(sky.cell) / area), sharp.faintest
     else:
         chart, share = Chart(sky, cutout), 1.0
         total, vectors = under_beam(sky.model, area), under_beam(linear.model, area)

@@ -69,21 +69,28 @@ class Posterior:
         self._instrument = Instrument(plane, coverage)
         self._rows, self._positive, self._drawn_to = state.components, positive, state.drawn_to or math.inf
         self._is_live = np.arange(len(self._rows)) < len(self._rows) - state.sketched
+        if (
+            state.has_pixels and not state.sketched
+        ):  # as after a joint fit of planes, which leaves only points as they were
+            self._is_live &= are_points(self._rows, self._instrument.beam_variance)
         self._binned: dict[int, Coverage] = {}
 
     def variance(self, beam: Array | None = None) -> Array:
         """[x, y] in Jy²/pixel², of the model or of the sky under a `beam`'s covariance in pixels²."""
-        # Blank sky could hide emission at the level of the noise.
+        # Blank sky could hide emission at the level of the noise, which is brighter the smaller the beam.
         variance = self._faintest**2 / (1 + (self._height / self._faintest) ** 2)
+        variance *= 1 if beam is None else max(self._beam**2 / math.sqrt(np.linalg.det(beam)), 1)
         if beam is None:  # pixels can hold a point between them only by ringing, which is not in the sky
             live = self._rows[self._is_live]
             variance += (self._drawn(live) - drawn(live, self._instrument, True, math.inf)) ** 2
         for box, diffuse in self._diffuse:
             variance[box] += diffuse.variance(beam)
-        for group in self._gaussians + self._halos:
-            box = self._around(group.rows, beam)
-            corner = np.array([0, box[0].start, box[1].start, 0, 0, 0])
-            variance[box] += pixel_variance(group.rows - corner, group.changes, variance[box].shape, beam)
+        # The noise is in both a halo's errors and the rest, so the larger counts.
+        for combine, groups in ((np.add, self._gaussians), (np.maximum, self._halos)):
+            for group in groups:
+                box = self._around(group.rows, beam)
+                rows = group.rows - np.array([0, box[0].start, box[1].start, 0, 0, 0])
+                variance[box] = combine(variance[box], pixel_variance(rows, group.changes, variance[box].shape, beam))
         return np.asarray(variance * self._valid)
 
     def error_sums(self, beam: Array) -> Array:
