@@ -9,6 +9,7 @@ from toy import Observation, annuli, gaussian
 
 from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
+from casa_dobclean.deconvolve.gaussians.stamps import Canvas
 from casa_dobclean.deconvolve.minor import minor_cycle
 from casa_dobclean.deconvolve.uncertainty.gaussians import deviations
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
@@ -131,3 +132,13 @@ def test_peaks_are_separate_sources_if_the_pass_between_them_is_low(apart, faint
     height = gaussian((40, 20), 1, 10, 10, 2) + gaussian((40, 20), faint, 10 + apart, 10, 2 if faint == 1 else 1)
     labels = separate(height, np.ones(height.shape, bool), 1e-5)
     assert (labels.min(), labels.max()) == (1, count)
+
+
+def test_a_point_on_a_wide_negative_bowl_is_measured():
+    rows = np.array([[1.0, 24, 24, 0.1, 0, 0.1], [-0.08, 24, 24, 9, 0, 9]])  # their second moments add up to under zero
+    model = Canvas((slice(0, 48),) * 2, 0.2).draw(rows).astype(float)
+    (source,) = sources_of(Observation(model, UV).plane(model), Settings(positive=False), State(rows, drawn_to=NOISE))[
+        :1
+    ]
+    assert source.values[0] == pytest.approx(0.92, abs=0.08)
+    assert not source.is_resolved

@@ -28,6 +28,7 @@ from casa_dobclean.deconvolve.uncertainty.sources import (
     merged_covariance,
     of_pixels,
     separate,
+    with_a_shape,
 )
 
 _BLUR = 0.6  # beam σ: points more than a beam and a quarter apart are separate sources
@@ -175,7 +176,7 @@ class Posterior:
 
     def _left_over(self, source: Array) -> float:
         """The share of flux that the residual would add to a source with a halo, in one Newton step."""
-        rows = source * np.array([np.ones(6), _HALO])
+        rows = with_a_shape(source) * np.array([np.ones(6), _HALO])
         pairs = (rows[:, None, MOMENTS] + rows[:, MOMENTS]).reshape(4, 3) / 2
         curvature = self._instrument.visible(pairs).reshape(2, 2) + np.diag(
             (self._noise_level / (OPEN * rows[:, FLUX])) ** 2

@@ -83,6 +83,12 @@ def merged(rows: Array) -> Array:
     return np.concatenate([[flux], centre, spread])
 
 
+def with_a_shape(row: Array) -> Array:
+    """With no negative variance, which Gaussians of both signs can add up to."""
+    variances, axes = np.linalg.eigh(row[[3, 4, 4, 5]].reshape(2, 2))
+    return np.concatenate([row[:3], (axes * variances.clip(0) @ axes.T).ravel()[[0, 1, 3]]])
+
+
 def of_pixels(x: Array, y: Array, values: Array) -> Array:
     """The same for pixels. Where they have both signs, the place and the shape are those of the prevailing one."""
     flux = values.sum()
@@ -110,7 +116,7 @@ def merged_covariance(rows: Array, changes: Array, whole: Array) -> Array:
 
 def share_held(source: MeasuredSource, blur: Array, part: Array, whole: Array) -> float:
     """What the image `part` has of `whole` under the source's Gaussian, widened by the covariance `blur`."""
-    _, x, y, xx, xy, yy = source.values
+    _, x, y, xx, xy, yy = with_a_shape(source.values)
     covariance = np.array([[xx, xy], [xy, yy]]) + blur
     reach = 3 * np.sqrt(covariance.diagonal())
     low, high = (np.clip(np.ceil([x, y] + side * reach), 0, whole.shape).astype(int) for side in (-1, 1))
