@@ -17,7 +17,7 @@ import numpy as np
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Band
-from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS
+from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS, decay
 from casa_dobclean.deconvolve.priors import DIFFUSE, GAUSSIANS, PEDESTAL
 
 _WORST_CALIBRATION = 0.3  # a band's scatter beyond this share of the model's own signal there is emission
@@ -84,8 +84,7 @@ class Noise:
 
     def _met(self, rows: Array, by_band: Array) -> Array:
         """The mean of `by_band`, in the mix that the shape of each of `rows` sees."""
-        kx, ky = 2 * np.pi * self.centres
-        exponent = rows[:, MOMENTS] @ np.array([kx * kx, 2 * kx * ky, ky * ky])
+        exponent = 2 * decay(rows[:, MOMENTS], self.centres)
         share = self.weights * np.exp(exponent.min(axis=1, keepdims=True) - exponent)
         return np.asarray(share @ by_band / share.sum(axis=1))
 

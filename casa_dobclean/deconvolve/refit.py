@@ -210,7 +210,7 @@ def _corrected(solution: Solution, field: DiffuseFit, sky: Array) -> Solution:
     return replace(solution, residual=field.residual, saved=saved, freedom=field.freedom, correction=change)
 
 
-_MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
+MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
 _FEW_CELLS = 120  # independent uv cells: about as many numbers as twenty Gaussians have
 _OVERFITTED = 2.0  # errors over the noise that a fit assumed; up to this, hardly any false emission gets in
 _NO_LOSS = 0.95  # of the flux: two fits to the same data differ by about this much
@@ -329,7 +329,7 @@ class _Cycle:
             touched_up=fit.correction is not None,
             start_flux=self._earlier.start_flux,
         )
-        stop = fit.stop or (Ending.STALLED if state.cycles >= _MOST_CYCLES else None)
+        stop = fit.stop or (Ending.STALLED if state.cycles >= MOST_CYCLES else None)
         noise = image_noise(fit.residual, self._plane.valid)
         return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit, left_out_misfit)
 

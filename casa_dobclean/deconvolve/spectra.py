@@ -21,8 +21,8 @@ from casa_dobclean.core.endings import Ending
 from casa_dobclean.core.execution import fft_workers
 from casa_dobclean.core.problem import Hessian, Plane, Problem, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.flux import total_flux
-from casa_dobclean.deconvolve.gradients import solve
 from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.solvers import conjugate_gradients
 from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.operators.hessian import PsfHessian, VaryingHessian
 
@@ -64,7 +64,7 @@ def likeliest(residual: Array, freedoms: Sequence[Basis], hessian: Hessian, nois
         return hessian(np.sum([each.mix * each.smooth(part) for each, part in zip(freedoms, white, strict=True)], 0))
 
     slope = pulled(residual := residual.astype(np.float32))
-    white = solve(lambda w: w + pulled(seen(w)), slope, np.zeros_like(slope), MOST_STEPS, _is_settled)
+    white = conjugate_gradients(lambda w: w + pulled(seen(w)), slope, MOST_STEPS, is_settled=_is_settled)
     return [each.smooth(part) for each, part in zip(freedoms, white, strict=True)], residual - seen(white)
 
 

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, linalg, ndimage, optimize
+from scipy import fft, ndimage
 
 from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import to_pixels, widened
@@ -17,6 +17,7 @@ from casa_dobclean.casa.psf import BETWEEN_FRAMES, order_psfs, psf_stokes, remov
 from casa_dobclean.casa.subsets import PointingRows, on_subsets, split_by_pointing
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Setup
+from casa_dobclean.deconvolve.solvers import non_negative
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.operators.hessian import Pointing
 
@@ -174,5 +175,4 @@ def _shares(pointings: list[Pointing], weight: Array) -> Array:
                 normal[row, column] = normal[column, row] = np.einsum("xy,xy", sheet[window], other)
         sheet[own] = 0
     overlap = np.array([np.einsum("xy,xy", weight[window], square) for window, square in squares])
-    root = linalg.cholesky(normal + 1e-6 * normal.max() * np.eye(len(normal)))  # pointings may nearly coincide
-    return np.asarray(optimize.nnls(root, linalg.solve_triangular(root, overlap, trans="T"))[0])
+    return non_negative(normal / normal.max(), overlap / normal.max())

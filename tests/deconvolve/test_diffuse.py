@@ -11,8 +11,9 @@ from casa_dobclean.core.endings import Ending
 from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve import refit
 from casa_dobclean.deconvolve.diffuse.annealing import boxes_around
-from casa_dobclean.deconvolve.diffuse.prior import Levels, Smoothness, descend, smooth_weights
+from casa_dobclean.deconvolve.diffuse.prior import Levels, Smoothness, smooth_weights
 from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.solvers import conjugate_gradients
 from casa_dobclean.operators.hessian import Convolver, VaryingHessian
 
 SHAPE = (80, 72)
@@ -40,7 +41,7 @@ def test_the_preconditioned_steps_reach_the_direct_solution():
     matrix = np.array([curvature(unit.reshape(shape)).ravel() for unit in np.eye(seen.size, dtype=np.float32)])
     best = slope.ravel() @ np.linalg.solve(matrix.astype(float), slope.ravel())
     levels = Levels(seen, smoothness.power, smooth_weights(psf, shape, 4.0), 0.0)
-    eased, plain = (np.vdot(slope, descend(curvature, slope, ease, None, 25)) for ease in (levels, np.copy))
+    eased, plain = (np.vdot(slope, conjugate_gradients(curvature, slope, 25, ease)) for ease in (levels, np.copy))
     assert eased == pytest.approx(best, rel=1e-3)
     assert best - plain > 10 * abs(best - eased)
 
@@ -143,7 +144,7 @@ def test_a_start_model_keeps_the_flux_that_the_array_cannot_see():
 
 
 def test_a_cap_on_the_cycles_is_not_convergence(monkeypatch):
-    monkeypatch.setattr(refit, "_MOST_CYCLES", 1)
+    monkeypatch.setattr(refit, "MOST_CYCLES", 1)
     plane = Observation(NEBULA, UV, 0.002).plane(0 * NEBULA)
     assert minor_cycle(plane, Settings(psf_error=0.7), State()).stop is Ending.STALLED
 

@@ -17,6 +17,7 @@ from casa_dobclean.deconvolve.gaussians.patch import misfit_fall
 from casa_dobclean.deconvolve.gaussians.proposals import best_pixels
 from casa_dobclean.deconvolve.gaussians.shapes import halved, moments_from_axes, moved, principal_axes
 from casa_dobclean.deconvolve.gaussians.stamps import Canvas, gradient
+from casa_dobclean.deconvolve.solvers import non_negative
 from casa_dobclean.dobclean.dictionary import build_dictionary
 from casa_dobclean.operators.hessian import Convolver, LocalConvolver
 
@@ -151,10 +152,10 @@ def test_matching_pixels_uses_the_emission_around_a_point():
     assert after < before / 10
 
 
-def test_block_pivoting_agrees_with_scipy():
+def test_the_non_negative_solution_is_that_of_the_least_squares():
     random = np.random.default_rng(4)
     matrix, data = random.normal(size=(60, 30)), random.normal(size=60)
-    found = drawing._non_negative_solution(matrix.T @ matrix, matrix.T @ data, np.ones(30))
+    found = non_negative(matrix.T @ matrix, matrix.T @ data)
     np.testing.assert_allclose(found, optimize.nnls(matrix, data)[0], atol=1e-9)
 
 

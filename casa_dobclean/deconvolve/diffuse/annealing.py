@@ -14,20 +14,13 @@ import numpy as np
 from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.deconvolve.diffuse.prior import (
-    WALL,
-    Levels,
-    Operator,
-    Smoothness,
-    descend,
-    dot,
-    smooth_weights,
-)
+from casa_dobclean.deconvolve.diffuse.prior import Levels, Smoothness, smooth_weights
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import misfit_fall
 from casa_dobclean.deconvolve.gaussians.stamps import Box
 from casa_dobclean.deconvolve.priors import DIFFUSE
+from casa_dobclean.deconvolve.solvers import WALL, Operator, conjugate_gradients, dot
 
 _MARGIN = 3.0, 0.2  # fringes, and more as a share of the island's size: room for the faint edges to grow
 _OVERHEAD = 150**2  # pixels that cost as much as one more box does
@@ -168,7 +161,9 @@ class Region:
         pull = residual / noise - price / 2 * (1 if self._positive else np.sign(self.sky))
         slope = seen * pull - smoothness.stiffened((at.latent - at.mean) / self._strength)
         room = (1 - _LEAST_KEPT) * self.sky / envelope if self._positive else None
-        change = descend(lambda t: smoothness.stiffened(t) + seen * self._dirty(seen * t), slope, levels, room, _STEPS)
+        change = conjugate_gradients(
+            lambda t: smoothness.stiffened(t) + seen * self._dirty(seen * t), slope, _STEPS, levels, room
+        )
         self._aim = envelope * change
 
     def trial(self, share: float) -> tuple[Array, float]:

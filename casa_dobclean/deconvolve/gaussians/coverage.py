@@ -2,10 +2,8 @@
 
 The misfit and its slope always come from the residual image, so an error here costs steps, not accuracy.
 
-Visibilities of Gaussians at the points of a coverage, and the products of their derivatives.
-
-V = flux × exp(−2π² kᵀΣk − 2πi k·centre). Each derivative is V times a monomial in k, so none is stored. With
-the root of the weights folded in, the real dot product of two vectors is Σ G_i × (PSF ∗ G_j).
+A Gaussian's V = flux × exp(−2π² kᵀΣk − 2πi k·centre). Each derivative is V times a monomial in k, so none is
+stored. With the root of the weights folded in, the real dot product of two vectors is Σ G_i × (PSF ∗ G_j).
 """
 
 from __future__ import annotations
@@ -16,7 +14,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, nearest_four, principal_axes
+from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, decay, nearest_four, principal_axes
 from casa_dobclean.dobclean.dictionary import NYQUIST
 
 _GRID = 512  # uv cells along each axis; imaging weights vary more slowly than that
@@ -97,7 +95,7 @@ class GaussianVisibilities:
         kx, ky = 2 * np.pi * coverage.uv
         self._centre = centre
         self._linear = np.array([kx, ky], np.float32)
-        self._quadratic = np.array([-kx * kx / 2, -kx * ky, -ky * ky / 2], np.float32)
+        self._quadratic = -decay(np.eye(3), coverage.uv).astype(np.float32)
         self._monomials = np.array([np.ones_like(kx), 1j * kx, 1j * ky, *self._quadratic], np.complex64)
         self._root_weight = np.sqrt(coverage.weight).astype(np.float32)
         self._chunks = [(slice(i, i + _CHUNK), (kx[i] ** 2 + ky[i] ** 2) / 2) for i in range(0, kx.size, _CHUNK)]

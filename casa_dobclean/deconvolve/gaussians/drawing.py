@@ -4,10 +4,8 @@ A point between two pixels is shared among its n nearest along each axis by Lagr
 first n − 1 moments. Two pixels keep it positive but blur it. More pixels ring below zero and follow its
 visibilities to longer baselines. Each component gets the fewest that leave its error below the noise.
 
-The components as an image with no negative pixel.
-
-No positive pixels can hold a point that lies between them. Near a narrow component the pixels are therefore
-solved for, to come as close to its visibilities as positive values can.
+Where no pixel may be negative, those near a narrow component are solved for instead, to come as close to its
+visibilities as positive values can.
 """
 
 from __future__ import annotations
@@ -17,12 +15,13 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.deconvolve.gaussians.instrument import Instrument, within
-from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS, principal_axes
+from casa_dobclean.deconvolve.gaussians.shapes import MOMENTS, decay, principal_axes
 from casa_dobclean.deconvolve.gaussians.stamps import Box
+from casa_dobclean.deconvolve.solvers import non_negative
 
 _TOLERANCE = 1.5  # times the noise: the most that drawing one component may leave in the residual
 _ORDERS = (2, 4, 6, 8, 12)  # beyond these, the fit's own band-limited drawing is as compact and more exact
@@ -48,8 +47,8 @@ def drawn_to_noise(rows: Array, instrument: Instrument, noise: float) -> Array:
     image = canvas.draw(rows[~narrow])
     kx, ky = 2 * np.pi * coverage.uv
     for row in rows[narrow]:
-        flux, x, y, xx, xy, yy = row
-        wanted = np.exp(-(xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2)
+        flux, x, y = row[:3]
+        wanted = np.exp(-decay(row[MOMENTS], coverage.uv))
         for columns, lines, values in _drawings(row):
             along_x, along_y = np.exp(1j * np.outer(kx, columns - x)), np.exp(1j * np.outer(ky, lines - y))
             error = ((along_x @ values) * along_y).sum(axis=1) - wanted
@@ -119,7 +118,6 @@ _SURROUNDINGS = 8  # pixels around a tile whose errors it can still make up for
 _FREEDOM = 0.3  # a pixel may change by about this share of its value
 _ZERO_SPACING = 3.0  # the weight on a tile's flux, over that of all the data
 _RIDGE = 1e-4  # keeps the solve above the PSF's own errors
-_MOST_EXCHANGES = 40  # block pivoting needs a handful, but can cycle
 
 
 def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array:
@@ -136,7 +134,9 @@ def matched_image(plain: Array, exact: Array, psf: Array, noise: float) -> Array
         lit_around = lit + np.array([[inner.start - outer.start] for inner, outer in zip(box, around, strict=True)])
         gram = psf_between(psf, lit, lit) + _ZERO_SPACING + np.diag((_FREEDOM * values) ** -2.0 + _RIDGE)
         slope = psf_between(psf, lit_around, np.indices(lack.shape).reshape(2, -1)) @ lack.ravel()
-        image[box][tuple(lit)] = noise * _non_negative_solution(gram, slope + gram @ values, values)
+        change = non_negative(gram, slope + gram @ values) - values
+        if change @ (2 * slope - gram @ change) > 0:  # as it must be, unless the PSF is only roughly right
+            image[box][tuple(lit)] = noise * (values + change)
     return image
 
 
@@ -144,22 +144,6 @@ def psf_between(psf: Array, first: Array, second: Array) -> Array:
     """The response at each of the pixels `first` (2, n) to a point at each of `second` (2, m)."""
     x, y = first[:, :, None] - second[:, None, :]
     return np.asarray(psf[psf.shape[0] // 2 + x, psf.shape[1] // 2 + y], float)
-
-
-def _non_negative_solution(gram: Array, right: Array, fallback: Array) -> Array:
-    """The x ≥ 0 that minimises x·gram·x − 2 right·x, by block pivoting; `fallback` unless that is beaten."""
-    free = np.ones(len(right), bool)
-    for _ in range(_MOST_EXCHANGES):
-        x = np.zeros(len(right))
-        try:
-            x[free] = linalg.cho_solve(linalg.cho_factor(gram[np.ix_(free, free)]), right[free])
-        except linalg.LinAlgError:  # a PSF that is only roughly right
-            return fallback
-        wrong = np.where(free, x < 0, gram @ x < right)
-        if not wrong.any():
-            break
-        free ^= wrong
-    return min(np.maximum(x, 0), fallback, key=lambda candidate: candidate @ (gram @ candidate - 2 * right))
 
 
 def _tiles(difference: Array, noise: float) -> Iterator[Box]:

@@ -13,7 +13,7 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Plane
 from casa_dobclean.deconvolve.flux import ShortBaselines
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage, GaussianVisibilities
-from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, MOMENTS, bounds, principal_axes
+from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, MOMENTS, bounds, decay, principal_axes
 from casa_dobclean.deconvolve.gaussians.stamps import Box, Canvas
 from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.operators.hessian import Convolver, LocalConvolver
@@ -85,8 +85,7 @@ class Instrument:
     def visible(self, moments: Array) -> Array:
         """Σ G × (PSF ∗ G) for unit flux: 1 for a point, and near 0 for what the array resolves out."""
         coverage = self.coarse_coverage
-        kx, ky = 2 * np.pi * coverage.uv
-        exponent = (moments @ np.array([kx * kx, 2 * kx * ky, ky * ky])).astype(np.float32)
+        exponent = 2 * decay(moments, coverage.uv).astype(np.float32)
         return np.asarray(np.exp(-np.minimum(exponent, 25)) @ coverage.weight)
 
     def spill(self, rows: Array) -> Array:

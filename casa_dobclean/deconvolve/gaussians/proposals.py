@@ -1,12 +1,10 @@
-"""A second opinion on a few compact components, from a fit that has no local minima.
+"""Where new Gaussians may go: proposals from the bands, from the components and from a fit of pixels, and their reach.
 
 A sparse array sees a point much as it sees a row of points one fringe apart, and small steps cannot get from one to
 the other. The best non-negative pixels can be found from anywhere, and show which it is.
 
-Emission that the rules keep out of the model: sources outside the mask, and negative ones.
-
-Left in the residual, such a source hides fainter ones under its sidelobes, or is imitated by false ones. So once it
-dominates the residual it is fitted like any other. What the rules forbid is then left out of the model again.
+A source outside the mask, or a negative one, would hide fainter ones under its sidelobes, or be imitated by false ones.
+So once it dominates the residual it is fitted like any other. What the rules forbid is then left out of the model.
 """
 
 from __future__ import annotations
@@ -14,7 +12,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Plane, Settings, State, no_components
@@ -26,6 +24,7 @@ from casa_dobclean.deconvolve.gaussians.patch import Patch
 from casa_dobclean.deconvolve.gaussians.selection import prune
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, inside, principal_axes, varied
 from casa_dobclean.deconvolve.noise import Noise
+from casa_dobclean.deconvolve.solvers import non_negative
 from casa_dobclean.dobclean.dictionary import Atom, Disc
 
 _LOWEST_PEAK = 2.5  # times the noise. Each band holds only part of a source, so the real test comes later.
@@ -134,7 +133,6 @@ _REFITS, _STEPS = 3, 4  # what three passes would do
 _REACH = 2.5  # fringes around each component: the two nearest aliases on each side
 _MOST_PIXELS = 40_000  # keeps each round to a few milliseconds
 _MOST_ROUNDS = 100  # each adds one pixel, and a point needs about four
-_RIDGE = 1e-6  # the rounding of a single-precision PSF
 _LOWEST_ALIAS = 0.01  # times the noise: aliases leave very little in the residual
 _CLUMP = 0.35  # fringes: pixels as close as this are one source to the array
 _LEAST_WIDTH = 0.02  # fringes, so that a lone pixel has a shape to refit
@@ -172,8 +170,6 @@ def restart_is_better(patch: Patch, rows: Array, noise: Noise) -> bool:
 
 def best_pixels(pixels: Array, dirty: Array, psf: Array) -> tuple[Array, Array]:
     """Which of `pixels` (n, 2) hold flux in the non-negative least-squares fit, and how much. The noise is 1."""
-    from scipy.optimize import nnls  # slow to import, and most images never come here
-
     chosen, fluxes, responses = np.zeros(0, int), np.zeros(0), np.zeros((0, len(pixels)))
     for _ in range(_MOST_ROUNDS if len(pixels) else 0):
         left = dirty - fluxes @ responses
@@ -182,9 +178,7 @@ def best_pixels(pixels: Array, dirty: Array, psf: Array) -> tuple[Array, Array]:
             break
         trial = np.append(chosen, best)
         responses = np.vstack([responses, psf_between(psf, pixels.T, pixels[[best]].T).T])
-        values, vectors = linalg.eigh(responses[:, trial], check_finite=False)
-        roots = np.sqrt(np.maximum(values, _RIDGE))  # a gridded PSF is not quite positive definite
-        fluxes = nnls(roots[:, None] * vectors.T, dirty[trial] @ vectors / roots, maxiter=100 * len(trial))[0]
+        fluxes = non_negative(responses[:, trial], dirty[trial])
         chosen, responses, fluxes = trial[fluxes > 0], responses[fluxes > 0], fluxes[fluxes > 0]
     return chosen, fluxes
 

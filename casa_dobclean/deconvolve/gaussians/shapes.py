@@ -26,6 +26,12 @@ def moments_from_axes(major: Array, minor: Array, angle: Array) -> Array:
     return np.stack([major * cos**2 + minor * sin**2, (major - minor) * sin * cos, major * sin**2 + minor * cos**2], -1)
 
 
+def decay(moments: Array, uv: Array) -> Array:
+    """2π² kᵀΣk = −ln |V / flux|, for `moments` (..., 3) at each of `uv` (2, n) in cycles per pixel."""
+    kx, ky = 2 * np.pi * uv
+    return np.asarray(moments @ np.array([kx * kx / 2, kx * ky, ky * ky / 2]))
+
+
 def _overlaps(first: Array, second: Array, blur: float) -> Array:
     """∫ G_i G_j over the sky for unit fluxes, (len(first), len(second)), with `blur` pixels² added to each."""
     dx, dy = first[:, None, X] - second[:, X], first[:, None, Y] - second[:, Y]

@@ -2,7 +2,7 @@
 
 A Gaussian wider than a pixel is simply sampled. A narrower one would alias, so it is sampled on half pixels
 and brought to whole ones by a kernel that is flat across the measured band. That rings a little below zero:
-these images serve the fit, and `pixels.py` makes the one that is written out.
+these images serve the fit, and `drawing.py` makes the one that is written out.
 """
 
 from __future__ import annotations

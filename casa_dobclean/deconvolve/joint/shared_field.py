@@ -17,8 +17,8 @@ import numpy as np
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.deconvolve.gradients import solve
 from casa_dobclean.deconvolve.joint.stack import PriorRoot, Stack, power_law
+from casa_dobclean.deconvolve.solvers import conjugate_gradients
 
 _NARROWEST = 1.3  # σ in channels. A narrower line gains little from its neighbours.
 _SPACING = 1.1  # between the centres of equal profiles, in σ: close enough for a line to lie anywhere
@@ -101,8 +101,8 @@ def fit_field(stack: Stack, prior: FieldPrior, profiles: Array, amplitudes: Arra
         dirty = stack.residual + stack.blur((1 - own) * stack.model)
         if stack.hessians:  # each round makes up for the error of the PSF in the last one's change
             dirty += stack.blur(sky - stack.model) - stack.dirty(sky - stack.model)
-        right = system.back(dirty)
-        white[:, alive] = solve(system.normal, right, white[:, alive], prior.steps, _is_settled)
+        slope = system.back(dirty) - (system.normal(white[:, alive]) if number else 0)
+        white[:, alive] += conjugate_gradients(system.normal, slope, prior.steps, is_settled=_is_settled)
         lines = system.lines(white[:, alive])
         sky = own * stack.model + system.sky(lines)
         amplitudes = np.zeros_like(amplitudes)
