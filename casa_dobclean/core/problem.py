@@ -87,7 +87,7 @@ class State:
     left_out: Array = field(default_factory=no_components)  # fitted, but off the mask or of a forbidden sign
     drawn_to: float | None = None  # Jy/beam: the noise to which the components were drawn; None if none rings
     sketched: int = 0  # how many of the last `components` the smooth field has replaced, and so only sketch it
-    touched_up: bool = False  # whether the model holds the field's correction to a few Gaussians
+    touched_up: bool = False  # whether the model holds the field's refit of the Gaussians from their outline
     start_flux: float = 0.0  # Jy: Σ |pixel| of the start model, if there was one
     recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
 
@@ -140,8 +140,8 @@ class Step:
     iterations: int  # components added
     noise: float  # Jy/beam
     widths: tuple[float, ...]  # pixels, rising
-    pixel_misfit: float = 0.0  # Jy²: how much worse `model` fits than the components that it stands for
-    left_out_misfit: float = 0.0  # Jy²: and how much worse again for lack of `state.left_out`
+    # Jy²: the misfit that `model` gives up on purpose, to be drawn in pixels, to keep to the rules, or to be simpler.
+    given_up: float = 0.0
 
 
 _MAD_TO_SIGMA = 1.4826

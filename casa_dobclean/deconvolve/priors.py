@@ -37,9 +37,7 @@ class DiffusePrior:
     slopes: tuple[float, float] = (3.0, 6.0)  # their range: with a shallower fall, peaks ring at the longest baseline
     mean: float = 1.0  # fringes: unless one is given, the mean is the field itself under this blur
     first_strength: float = 0.25  # variations over the typical brightness, until the data have said
-    # The same at most, with calibration errors and without. Real skies have 0.2 to 0.5, and a field that needs more
-    # is fitting errors, which then feed its strength.
-    strongest: tuple[float, float] = (0.45, 0.6)
+    strongest: float = 0.6  # the same at most. Real skies have 0.2 to 0.5; a field that needs more is fitting errors
     flux_price: tuple[float, float] = (0.5, 0.1)  # where the noise is all errors, and where it is all thermal
     local: float = 0.7  # fringes over which the strength is measured
     pooled: float = 1.0  # degrees of freedom that the strength of the whole box counts for in each place

@@ -48,7 +48,6 @@ _PASSES = 1, 2  # of the Gaussians, while the field cools and once it has settle
 _MOST_TURNS = 16  # the deepest skies settle in half as many
 _ANCHORED_ROUNDS = 20  # at most; it takes about ten to cool from an outline to the noise
 _AS_GOOD = 3.0  # chi-squared for each Gaussian, whose six numbers take about twice that from the noise
-_NOT_EMISSION = 0.5  # the share of the scatter that counts as errors; a correction adds no source, so it can be bold
 _UNEXPLAINED = 1.2  # the residual's scatter over its thermal noise, beyond what chance gives
 
 
@@ -132,18 +131,6 @@ class Alternation:
         fall = misfit_fall(solution.residual, field.residual, field.sky - sky, solution.noise_level)
         return _corrected(solution, field, sky) if fall > -_AS_GOOD * len(rows) else None
 
-    def touched_up(self, solution: Solution) -> Solution:
-        """If a few Gaussians have ended above the noise: with the field's correction, where that is worth having."""
-        if (
-            len(self.sketch)
-            or solution.stop is not Ending.CONVERGED
-            or self._fit.excess(solution.residual) < _UNEXPLAINED
-        ):
-            return solution
-        sky = self._resolved(solution.rows)
-        field = self._solved(sky, solution.residual, None, _ANCHORED_ROUNDS, anchored=True, is_bold=True)
-        return _corrected(solution, field, sky) if self._pays(field, sky, solution.residual) else solution
-
     def _hand_over(self, last: DiffuseFit | None) -> DiffuseFit:
         """Turn the resolved Gaussians of rich islands into pixels, and solve for those."""
         fit, instrument = self._fit, self._instrument
@@ -176,12 +163,10 @@ class Alternation:
         last: DiffuseFit | None,
         rounds: int,
         anchored: bool = False,
-        is_bold: bool = False,
         is_rough: bool = False,
     ) -> DiffuseFit:
         fit = self._fit
         rest = np.maximum(np.abs(fit.model) - np.abs(sky), 0)  # the Gaussians that stay beside the field
-        share, floor = (_NOT_EMISSION, 0.0) if is_bold else (1.0, fit.scan_errors)
         return fit_field(
             sky,
             residual,
@@ -194,7 +179,7 @@ class Alternation:
             is_rough=is_rough,
             least_noise=fit.least_noise,
             price_at=lambda noise, field: fit.diffuse_price(noise, np.abs(field) + rest),
-            noise_of=lambda left: max(fit.errors_of(left, share), floor),
+            noise_of=lambda left: max(fit.errors_of(left), fit.scan_errors),
             is_deep_enough=fit.is_deep_enough,
         )
 
@@ -276,7 +261,7 @@ class _Cycle:
                 turns, fit, self._must_write = afresh, other, True
         self._pixels, self._sketch = turns.pixels, turns.sketch
         is_sparse = fit.stop is Ending.CONVERGED and finder.cells < _FEW_CELLS
-        return (turns.from_outline(fit) if is_sparse else None) or turns.touched_up(fit)
+        return (turns.from_outline(fit) if is_sparse else None) or fit
 
     def _turns(self, finder: Finder) -> Alternation:
         settings, instrument = self._settings, self._instrument
@@ -329,9 +314,10 @@ class _Cycle:
             touched_up=fit.correction is not None,
             start_flux=self._earlier.start_flux,
         )
+        given_up = pixel_misfit + left_out_misfit + max(-fit.paid, 0)
         stop = fit.stop or (Ending.STALLED if state.cycles >= MOST_CYCLES else None)
         noise = image_noise(fit.residual, self._plane.valid)
-        return Step(model, state, True, stop, fit.added, noise, dictionary.widths, pixel_misfit, left_out_misfit)
+        return Step(model, state, True, stop, fit.added, noise, dictionary.widths, given_up)
 
 
 def _describes(state: State, model: Array) -> bool:

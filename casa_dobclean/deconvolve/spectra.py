@@ -320,6 +320,6 @@ def _as_steps(
         changed=True,
         stop=stop,
         iterations=added,
-        pixel_misfit=last.pixel_misfit + max(-saved, 0),
+        given_up=last.given_up + max(-saved, 0),
     )
     return [first, *(Step(term, State(), True, stop, 0, last.noise, last.widths) for term in model[1:])]

@@ -50,7 +50,7 @@ class Trial:
         for view, plane, step in zip(scene, problem.planes, steps, strict=True):
             model = np.nan_to_num(step.model) * ~view.layer.mask.covered
             view.layer.previous.save(view.place, plane.model, view.progress)
-            self._tolerance += _tolerated_rise(view, plane.residual, step) + step.pixel_misfit + step.left_out_misfit
+            self._tolerance += _tolerated_rise(view, plane.residual, step) + step.given_up
             self._overlap += float(np.vdot(plane.residual, model - plane.model))
             self._before[view] = replace(view.progress)
             view.store(model, step.state)

@@ -154,4 +154,4 @@ def test_a_step_says_what_its_pixels_cost_in_misfit():
     step = deconvolve(observation, strict=True)
     beyond_noise = 2 * observation.noise**2 * (observation.chi2(step.model) - 1)
     assert observation.chi2(step.model) > 10
-    assert step.pixel_misfit == pytest.approx(beyond_noise, rel=0.02)
+    assert step.given_up == pytest.approx(beyond_noise, rel=0.02)

@@ -98,7 +98,7 @@ def test_a_step_that_raises_the_misfit_is_undone(jet, monkeypatch, messages, wor
 def test_a_rise_that_is_only_the_pixels_is_not_undone(jet, monkeypatch, messages):
     def coarse(plane, settings, state):
         step = minor_cycle(plane, settings, state)
-        return replace(step, model=3 * step.model, pixel_misfit=4 * step.model.sum() ** 2)
+        return replace(step, model=3 * step.model, given_up=4 * step.model.sum() ** 2)
 
     monkeypatch.setattr(scene, "minor_cycle", coarse)
     assert tdobclean(vis=jet, imagename="a", nmajor=1, **SMALL)["flux"] == pytest.approx(4.5, rel=0.05)

@@ -195,8 +195,6 @@ _COOLING = 2.0  # the noise falls by at most this in a round; faster, and the fi
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
 _THERMAL = 3.0  # errors within this factor of the thermal noise breed little false flux, and may be faint emission
-# Chi-squared that a correction pays for each noise's worth of flux that it adds: unseen flux can fit any error.
-_DEAR = 2.0
 _SETTLED = 0.1  # chi-squared for each degree of freedom: a round at the final noise that saves less is the last
 _LIT = 0.1, 0.5  # times the noise, in a beam: the faintest sky that the field may change, and that it may correct
 _FLOOR = 0.1  # and the brightness from which emission can grow
@@ -250,7 +248,7 @@ def fit_field(
             psf=instrument.psf,
             fringe=1 / instrument.longest,
             spectral_slope=last.spectral_slope if last else DIFFUSE.slopes[0],
-            strongest=math.inf if anchored else DIFFUSE.strongest[is_thermal],
+            strongest=math.inf if anchored else DIFFUSE.strongest,
             positive=positive,
         )
         for box in boxes_around(lit, 1 / instrument.longest)
@@ -266,8 +264,7 @@ def fit_field(
             if is_resumed and not count:
                 region.recall(noise, floor)
             region.aim(residual[region.box], noise, floor, price)
-        surcharge = _DEAR if anchored and not is_thermal else 0.0
-        residual, saved = _step(regions, sky, residual, instrument, noise, price, surcharge)
+        residual, saved = _step(regions, sky, residual, instrument, noise, price)
         freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
         is_settled = bool(max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1)
         if is_settled or is_deep_enough(residual):
@@ -283,7 +280,6 @@ def _step(
     instrument: Instrument,
     noise: float,
     price: float,
-    surcharge: float,
 ) -> tuple[Array, float]:
     """One step in every region, added to `sky`. Returns the residual, and the fall in chi-squared."""
     for share in _SHARES:
@@ -294,7 +290,7 @@ def _step(
         saved = misfit_fall(residual, after, change, noise)
         added = (total_flux(sky + change) - total_flux(sky)) / noise
         saved -= price * added
-        if saved > sum(cost for _, cost in trials) + surcharge * max(added, 0):
+        if saved > sum(cost for _, cost in trials):
             for region, (brightness, _) in zip(regions, trials, strict=True):
                 region.sky = brightness
                 np.copyto(sky[region.box], brightness, where=region.support)

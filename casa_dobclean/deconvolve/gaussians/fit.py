@@ -50,6 +50,7 @@ class Solution:
     added: int
     saved: float  # the fall in misfit: chi-squared times the noise squared
     noise_level: float
+    paid: float  # for the Gaussians' flux, in the unit of `saved`, from which it is taken off
     freedom: float = 0.0  # how many numbers the smooth field has fitted
     correction: Array | None = None  # [x, y] Jy/pixel: what the field adds to `rows`; made anew in each minor cycle
 
@@ -93,7 +94,8 @@ class Fit:
         self.pixels: Array | None = None  # [x, y] Jy/pixel: what the model holds beyond `rows`
         self.start_flux = 0.0  # Jy in the user's start model, which count as measured
         self.added = 0
-        self.saved = 0.0  # the fall in misfit so far: chi-squared times the noise squared
+        self.saved = 0.0  # the fall in misfit so far, less `paid`: chi-squared times the noise squared
+        self.paid = 0.0  # for flux, in the same unit
         # No major cycle subtracts what is left out of the model, so the PSF's error on it stays.
         left_out = instrument.draw(rows[~reach.kept(rows)])
         self._floor = lasting_error(instrument.dirty(left_out), settings.psf_error) if left_out.any() else 0.0
@@ -116,7 +118,7 @@ class Fit:
         return self.solution(self._passes(passes))
 
     def solution(self, stop: Ending | None) -> Solution:
-        return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level)
+        return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level, self.paid)
 
     def take(self, rows: Array, residual: Array, change: Array) -> None:
         """Go on from `rows` and `residual`, after something else has made that `change` [x, y] to the model."""
@@ -152,11 +154,11 @@ class Fit:
         thermal = self._plane.thermal_noise * self._instrument.coverage.amplification
         return image_noise(residual, self._plane.valid) / thermal if thermal else math.inf
 
-    def errors_of(self, residual: Array, share: float = 1.0) -> float:
-        """Jy/beam: the unit of chi-squared for `residual`, if that `share` of its scatter is errors."""
+    def errors_of(self, residual: Array) -> float:
+        """Jy/beam: the unit of chi-squared for `residual`."""
         scatter = image_noise(residual, self._plane.valid)
         if self._plane.thermal_noise:
-            scatter *= share * math.sqrt(trust_in(self._finder.cells))
+            scatter *= math.sqrt(trust_in(self._finder.cells))
         return max(self.least_noise, scatter, self._drift.rms(residual), self._floor)
 
     def limit(self) -> Ending | None:
@@ -221,8 +223,7 @@ class Fit:
     def _explains_more_than(self, other: Fit) -> bool:
         """Whether it has one more source that is clear of all errors, or else leaves nothing but thermal noise."""
         before, after, more = other.noise, self._measured()[1], len(self.rows) - len(other.rows)
-        old, new = (float(before.flux_price(fit.rows) @ np.abs(fit.rows[:, FLUX])) for fit in (other, self))
-        saved = self.saved - other.saved - (new - old) * after.level
+        saved = self.saved - other.saved
         has_new_trough = (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
         if more == 1 and not has_new_trough:
             newcomer = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1).argmin()
@@ -232,6 +233,9 @@ class Fit:
         has_fallen = _NEGLIGIBLE * thermal < before.unexplained > after.unexplained / (1 - _EXPLAINED)
         is_explained = after.unexplained < _THERMAL * thermal and (has_fallen or has_new_trough)
         return bool(is_explained and saved > (GAUSSIANS.to_join + GAUSSIANS.to_stay * max(more - 1, 0)) * thermal)
+
+    def _price(self, rows: Array) -> float:
+        return float(self.noise.flux_price(rows) @ np.abs(rows[:, FLUX]))
 
     def _rebuilding_pays(self, noise: Noise) -> bool:
         """Try another arrangement of a few compact components, and keep it if it is clearly better."""
@@ -372,7 +376,13 @@ class Fit:
         if self._drift.explains(self._model, change, dirty_change, fall * self.noise_level**2):
             self._doubtful = True
             return False
-        self.residual, self.saved = residual, self.saved + fall * self.noise_level**2
+        old, new = np.vstack([parts[i] for i in outcomes]), np.vstack([each.rows for each in outcomes.values()])
+        paid = (self._price(new) - self._price(old)) * self.noise_level
+        self.residual, self.saved, self.paid = (
+            residual,
+            self.saved + fall * self.noise_level**2 - paid,
+            self.paid + paid,
+        )
         self._model += change
         for i, outcome in outcomes.items():
             parts[i] = outcome.rows
