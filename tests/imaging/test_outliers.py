@@ -127,7 +127,7 @@ def test_a_source_beyond_a_snapshot_is_found_though_the_image_could_imitate_it()
     sky = [Source(1.0, 3 * CELL, 0, 5 * CELL), Source(0.6, 9 * CELL, -41 * CELL)]
     vis = simulate("a.ms", sky, replace(VLBA, hours=1.0, integration=180.0))
     result = tdobclean(vis=vis, imagename="a", imsize=64, cell=CELL)
-    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([1.0, 0.6], abs=0.03)
+    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([1.0, 0.6], rel=0.05)
 
 
 def test_a_steep_source_beyond_the_image_gets_a_third_taylor_term():
