@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class Update:
     set_aside: float = 0.0  # the same, since the data as given
     unexplained: float = 0.0  # the share of the signal's power that is left
     starts_varying: bool = False  # whether a source varies that was steady in the last calibration
+    peeled: dict[int, list[Calibration]] = field(default_factory=dict)  # by outlier field: gains of its own
     kept_weight: float = 1.0  # the mean factor for the weights
     stations: float = 0.0  # that observe together, on average
 

@@ -50,6 +50,23 @@ def write_calibrated_copy(
                 view.putcol(name, weight * (scale if weight.ndim == 2 else scale[:, None]))
 
 
+def subtract(selection: Selection, parts: Iterator[Array]) -> None:
+    """From the selected data, one array [correlation, channel, row] for each of their chunks."""
+    for dataset, vis in enumerate(selection.vis):
+        rows, channels = visibilities.select(selection, dataset)
+        with open_table(vis, writable=True) as table:
+            column = visibilities.data_column(table, selection.datacolumn)
+            for description, view in visibilities.row_groups(table, rows):
+                part, data = next(parts), view.getcol(column)
+                data[:, visibilities.describe_window(vis, dataset, description, channels).channels] -= part
+                view.putcol(column, data)
+    next(parts, None)  # so that their source closes
+
+
+def write_gain_table(vis: str, path: Path, gains: StationGains) -> None:
+    _write_table(vis, str(path), gains, np.exp(gains.log_amplitude + 1j * gains.phase))
+
+
 def sound_weights(weight: Array) -> Array:
     """[correlation, ...]. The mean of two hands is no better than the worse, whatever weight the other claims."""
     lightest = np.minimum(weight[0], weight[-1])
@@ -104,12 +121,49 @@ def write_selfcal_copy(
             if name == "phase" or logs.any():
                 tables.append(name + ending)
                 _write_table(path, str(folder / tables[-1]), gains, np.exp(logs))
-    with _calibrater(path, addcorr=True) as calibrater, plain_name(folder) as place:
+    apply_tables(path, folder, tables)
+    return tables
+
+
+def apply_tables(vis: str, folder: Path, tables: list[str]) -> None:
+    """To DATA, giving CORRECTED_DATA and its weights."""
+    with _calibrater(vis, addcorr=True) as calibrater, plain_name(folder) as place:
         for name in tables:
-            calibrater.setapply(table=str(place / name), interp="nearest", calwt=True)
+            calibrater.setapply(table=str(place / name), interp="nearest", calwt=name.endswith(".gcal"))
         if tables:
             calibrater.correct("calflag")
-    return tables
+
+
+def write_jones_table(vis: str, path: Path, times: Array, jones: dict[int, Array]) -> None:
+    """A J table of matrices [station, time, 2, 2] for each window. Other windows are left as they are."""
+    windows = sorted(jones)
+    values = np.concatenate(
+        [jones[window].reshape(*jones[window].shape[:2], 4).transpose(1, 2, 0) for window in windows]
+    )
+    none = np.zeros((len(values), 2, values.shape[2]))
+    moments = StationGains(np.repeat(windows, len(times)), np.tile(times, len(windows)), none, none, none[:, 0] > 0)
+    _write_table(vis, str(path), moments, values)
+
+
+def mounts(vis: str) -> tuple[Array, list[str], Array]:
+    """The stations' geocentric positions [3, station], their kinds of mount, and their first receptors' angles."""
+    with visibilities.open_subtable(vis, "ANTENNA") as antennas, visibilities.open_subtable(vis, "FEED") as feeds:
+        angles = np.zeros(antennas.nrows())
+        for row in range(feeds.nrows()):
+            angles[feeds.getcell("ANTENNA_ID", row)] = feeds.getcell("RECEPTOR_ANGLE", row)[0]
+        return antennas.getcol("POSITION"), antennas.getcol("MOUNT").tolist(), angles
+
+
+def write_uvfits(vis: str, path: Path) -> bool:
+    """Of CORRECTED_DATA, with the windows as IFs. False if UVFITS cannot hold them, as when their widths differ."""
+    with plain_name(Path(vis).parent) as source, plain_name(path.parent) as folder, closing(casatools.ms()) as ms:
+        ms.open(str(source / Path(vis).name))
+        try:
+            options = {"multisource": False, "combinespw": True, "padwithflags": True, "writestation": False}
+            return bool(ms.tofits(str(folder / path.name), column="corrected", **options))
+        except RuntimeError:
+            path.unlink(missing_ok=True)
+            return False
 
 
 @contextlib.contextmanager
@@ -120,12 +174,14 @@ def _calibrater(vis: str, addcorr: bool = False, addmodel: bool = False) -> Iter
 
 
 def _write_table(vis: str, path: str, gains: StationGains, values: Array) -> None:
-    """A G table of `values` [moment, hand, station], for interp='nearest'.
+    """For interp='nearest': a G table of `values` [moment, hand, station], or a J table of [moment, 4, station].
 
     A gain that lasts is written at its first and its last time, so every row takes its own interval's solution.
     """
     with _calibrater(vis) as calibrater, plain_name(Path(path).parent) as folder:
-        calibrater.createcaltable(str(folder / Path(path).name), "Complex", "G Jones", True)
+        calibrater.createcaltable(
+            str(folder / Path(path).name), "Complex", "G Jones" if values.shape[1] == 2 else "J Jones", True
+        )
     with open_table(path, writable=True) as table:
         table.removerows(list(range(table.nrows())))
         columns = _table_columns(vis, gains, values)
@@ -143,14 +199,15 @@ def _table_columns(vis: str, gains: StationGains, values: Array) -> dict[str, Ar
         stations, idle = antennas.nrows(), np.setdiff1d(np.arange(windows.nrows()), gains.window)
     window, time = np.r_[gains.window, idle], np.r_[gains.time, np.full(len(idle), gains.time[0])]
     lacking = stations - values.shape[2]
-    values = np.pad(values, ((0, len(idle)), (0, 0), (0, lacking)), constant_values=1).astype(np.complex64)
+    unit = np.array([1, 1] if values.shape[1] == 2 else [1, 0, 0, 1])[:, None]
+    values = (np.pad(values - unit, ((0, len(idle)), (0, 0), (0, lacking))) + unit).astype(np.complex64)
     flagged = np.pad(gains.flagged, ((0, len(idle)), (0, lacking)))
     changes = (values[1:] != values[:-1]).any(axis=1) | (flagged[1:] != flagged[:-1]) | (np.diff(window) != 0)[:, None]
     changes = np.pad(changes, ((1, 1), (0, 0)), constant_values=True)
     moment, station = np.nonzero(changes[1:] | changes[:-1])
     order = np.lexsort((station, window[moment], time[moment]))
     moment, station = moment[order], station[order]
-    cells, none = (2, 1, len(moment)), np.full(len(moment), -1)
+    cells, none = (len(unit), 1, len(moment)), np.full(len(moment), -1)
     with open_table(vis) as table:
         field = table.getcell("FIELD_ID", 0)
     return {

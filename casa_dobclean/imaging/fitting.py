@@ -18,7 +18,7 @@ from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
 
-MOST_ROUNDS = 12
+MOST_ROUNDS, MOST_PEELS = 12, 3
 PROGRESS = 0.05  # the fall in χ² that earns another round
 CUT_SHORT = (Ending.USER, Ending.NITER, Ending.NMAJOR, Ending.EMPTY_MASK)  # gains would take up what is left
 
@@ -47,8 +47,7 @@ def fit(job: Job, make_model: Callable[[Job], Result]) -> Result:
 
 def _until_settled(rounds: Rounds) -> None:
     for _ in range(MOST_ROUNDS):
-        while rounds.add_outliers():
-            pass
+        rounds.add_outliers()
         last, new = rounds.last, _next_calibration(rounds)
         if new is None or not rounds.fit(step_name(new), new, last.origin, must_beat=last.is_whole):
             return
@@ -113,18 +112,18 @@ def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
             _follow(rounds, schedule[schedule[0] == POINT :])
         if not rounds.last.is_whole:
             rounds.fit(rounds.last.step, rounds.last.update, rounds.last.origin, must_beat=False)
+        for _ in range(MOST_PEELS):
+            if not rounds.peel():
+                break
         _set_flux_scale(rounds, job.parameters.solver.totalflux)
     except KeyboardInterrupt:  # the same call goes on from the last round
         raise KeyboardInterrupt from None
-    is_asked_for = selfcal.is_as_asked(job)
-    result = _judged(rounds) if is_asked_for else rounds.last.diagnostics.result
     calibrated, record = selfcal.write_copies(rounds, job)
-    if is_asked_for:
-        return replace(regridding.regridded(result, calibrated, rounds.shelf), selfcal=record)
+    if selfcal.is_as_asked(job) and not record["leakage"]:
+        return replace(regridding.regridded(_judged(rounds), calibrated, rounds.shelf), selfcal=record)
     gains = calibration_findings.tell(rounds)
     rounds.shelf.discard()
-    plain = calibrated.parameters.replace(selfcal=[], fitgains=False)
-    result = fit(replace(calibrated, parameters=plain), make_model)
+    result = fit(replace(calibrated, parameters=calibrated.parameters.replace(selfcal=[])), make_model)
     return _with_gains(
         replace(result, job=replace(result.job, parameters=calibrated.parameters), selfcal=record), gains
     )
@@ -132,8 +131,7 @@ def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
 
 def _follow(rounds: Rounds, steps: list[str]) -> None:
     for mode, interval in map(parse, steps[rounds.steps_done :]):
-        while rounds.add_outliers():
-            pass
+        rounds.add_outliers()
         last, (phase, amplitude) = rounds.last, rounds.asked
         asked = (interval, amplitude) if mode == "p" else (finer(phase, interval), interval)
         new = rounds.update(asked, last.origin)

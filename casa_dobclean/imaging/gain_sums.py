@@ -36,11 +36,19 @@ BEAM_WIDTH = 1.13  # wavelengths per dish diameter, at half power
 
 def sums_of(job: Job, sky: Array | None = None) -> GainSums:
     """Against the job's .model, or against `sky`: Jy/pixel on its grid, the same at every frequency."""
+    return sums_of_pairs(job, with_model(job, sky))
+
+
+def with_model(job: Job, sky: Array | None = None) -> Iterator[tuple[Chunk, Array]]:
+    """Each chunk with its model [correlation or 1, channel, row], which is NaN where the image has none."""
+    return _by_transform(job, sky) if sky is not None or _can_transform(job) else _by_gridder(job)
+
+
+def sums_of_pairs(job: Job, pairs: Iterator[tuple[Chunk, Array]]) -> GainSums:
     scans = [calibration.scans(vis) for vis in job.parameters.selection.vis]
     bands = max(len(np.unique(_bands(window.frequencies))) for window in job.profile.weights)
     excess = 2 * bands * job.profile.rows / MOST_ENTRIES
     seconds = math.ceil(excess) * usual_step(scans[0][0]) if excess > 1 else 0.0
-    pairs = _by_transform(job, sky) if sky is not None or _can_transform(job) else _by_gridder(job)
     colours, pieces = _colours(list(job.profile.weights)), list[GainSums]()
     for chunk, model in pairs:
         times, numbers = scans[dataset := chunk.window.dataset]

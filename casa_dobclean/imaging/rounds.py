@@ -18,7 +18,7 @@ from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data import gridder_input
 from casa_dobclean.data.summary import DataSummary, summarise
-from casa_dobclean.imaging import gain_sums, outliers
+from casa_dobclean.imaging import gain_sums, outliers, peeling
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.job import Inheritance, Job
@@ -87,16 +87,12 @@ class Rounds:
         """Fit the sky afresh under a calibration. That is undone if it is worse, and True returned if not."""
         return self._fit(self.job, step, new, origin, niter, must_beat)
 
-    def add_outliers(self) -> bool:
-        """Fit again, with a field for each source that the fit shows beyond the image. True if that was better."""
-        last = self.last
-        if self._searches == MOST_SEARCHES or not last.is_whole or not last.diagnostics.is_above_noise:
-            return False
-        if not (grown := outliers.extended(self.job, last.diagnostics.sources_beyond)):
-            return False
-        kept = self._fit(grown, last.step, last.update, last.origin)
-        self._searches = self._searches + 1 if kept else MOST_SEARCHES
-        return kept
+    def add_outliers(self) -> None:
+        """Fit again with a field for each source that the fit shows beyond the image, for as long as that is better."""
+        while self._searches < MOST_SEARCHES and (last := self.last).is_whole and last.diagnostics.is_above_noise:
+            if not (grown := outliers.extended(self.job, last.diagnostics.sources_beyond)):
+                return
+            self._searches += 1 if self._fit(grown, last.step, last.update, last.origin) else MOST_SEARCHES
 
     def sample_shows_gains(self) -> bool:
         """Whether a new calibration would change anything, by a test that costs next to nothing."""
@@ -118,6 +114,15 @@ class Rounds:
         self._solved = question, new
         self.snr = max(self.snr, new.snr)
         return new
+
+    def peel(self) -> bool:
+        """Fit again, with gains of their own for the outlier fields. True if they need them, and that was better."""
+        last = self.last
+        if not self.job.outliers or not last.diagnostics.is_above_noise:
+            return False
+        before = last.update or unit_update(self.job)
+        new = peeling.peeling_update(self.job, last.diagnostics.result, before, self._rules(last.origin))
+        return new is not None and self.fit("peel", new, last.origin)
 
     def _rules(self, origin: Origin) -> Rules:
         job, solver = self.job, self.job.parameters.solver
@@ -229,6 +234,8 @@ def _calibrated(job: Job, new: Update, origin: Origin) -> Job:
     for dataset, path in enumerate(paths):
         calibration.write_calibrated_copy(p.selection, dataset, path, new.calibrations[dataset], is_bare)
     p = on_copies(p.replace(**dict.fromkeys(("scan", "intent"), [""] * len(paths))), paths, origin)
+    shelved = tuple(replace(field, prefix=Shelf.prefix(field)) for field in job.outliers)
+    peeling.subtract(new, shelved, p.selection)
     profile = summarise(p.selection, p.geometry.stokes)
     # Fast errors raise the noise that is measured in the data as given. Gains and lower weights lower it in the copy.
     profile = replace(profile, variance=min(job.profile.variance, profile.variance / (new.freedom * new.kept_weight)))

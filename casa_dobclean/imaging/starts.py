@@ -24,6 +24,7 @@ def start(rounds: Rounds, schedule: list[str]) -> None:
         rounds.fit(AS_GIVEN, None, Origin(), niter=0)
     else:
         rounds.fit(AS_GIVEN, None, Origin())
+        rounds.add_outliers()
         if schedule == [AUTO]:
             _search_if_useless(rounds)
 
