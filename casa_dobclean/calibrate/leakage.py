@@ -28,7 +28,7 @@ MOVES = 3  # of each patch's shapes: its flux and its two shifts
 MOST_POINTS = 5000
 LONGEST_AVERAGE = 600.0  # seconds
 WORTHWHILE = 3.0  # times what chance would let the leakages save
-APART = 0.1  # of USUAL_LEAKAGE: an error beyond it is the prior's, and not the noise's
+NOTABLE = 0.003  # of I: an error in Q or U
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +54,11 @@ class CrossHands:
 class Leakages:
     windows: Array
     values: Array  # [window, station, feed]
-    error: float  # of the typical one
+    error: float  # that their own errors add to the source's Q or U, as a share of I
     doubt: float  # -2 ln(evidence), in units of the noise
     misfit: float  # χ² for each degree of freedom
     is_needed: bool
-
-    @property
-    def is_determined(self) -> bool:
-        return self.error < APART * USUAL_LEAKAGE
+    is_determined: bool
 
     def jones(self, place: int, angles: Array, is_circular: bool) -> Array:
         """[station, time, 2, 2] of that window in the sky's frame, for the feeds' `angles` [station, time]."""
@@ -83,15 +80,20 @@ def solve_leakages(rows: CrossHands, patches: Patches, in_sky_frame: bool = True
 
     misfit = max(fitted(len(slope), 1.0)[2] / max(len(data) - len(slope), len(data) / 2), 1.0)
     (mean, root, chi2), without = fitted(len(slope), misfit), fitted(sky, misfit)[2]
+    totals = np.zeros((len(slope), 2))
+    for stokes, start in enumerate((0, sky // 2)):
+        totals[start : start + len(patches), stokes] = USUAL_FRACTION * patches.flux / patches.flux.sum()
+    spread = linalg.solve_triangular(root, totals, lower=True) ** 2
+    of_noise, of_leakage = (float(part.sum(axis=0).max()) for part in (spread[:sky], spread[sky:]))
     variances = np.sum(linalg.solve_triangular(root[sky:, sky:], np.eye(len(slope) - sky), lower=True) ** 2, axis=0)
-    measured = np.diag(curvature)[sky:] > 0
     return Leakages(
         windows=windows,
         values=USUAL_LEAKAGE * mean[sky:].reshape(len(windows), stations, 2, 2) @ np.array([1, 1j]),
-        error=USUAL_LEAKAGE * float(np.sqrt(np.median(variances[measured]))),
+        error=of_leakage**0.5,
         doubt=float(chi2 + misfit * (mean @ mean + 2 * np.log(np.diag(root)).sum())),
         misfit=misfit,
         is_needed=(without - chi2) / misfit > WORTHWHILE * np.sum(1 - variances) + SIGNIFICANT,
+        is_determined=of_leakage < max(NOTABLE**2, of_noise),
     )
 
 

@@ -18,7 +18,7 @@ from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
 
-MOST_ROUNDS, MOST_PEELS = 12, 3
+MOST_ROUNDS, MOST_PEELS = 12, 2
 PROGRESS = 0.05  # the fall in χ² that earns another round
 CUT_SHORT = (Ending.USER, Ending.NITER, Ending.NMAJOR, Ending.EMPTY_MASK)  # gains would take up what is left
 

@@ -25,7 +25,7 @@ from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.imaging.shelf import Shelf
 
-AS_GIVEN = "as given"
+AS_GIVEN, PEEL = "as given", "peel"
 TOLERANCE = 1.05  # a fit that made no sky of errors may leave a little more χ² than one that did
 MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
 MOST_SEARCHES = 3  # for outliers: each may uncover sources ten times fainter
@@ -118,11 +118,11 @@ class Rounds:
     def peel(self) -> bool:
         """Fit again, with gains of their own for the outlier fields. True if they need them, and that was better."""
         last = self.last
-        if not self.job.outliers or not last.diagnostics.is_above_noise:
+        if not self.job.outliers or not (last.step == PEEL or last.diagnostics.is_above_noise):
             return False
         before = last.update or unit_update(self.job)
         new = peeling.peeling_update(self.job, last.diagnostics.result, before, self._rules(last.origin))
-        return new is not None and self.fit("peel", new, last.origin)
+        return new is not None and self.fit(PEEL, new, last.origin)
 
     def _rules(self, origin: Origin) -> Rules:
         job, solver = self.job, self.job.parameters.solver
