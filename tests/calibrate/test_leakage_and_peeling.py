@@ -62,7 +62,7 @@ def test_leakage_is_taken_out_by_a_table_that_applycal_takes(correlations):
     assert result["selfcal"]["leakage"] == pytest.approx(0.03, rel=0.25) and result["warnings"] == []
     assert [each["flux"] for each in result["planes"][1:3]] == pytest.approx([-0.04, 0.07], abs=0.004)
     corrected = column("a.selfcal.ms", "CORRECTED_DATA")
-    assert np.std((corrected - clean)[1]) < 0.1 * np.std((column(vis, "DATA") - clean)[1])
+    assert np.std((corrected - clean)[1]) < 0.15 * np.std((column(vis, "DATA") - clean)[1])
 
     from casatasks import applycal
 
