@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. surface-0.1.0.json is what commit 2aac6d4 offered."""
+"""Programs written against a release keep working. The surfaces are what commits 2aac6d4 and 638f2f8 offered."""
 
 from __future__ import annotations
 
@@ -13,16 +13,18 @@ from simulation import VLBA, simulate
 
 from casa_dobclean import cli, errors, tdobclean
 
-PROMISED = json.loads(Path(__file__).with_name("surface-0.1.0.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("surface-*.json"))]
 
 
 def test_the_parameters_keep_their_order_and_defaults():
     ours = [[name, parameter.default] for name, parameter in inspect.signature(tdobclean).parameters.items()]
-    assert ours[: len(PROMISED["signature"])] == PROMISED["signature"]
+    for promised in RELEASES:
+        assert ours[: len(promised["signature"])] == promised["signature"]
 
 
 def test_the_command_keeps_its_flags():
-    assert set(PROMISED["flags"]) <= {flag for action in cli._parser()._actions for flag in action.option_strings}
+    flags = {flag for action in cli._parser()._actions for flag in action.option_strings}
+    assert {flag for promised in RELEASES for flag in promised["flags"]} <= flags
 
 
 def test_the_errors_keep_their_classes():
@@ -34,7 +36,7 @@ def test_the_errors_keep_their_classes():
 
 def test_the_result_keeps_its_keys_and_the_products_their_names():
     vis = simulate("data.ms", JET, replace(VLBA, integration=2400.0))
-    everything = dict.fromkeys(("pbcor", "fits", "complist", "addresidual", "scalecube", "report"), True)
+    everything = dict.fromkeys(("pbcor", "fits", "complist", "addresidual", "scalecube", "report", "uncertainty"), True)
     result = tdobclean(vis=vis, imagename="a", imsize=48, cell=CELL, selfcal=["p:inf"], **everything)
     found = {
         "keys": result,
@@ -44,6 +46,9 @@ def test_the_result_keeps_its_keys_and_the_products_their_names():
         "scale keys": result["scales"][0],
         "products": [name[1:] for name in listing()],
     }
-    for kind, names in found.items():
-        assert set(PROMISED[kind]) <= set(names), kind
-    assert Table.read("a.components.ecsv").colnames[: len(PROMISED["columns"])] == PROMISED["columns"]
+    for promised in RELEASES:
+        for kind, names in found.items():
+            assert set(promised[kind]) <= set(names), kind
+        for kind, table in (("columns", "a.components.ecsv"), ("source columns", "a.sources.ecsv")):
+            columns = promised.get(kind, [])
+            assert Table.read(table).colnames[: len(columns)] == columns
