@@ -88,6 +88,7 @@ class State:
     drawn_to: float | None = None  # Jy/beam: the noise to which the components were drawn; None if none rings
     sketched: int = 0  # how many of the last `components` the smooth field has replaced, and so only sketch it
     touched_up: bool = False  # whether the model holds the field's refit of the Gaussians from their outline
+    has_pedestal: bool = False  # whether extrapolating has failed to reach the noise, and so has its price
     start_flux: float = 0.0  # Jy: Σ |pixel| of the start model, if there was one
     recent_gain: float | None = None  # the published method's running mean of chi-squared saved by a pass
 

@@ -45,8 +45,8 @@ class Noise:
 
     def flux_price(self, rows: Array) -> Array:
         """The chi-squared that each of `rows` pays for a flux of `level`."""
-        errors = 1 - (self.least / self.level) ** 2  # a few Gaussians may extrapolate what is all but free of them
-        return (GAUSSIANS.flux_price + errors * self.pedestal / self.level) * self._met(rows, self.emphasis)
+        price = float(np.interp((self.least / self.level) ** 2, (0, 1), GAUSSIANS.flux_price))
+        return (price + self.pedestal / self.level) * self._met(rows, self.emphasis)
 
     def diffuse_price(self, noise: float, extrapolation: float) -> float:
         """The same for the diffuse component at that `noise`, in a model of `extrapolation` times its measured flux."""

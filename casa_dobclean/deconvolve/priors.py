@@ -18,7 +18,8 @@ class GaussianPrior:
     wide_among_others: float = 4.0
     among_others: float = 0.3  # their brightness over its own, from which they take up its surplus flux
     round: float = 4.0  # an axis ratio of 3 then costs about what a new detail must save
-    flux_price: float = 0.5  # keeps flux from piling up in shapes too wide for the shortest baseline
+    # Where the noise is all errors, and where it is all thermal. It keeps flux out of shapes too wide to be seen.
+    flux_price: tuple[float, float] = (0.5, 0.25)
     to_join: float = 7.0  # as a detail of believed emission: noise gives one proposal in a hundred this much
     to_stay: float = 4.0  # less, so that the fit settles
     to_join_alone: float = 25.0  # as a source by itself: 5σ
@@ -47,9 +48,16 @@ class DiffusePrior:
 
 @dataclass(frozen=True)
 class PedestalPrior:
-    """On a pedestal that no baseline sees, positive emission can fit any pattern of errors. So its price rises."""
+    """On a pedestal that no baseline sees, positive emission can fit any pattern of errors.
 
-    free: float = 1.5  # total flux over measured flux, up to which well-sampled skies go
+    So a model that extrapolates far is believed only if that takes it down to the thermal noise. If not, the price of
+    its flux rises. Extrapolation is the total flux over the measured flux.
+    """
+
+    free: float = 1.5  # extrapolation, up to which well-sampled skies go
+    most: float = 3.5  # and up to which a fit may try to reach the noise; beyond, the data fix little of a true flux
+    fewest: int = 12  # Gaussians: fewer cannot draw a pattern of errors
+    thermal: float = 1.5  # the residual's scatter over the thermal noise, below which it has reached that
     price: float = 5.0  # for each further time that the model holds its measured flux, in units of the thermal noise
 
 

@@ -65,7 +65,17 @@ class Alternation:
     def sketch(self) -> Array:
         return self._fit.sketch
 
+    @property
+    def has_pedestal(self) -> bool:
+        return self._fit.has_pedestal
+
     def run(self, finished: bool) -> Solution:
+        solution = self._alternate(finished)
+        if solution.stop in (Ending.CONVERGED, Ending.STALLED) and self._fit.suspects_pedestal():
+            return self._alternate(finished=False)
+        return solution
+
+    def _alternate(self, finished: bool) -> Solution:
         fit = self._fit
         solution = fit.solution(None) if len(self.sketch) else fit.run(finished)
         if not (fit.is_rich or len(self.sketch)):
@@ -140,7 +150,7 @@ class Alternation:
         gone = fit.rows[dissolving]
         sky, before = self._with_pixels(gone), instrument.draw(gone) + (0 if self.pixels is None else self.pixels)
         field = self._solved(sky, fit.residual - instrument.dirty(sky - before), last, _ROUNDS)
-        fit.take(fit.rows[~dissolving], field.residual, field.sky - before)
+        fit.take(fit.rows[~dissolving], field.residual, field.sky - before, field.paid)
         fit.noise_level = field.noise
         fit.pixels, fit.sketch = field.sky, np.vstack([self.sketch, gone])
         return field
@@ -260,6 +270,8 @@ class _Cycle:
             if _is_better(other, fit) and abs(afresh.flux(other)) > _NO_LOSS * abs(turns.flux(fit)):
                 turns, fit, self._must_write = afresh, other, True
         self._pixels, self._sketch = turns.pixels, turns.sketch
+        self._must_write |= turns.has_pedestal != self._earlier.has_pedestal
+        self._earlier = replace(self._earlier, has_pedestal=turns.has_pedestal)
         is_sparse = fit.stop is Ending.CONVERGED and finder.cells < _FEW_CELLS
         return (turns.from_outline(fit) if is_sparse else None) or fit
 
@@ -269,6 +281,7 @@ class _Cycle:
             self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder, self._errors
         )
         fit.pixels, fit.sketch, fit.start_flux = self._pixels, self._sketch, self._earlier.start_flux
+        fit.has_pedestal = self._earlier.has_pedestal
         return Alternation(fit, instrument, self._reach, settings)
 
     def errors_shown(self, fit: Solution) -> float:
@@ -313,6 +326,7 @@ class _Cycle:
             sketched=len(self._sketch),
             touched_up=fit.correction is not None,
             start_flux=self._earlier.start_flux,
+            has_pedestal=self._earlier.has_pedestal,
         )
         given_up = pixel_misfit + left_out_misfit + max(-fit.paid, 0)
         stop = fit.stop or (Ending.STALLED if state.cycles >= MOST_CYCLES else None)

@@ -81,3 +81,12 @@ def test_weighing_short_baselines_down_does_not_lose_a_faint_halo():
         return replace(plane, residual=residual, hessian=PsfHessian(psf[None]))
 
     assert deconvolve(observation, change=reweighted).model.sum() == pytest.approx(0.15, abs=0.03)
+
+
+def test_a_nebula_that_the_shortest_baseline_half_resolves_reaches_the_noise():
+    texture = gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 2)
+    sky = gaussian((96, 96), 4, 48, 46, 9) * np.exp(0.5 * texture / texture.std())
+    observation = Observation(sky, annuli((0.025, 0.08), (0.08, 0.2)))
+    model = deconvolve(observation, model=0 * sky).model
+    assert sky.sum() > 2 * abs(observation.vis).max()
+    assert (model.sum(), observation.chi2(model)) == pytest.approx((sky.sum(), 1), rel=0.12)

@@ -208,6 +208,7 @@ class DiffuseFit:
     freedom: float  # how many numbers the data decided
     spectral_slope: float  # of the region that the data know best
     is_settled: bool  # whether more rounds would change little
+    paid: float = 0.0  # for the flux that it added: chi-squared times the noise squared
 
 
 def fit_field(
@@ -256,7 +257,7 @@ def fit_field(
     if not regions:
         return DiffuseFit(sky, residual, wanted, 0.0, DIFFUSE.slopes[0], True)
     sky, noise = sky.copy(), last.noise if last else math.inf
-    freedom, is_settled = 0.0, False
+    freedom, is_settled, paid = 0.0, False, 0.0
     for count in range(rounds):
         noise, earlier = max(wanted, noise / _COOLING) if noise < math.inf else wanted, noise
         floor, price = _FLOOR * noise / instrument.beam_area, price_at(noise, sky)
@@ -264,13 +265,15 @@ def fit_field(
             if is_resumed and not count:
                 region.recall(noise, floor)
             region.aim(residual[region.box], noise, floor, price)
+        flux = total_flux(sky)
         residual, saved = _step(regions, sky, residual, instrument, noise, price)
+        paid += price * noise * (total_flux(sky) - flux)
         freedom, wanted = sum(region.freedom for region in regions), noise_of(residual)
         is_settled = bool(max(earlier, noise) < _STEADY * wanted and abs(saved) < _SETTLED * freedom + 1)
         if is_settled or is_deep_enough(residual):
             break
     slope = max(regions, key=lambda region: region.freedom).smoothness.slope
-    return DiffuseFit(sky, residual, noise, freedom, slope, is_settled)
+    return DiffuseFit(sky, residual, noise, freedom, slope, is_settled, paid)
 
 
 def _step(

@@ -23,7 +23,7 @@ from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.selection import admit, choose, prune
 from casa_dobclean.deconvolve.gaussians.shapes import FLUX, correlation, halved
 from casa_dobclean.deconvolve.noise import Noise, PsfError, lasting_error, measure, trust_in
-from casa_dobclean.deconvolve.priors import GAUSSIANS
+from casa_dobclean.deconvolve.priors import GAUSSIANS, PEDESTAL
 
 _MOST_PASSES = 25  # before a major cycle checks the work
 _STEPS = 4  # of Levenberg-Marquardt in a pass; the next pass's newcomers undo what more would gain
@@ -50,7 +50,7 @@ class Solution:
     added: int
     saved: float  # the fall in misfit: chi-squared times the noise squared
     noise_level: float
-    paid: float  # for the Gaussians' flux, in the unit of `saved`, from which it is taken off
+    paid: float  # for flux, in the unit of `saved`, from which it is taken off
     freedom: float = 0.0  # how many numbers the smooth field has fitted
     correction: Array | None = None  # [x, y] Jy/pixel: what the field adds to `rows`; made anew in each minor cycle
 
@@ -92,6 +92,7 @@ class Fit:
         self.rows, self.residual = rows, residual
         self.sketch = no_components()  # Gaussians that the field has replaced
         self.pixels: Array | None = None  # [x, y] Jy/pixel: what the model holds beyond `rows`
+        self.has_pedestal = False  # whether extrapolating has failed, and so has its price
         self.start_flux = 0.0  # Jy in the user's start model, which count as measured
         self.added = 0
         self.saved = 0.0  # the fall in misfit so far, less `paid`: chi-squared times the noise squared
@@ -120,9 +121,10 @@ class Fit:
     def solution(self, stop: Ending | None) -> Solution:
         return Solution(self.rows, self.residual, stop, self.added, self.saved, self.noise_level, self.paid)
 
-    def take(self, rows: Array, residual: Array, change: Array) -> None:
+    def take(self, rows: Array, residual: Array, change: Array, paid: float = 0.0) -> None:
         """Go on from `rows` and `residual`, after something else has made that `change` [x, y] to the model."""
         self.saved += misfit_fall(self.residual, residual, change, self.noise_level) * self.noise_level**2
+        self.saved, self.paid = self.saved - paid, self.paid + paid
         self.rows, self.residual, self._model = rows, residual, self._instrument.draw(rows)
 
     @property
@@ -133,11 +135,24 @@ class Fit:
         """Nothing while `model` holds little more than the start model did, which no price may wear away."""
         if total_flux(model) < _AS_GIVEN * self.start_flux:
             return 0.0
-        return self.noise.diffuse_price(noise, self._extrapolation(model))
+        return self.noise.diffuse_price(noise, self._priced_extrapolation(model))
+
+    def suspects_pedestal(self) -> bool:
+        """Once it has converged: whether it turns out to have extrapolated in vain."""
+        is_simple = len(self.rows) + len(self.sketch) < PEDESTAL.fewest
+        if self.has_pedestal or is_simple or self.excess(self.residual) < PEDESTAL.thermal:
+            return False
+        self.has_pedestal = self._extrapolation(self.model) > PEDESTAL.free
+        return self.has_pedestal
 
     def _extrapolation(self, model: Array) -> float:
-        """Its flux over the part of that which is measured."""
         return total_flux(model) / (max(self._instrument.short_baselines.measured(model), self.start_flux) or 1)
+
+    def _priced_extrapolation(self, model: Array) -> float:
+        # A few Gaussians cannot run away as the field can, so they are judged only at the end.
+        extrapolation = self._extrapolation(model) if self.has_pedestal or len(self.sketch) else 0.0
+        self.has_pedestal |= extrapolation > PEDESTAL.most
+        return extrapolation * self.has_pedestal
 
     @property
     def noise(self) -> Noise:
@@ -278,7 +293,7 @@ class Fit:
         self._noise = measure(
             bands,
             modelled,
-            self._extrapolation(self.model),
+            self._priced_extrapolation(self.model),
             self._plane.thermal_noise,
             floor,
             finder.cells,
