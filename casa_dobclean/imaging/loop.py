@@ -44,10 +44,13 @@ class Loop:
     def __exit__(self, *_: object) -> None:
         self._gridder.release()
 
-    def start(self) -> None:
+    def start(self, change: Callable[[Scene], None] = lambda scene: None) -> None:
+        """`change` may store other models to start from."""
         self._gridder.start()
         for layer in self._layers:
             layer.start_model()
+        for scene in self.scenes:
+            change(scene)
         if self.job.parameters.continuing.calcres or self.job.starts_elsewhere:
             self.major_cycle()
         else:

@@ -10,7 +10,7 @@ from casa_dobclean.core.names import POWER_LAW
 from casa_dobclean.core.problem import State, Step
 from casa_dobclean.deconvolve.spectra import Brightness, PowerLawSky
 from casa_dobclean.dobclean.postprocessing import clip_and_blur, hogbom, missing_scales
-from casa_dobclean.imaging import channel_runs
+from casa_dobclean.imaging import channel_runs, single_dish
 from casa_dobclean.imaging.interaction import Answer, Snapshot
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer, Scene, View
@@ -28,7 +28,7 @@ def make_model(
     """After Ctrl-C it raises `Interrupted`, if a major cycle has finished."""
     with Loop(job, on_cycle, ask_user) as loop:
         try:
-            loop.start()
+            loop.start(single_dish.set_aside)
             loop.deconvolve()
             if all(first.progress.stop is not Ending.USER for first, *_ in loop.scenes):
                 _fit_jointly(loop)
@@ -61,6 +61,9 @@ def _fit_jointly(loop: Loop) -> None:
 def postprocess(loop: Loop) -> None:
     wanted = loop.job.parameters.postprocessing
     loop.keeps_checkpoints = False  # a run that went on from one would alter the model twice
+    if any(single_dish.dish_map(first) is not None for first, *_ in loop.scenes):
+        loop.alter(single_dish.add_missing_flux)
+        loop.deconvolve()
     if wanted.modelclip or wanted.modelblur:
         if any(first.progress.stop in (Ending.NITER, Ending.NMAJOR) for first, *_ in loop.scenes):
             text = "niter or nmajor is used up, so the model stays as modelclip and modelblur leave it"

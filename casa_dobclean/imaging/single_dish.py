@@ -1,0 +1,71 @@
+"""A start model that the array hardly sees, such as a single dish's map.
+
+It is the sky under a wide beam, so it already holds the flux of all that the array finds. The sky is therefore fitted
+without it, and it then supplies only what that fit lacks.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from casa_dobclean.casa.masks import StartModel
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.problem import State
+from casa_dobclean.deconvolve.flux import measured_flux, total_flux
+from casa_dobclean.imaging import restoring
+from casa_dobclean.imaging.layer import Scene, View
+from casa_dobclean.imaging.posing import settings_of
+
+MOST_MEASURED = 0.25  # of its flux; a start model of which the baselines see more is a model of their sky
+FAINTEST_BEAM = 0.1  # of the primary beam: the sky is not known where that is lower
+
+
+def dish_map(view: View) -> Array | None:
+    """The plane's start model, if it is one of these and there is a fit to add it to."""
+    job = view.layer.job
+    paths = job.parameters.continuing.startmodel
+    if not (paths and job.parameters.solver.niter) or ".model" in job.inheritance.images or job.terms > 1:
+        return None
+    with contextlib.ExitStack() as stack:
+        models = [stack.enter_context(contextlib.closing(StartModel(path, job.grid))) for path in paths]
+        start = functools.reduce(np.add, (model.plane(view.place) for model in models))
+    start = restoring.in_flat_noise(job, view.place, start) * ~view.layer.mask.covered
+    return start if 0 < measured_flux(abs(start), *view.uv_points()) < MOST_MEASURED * total_flux(start) else None
+
+
+def set_aside(scene: Scene) -> None:
+    """Before the first major cycle. A model from a checkpoint has been fitted without the map."""
+    view = scene[0]
+    if (start := dish_map(view)) is not None and np.allclose(view.model(), start, atol=1e-6 * abs(start).max()):
+        view.store(0 * start, State())
+
+
+def add_missing_flux(scene: Scene) -> None:
+    view, layer = scene[0], scene[0].layer
+    if (start := dish_map(view)) is None:
+        return
+    model, beam = view.model(), np.maximum(layer.images.read(".pb", view.place), FAINTEST_BEAM)
+    missing = unexplained(start, model, beam) * layer.hessians.valid(view.place) * ~layer.mask.covered
+    if settings_of(layer.job, view.place, view.progress).positive:
+        missing = missing.clip(0)
+    model, flux = model + missing, total_flux(model + missing)
+    view.store(model, replace(view.progress.state, has_pixels=True, model_flux=flux, start_flux=flux))
+
+
+def unexplained(dish: Array, model: Array, primary_beam: Array) -> Array:
+    """What `dish` holds beyond `model`, under the round beam that makes them most alike. Both are attenuated."""
+
+    def seen(sigma: float) -> Array:
+        return np.asarray(primary_beam * ndimage.gaussian_filter(model / primary_beam, sigma, mode="constant"))
+
+    def unlikeness(sigma: float) -> float:
+        blurred = seen(sigma)
+        return -abs(float(np.vdot(dish, blurred) / (np.linalg.norm(blurred) or 1)))
+
+    best = optimize.minimize_scalar(unlikeness, bounds=(0, max(model.shape) / 2), options={"xatol": 0.2})
+    return np.asarray(dish - seen(best.x))
