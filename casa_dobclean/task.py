@@ -8,7 +8,7 @@ import dataclasses
 from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.data import datasets, gridder_input, layout, resources
-from casa_dobclean.imaging import blocks, fitting
+from casa_dobclean.imaging import alignment, blocks, fitting
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
@@ -30,6 +30,10 @@ def image(parameters: Parameters) -> Result:
         with publishing.explaining_failures(workspace, parameters.selection.vis):
             result = _image_in(workspace, parameters, held, findings)
     return dataclasses.replace(result, findings=tuple(findings))
+
+
+def _make_model(job: Job) -> Result:
+    return blocks.make_model(job, dialogue.asker(job))
 
 
 def _places(given: list[str], opened: Parameters) -> tuple[int, ...]:
@@ -60,7 +64,9 @@ def _image_in(
 
     result = None
     try:
-        result = fitting.fit(job, lambda job: blocks.make_model(job, dialogue.asker(job)))
+        job, shifts = alignment.aligned(job, _make_model)
+        result = fitting.fit(job, _make_model)
+        result = dataclasses.replace(result, gains={**result.gains, "shifts": shifts}) if shifts else result
         result = writing.write_products(result)
         result = crosscheck.add_halves(result, original, image)
         if parameters.outputs.report:

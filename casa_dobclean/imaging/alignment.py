@@ -1,0 +1,92 @@
+"""VLBI bands that were self-calibrated apart have lost their relative position, which Taylor terms need."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from casa_dobclean.calibrate.registration import thin_shift
+from casa_dobclean.casa import calibration, log, subsets, visibilities
+from casa_dobclean.core import units
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.core.beam import Beam
+from casa_dobclean.core.parameters import SELECTIONS, Selection
+from casa_dobclean.data import datasets, gridder_input, layout, transform
+from casa_dobclean.data.summary import Visibilities, summarise
+from casa_dobclean.imaging import rounds
+from casa_dobclean.imaging.job import Inheritance, Job
+from casa_dobclean.imaging.joint_start import is_vlbi
+from casa_dobclean.imaging.regridding import AS_IT_IS
+from casa_dobclean.imaging.result import Result
+
+APART = 1.1  # the ratio of frequencies from which a core's shift matters
+NEGLIGIBLE = 0.05  # of the beam's σ
+
+
+def aligned(job: Job, make_model: Callable[[Job], Result]) -> tuple[Job, list[list[float]]]:
+    """The job on data whose bands lie on the highest one, and in the order of `vis` how far each was moved.
+
+    That is in arcseconds east and north, and empty if there are no such bands.
+    """
+    p, sample = job.parameters, job.profile.sample
+    frequencies = {int(n): float(sample.frequency[sample.dataset == n].mean()) for n in np.unique(sample.dataset)}
+    top = max(frequencies, key=frequencies.__getitem__)
+    lower = [dataset for dataset, frequency in frequencies.items() if frequency * APART < frequencies[top]]
+    is_wanted = p.solver.fitgains and p.solver.niter and p.continuing.calcres and job.grid.stokes[0] in TOTAL_INTENSITY
+    if not (is_wanted and job.terms > 1 and lower and is_vlbi(job.profile)):
+        return job, []
+    reference, shifts = _alone(job, top, make_model)[0], np.zeros((len(p.selection.vis), 2))
+    for dataset in lower:
+        model, beam = _alone(job, dataset, make_model)
+        shift, covariance = thin_shift(model, reference, beam.covariance(job.grid.cell)), beam.covariance(job.grid.cell)
+        if shift is None:
+            log.warn(
+                "bands-not-aligned",
+                f"vis[{job.places[dataset]}] and vis[{job.places[top]}] share too little emission outside the core to "
+                "be aligned. If they were self-calibrated apart, the spectral index is wrong: image each by itself",
+            )
+        elif shift @ np.linalg.solve(covariance, shift) > NEGLIGIBLE**2:
+            shifts[dataset] = shift * job.grid.cell * [-1, 1]
+    arcseconds = shifts / units.ANGLES["arcsec"]
+    for dataset in np.flatnonzero(shifts.any(axis=1)).tolist():
+        east, north = 1e3 * arcseconds[dataset]
+        log.notice(
+            f"vis[{job.places[dataset]}] is moved {east:.3g} mas east and {north:.3g} mas north, onto the highest band"
+        )
+    return _moved(job, shifts) if shifts.any() else job, arcseconds[np.argsort(job.places)].tolist()
+
+
+def _alone(job: Job, dataset: int, make_model: Callable[[Job], Result]) -> tuple[Array, Beam]:
+    """The model and the beam of one data set, on the job's pixels."""
+    own = {name: [values[dataset]] for name, values in job.parameters.named("vis", *SELECTIONS).items()}
+    p = replace(job.parameters, outliers=()).replace(**own, **AS_IT_IS | {"niter": -1}, nterms=1, calcpsf=True)
+    p = p.replace(startmodel=[], reffreq="", deconvolver="hogbom", mask=[], usemask="user")
+    with tempfile.TemporaryDirectory(dir=Path(job.prefix).parent) as folder, log.collecting_warnings(quietly=True):
+        prefix = f"{folder}/image"
+        p, profile = datasets.examine(p)
+        p, grid = layout.lay_out(p, profile, prefix)
+        band = Job(p, profile, grid, prefix, None, Inheritance(), gridder_input.prepare(p, profile, grid, prefix))
+        with make_model(band).job.images() as images:
+            return images.read(".model"), images.beams()[0, 0]
+
+
+def _moved(job: Job, shifts: Array) -> Job:
+    """`shifts` [dataset, east or north] are in radians."""
+    p, prefix = job.parameters, job.prefix + ".aligned"
+    paths = [f"{prefix}{dataset}.ms" for dataset in range(len(shifts))]
+    for dataset, path in enumerate(paths):
+        subsets.copy_rows(p.selection.vis[dataset], visibilities.select(p.selection, dataset)[0], path)
+    p = rounds.on_copies(p, paths, rounds.Origin())
+    calibration.subtract(p.selection, _changes(job, p.selection, shifts))
+    return rounds.on_data(job, p, summarise(p.selection, p.geometry.stokes), prefix)
+
+
+def _changes(job: Job, selection: Selection, shifts: Array) -> Iterator[Array]:
+    for chunk in visibilities.read_chunks(selection):
+        channel, row = np.indices(chunk.data.shape[1:]).reshape(2, -1)
+        uv = transform.turned_to(Visibilities.at(chunk, channel, row), job.profile, job.grid)[0][:2]
+        yield chunk.data * (1 - np.exp(2j * np.pi * shifts[chunk.window.dataset] @ uv).reshape(chunk.data.shape[1:]))
