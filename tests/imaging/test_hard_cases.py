@@ -9,7 +9,7 @@ from simulation import VLA, VLBA, Source, edit_table, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.deconvolve import scene
+from casa_dobclean.deconvolve import spectra
 from casa_dobclean.deconvolve.minor import minor_cycle
 from casa_dobclean.imaging import beams
 
@@ -88,7 +88,7 @@ def test_a_step_that_raises_the_misfit_is_undone(jet, monkeypatch, messages, wor
         step = minor_cycle(plane, settings, state)
         return replace(step, model=3 * step.model) if settings.psf_error < worst_error else step
 
-    monkeypatch.setattr(scene, "minor_cycle", overshooting)
+    monkeypatch.setattr(spectra, "minor_cycle", overshooting)
     summary = tdobclean(vis=jet, imagename="a", **SMALL)
     assert "misfit rose" in messages()
     assert (summary["stopcode"], summary["flux"]) == (stopcode, pytest.approx(flux, rel=0.02))
@@ -100,6 +100,6 @@ def test_a_rise_that_is_only_the_pixels_is_not_undone(jet, monkeypatch, messages
         step = minor_cycle(plane, settings, state)
         return replace(step, model=3 * step.model, given_up=4 * step.model.sum() ** 2)
 
-    monkeypatch.setattr(scene, "minor_cycle", coarse)
+    monkeypatch.setattr(spectra, "minor_cycle", coarse)
     assert tdobclean(vis=jet, imagename="a", nmajor=1, **SMALL)["flux"] == pytest.approx(4.5, rel=0.05)
     assert "misfit rose" not in messages()

@@ -11,15 +11,15 @@ from simulation import ALMA, VLBA, edit_table, simulate
 from casa_dobclean import tdobclean
 from casa_dobclean.casa import visibilities
 from casa_dobclean.data import summary
-from casa_dobclean.deconvolve import scene
+from casa_dobclean.deconvolve import spectra
 from casa_dobclean.interface.checking import check
 
 
 @contextlib.contextmanager
 def planes_given_to_the_minor_cycle():
-    planes, minor_cycle = [], scene.minor_cycle
+    planes, minor_cycle = [], spectra.minor_cycle
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scene, "minor_cycle", lambda plane, *rest: planes.append(plane) or minor_cycle(plane, *rest))
+        patch.setattr(spectra, "minor_cycle", lambda plane, *rest: planes.append(plane) or minor_cycle(plane, *rest))
         yield planes
 
 
