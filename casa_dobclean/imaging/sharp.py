@@ -24,7 +24,10 @@ from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.result import Result, Sharpness
 from casa_dobclean.imaging.uncertainty import is_positive, plane_of, posterior_of
 
-TOLERATED = 0.05, 0.1  # the rms error over the image's rms, which the peaks set; and the error of its typical jansky
+OF_THE_PEAKS = 0.04  # the rms error that is tolerated, over the image's rms
+# And that of its typical jansky, in the fitted beam. A finer one must earn it in proportion: this error hardly changes
+# with the beam, so under a fixed limit two like observations would get very different beams.
+OF_THE_TYPICAL = 0.16
 FINEST = 0.3  # of the fitted beam, along any axis: finer detail is only the shape that the fit assumes
 FEWEST_PIXELS = 2.0  # across the half maximum
 PRECISION = 1.03  # to which the finest beam is found
@@ -106,7 +109,7 @@ def _choose_beam(result: Result, images: Images) -> Sharpness:
         errors, totals = np.sum([posterior.error_sums(beam.covariance(cell)) for posterior in posteriors], axis=0).T
         return np.sqrt(errors / (totals + 1e-300)).clip(max=1)
 
-    finest = finest_beam(fitted, max(cell), lambda beam: bool((errors_in(beam) <= TOLERATED).all()))
+    finest = finest_beam(fitted, max(cell), lambda beam: _is_tolerable(errors_in(beam), beam, fitted))
     if given:
         _check(given, finest, fitted, cell, errors_in(given))
     else:
@@ -114,6 +117,11 @@ def _choose_beam(result: Result, images: Images) -> Sharpness:
             f"The sharp beam is {finest}, {math.sqrt(finest.area(cell) / fitted.area(cell)):.2f} of the fitted one"
         )
     return Sharpness(given or finest, float(errors_in(given or finest)[0]))
+
+
+def _is_tolerable(errors: Array, beam: Beam, fitted: Beam) -> bool:
+    share = math.sqrt(beam.major * beam.minor / (fitted.major * fitted.minor))
+    return bool(errors[0] <= OF_THE_PEAKS and errors[1] <= OF_THE_TYPICAL * share)
 
 
 def finest_beam(fitted: Beam, pixel: float, is_supported: Callable[[Beam], bool]) -> Beam:
@@ -137,7 +145,7 @@ def _check(beam: Beam, finest: Beam, fitted: Beam, cell: tuple[float, float], er
 
     if PRECISION * least_share_of(finest) > 1:
         return
-    if (errors > TOLERATED).any():
+    if not _is_tolerable(errors, beam, fitted):
         cause = f"the error of .sharp is {errors[0]:.0%} of its rms, and {errors[1]:.0%} in its typical emission"
     elif PRECISION * least_share_of(fitted) < FINEST:
         cause = "its detail is only the shape that the fit assumes"
