@@ -79,7 +79,9 @@ class Noise:
 
     def _errors(self, rows: Array) -> tuple[Array, Array]:
         excess, emphasis = self._met(rows, (self.in_bands / self.level) ** 2), self._met(rows, self.emphasis)
-        return emphasis * np.maximum(excess / emphasis * self.for_details, 1) ** GAUSSIANS.lenience, excess
+        among_others = emphasis * np.maximum(excess / emphasis * self.for_details, 1) ** GAUSSIANS.lenience
+        # A band's emphasis is only the mean over its baselines, and a false source does more harm than a false detail.
+        return among_others, np.maximum(excess, np.sqrt(emphasis))
 
     def _met(self, rows: Array, by_band: Array) -> Array:
         """The mean of `by_band`, in the mix that the shape of each of `rows` sees."""
