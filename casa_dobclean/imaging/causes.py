@@ -11,7 +11,7 @@ import numpy as np
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.calibrate.schedule import AUTO
-from casa_dobclean.calibrate.update import WORTHWHILE, Rules, update
+from casa_dobclean.calibrate.update import WORTHWHILE, Rules, Update, update
 from casa_dobclean.casa.log import Finding
 from casa_dobclean.casa.visibilities import channel_text
 from casa_dobclean.core import units
@@ -29,6 +29,7 @@ CLEAR, LIKELY = 8.0, 3.0  # σ
 ROUNDING = 0.2  # uv cells of the image: a quarter of one on CASA's padded grid
 MOST_CHANNELS = 16  # whose mean stands for a cube's model
 INCOHERENT = 0.3  # of the signal's power: no fault but one in the phases hides so much from the fit
+LARGE_PHASES = 0.3  # radians rms, in gains solved against the model
 MUCH = 0.4  # of the misfit above the noise, that a cause must account for
 STANDS_OUT = 3.0  # times the misfit of the other samples
 SMALL_PART = 0.45  # of the samples, at most: one station of five has 0.4
@@ -233,7 +234,11 @@ def _in_the_gains(evidence: Diagnostics) -> Finding | None:
     samples, solver = evidence.samples, evidence.job.parameters.solver
     if samples is None or solver.selfcal:
         return None
-    if evidence.unexplained > INCOHERENT and not _closure_phases_jump(samples):
+    if (
+        evidence.unexplained > INCOHERENT
+        and _gains(samples).phase_rms > LARGE_PHASES
+        and not _closure_phases_jump(samples)
+    ):
         return Finding("uncalibrated-phases", "The phases look uncalibrated: calibrate the data, or set selfcal='auto'")
     if (
         not (solver.fitgains and evidence.job.parameters.continuing.calcres)
@@ -246,11 +251,15 @@ def _in_the_gains(evidence: Diagnostics) -> Finding | None:
 
 def share_of_gains(samples: Samples) -> float:
     """Of the misfit above the noise; 0 unless they explain more than chance would."""
-    gains = update(sums_of_sample(samples), [Calibration()], Rules(samples.variance), (AUTO, AUTO))
+    gains = _gains(samples)
     excess = float(np.mean(abs(_misfit(samples)) ** 2)) - 1
     if gains.saving < WORTHWHILE or excess <= 0:
         return 0.0
     return float(np.clip(1 - (gains.chi2 - 1) / excess, 0, 1))
+
+
+def _gains(samples: Samples) -> Update:
+    return update(sums_of_sample(samples), [Calibration()], Rules(samples.variance), (AUTO, AUTO))
 
 
 def _closure_phases_jump(samples: Samples) -> bool:

@@ -169,6 +169,12 @@ def test_errors_that_belong_to_no_station_have_no_known_cause(degrees):
     assert "selfcal" not in found["cause-unknown"]
 
 
+def test_noise_that_the_hands_share_is_not_blamed_on_the_phases():
+    vis = simulate("a.ms", [Source(0.05, 6, 3, 5)], CONNECTED)
+    spoil(vis, lambda _: True, 0.04)
+    assert list(findings(vis, cell=2)) in (["cause-unknown"], ["cause-unknown", "wild-rows"])
+
+
 def test_without_total_intensity_the_run_says_what_it_cannot_look_for():
     sky = [Source(1.0, 131, -61, quv=(0.3, 0, 0))]
     vis = simulate("a.ms", sky, replace(CONNECTED, correlations="RR RL LR LL"))
