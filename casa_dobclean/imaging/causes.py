@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
 import math
 from collections.abc import Iterator
@@ -234,11 +235,7 @@ def _in_the_gains(evidence: Diagnostics) -> Finding | None:
     samples, solver = evidence.samples, evidence.job.parameters.solver
     if samples is None or solver.selfcal:
         return None
-    if (
-        evidence.unexplained > INCOHERENT
-        and _gains(samples).phase_rms > LARGE_PHASES
-        and not _closure_phases_jump(samples)
-    ):
+    if evidence.unexplained > INCOHERENT and _has_station_phases(samples) and not _closure_phases_jump(samples):
         return Finding("uncalibrated-phases", "The phases look uncalibrated: calibrate the data, or set selfcal='auto'")
     if (
         not (solver.fitgains and evidence.job.parameters.continuing.calcres)
@@ -256,6 +253,14 @@ def share_of_gains(samples: Samples) -> float:
     if gains.saving < WORTHWHILE or excess <= 0:
         return 0.0
     return float(np.clip(1 - (gains.chi2 - 1) / excess, 0, 1))
+
+
+def _has_station_phases(samples: Samples) -> bool:
+    """Against the model or, since useless phases may leave that empty, against the data's own amplitudes."""
+    if _gains(samples).phase_rms > LARGE_PHASES:
+        return True
+    phaseless = dataclasses.replace(samples, model=abs(samples.data) + 0j)
+    return bool(_gains(phaseless).chi2 < np.mean(abs(_misfit(samples)) ** 2) / 2)
 
 
 def _gains(samples: Samples) -> Update:
