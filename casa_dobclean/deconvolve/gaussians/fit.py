@@ -239,7 +239,7 @@ class Fit:
         """Whether it has one more source that is clear of all errors, or else leaves nothing but thermal noise."""
         before, after, more = other.noise, self._measured()[1], len(self.rows) - len(other.rows)
         saved = self.saved - other.saved
-        has_new_trough = (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
+        has_new_trough = self._settings.positive and (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
         if more == 1 and not has_new_trough:
             newcomer = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1).argmin()
             if saved > GAUSSIANS.to_join_alone * after.variance_met(self.rows)[newcomer]:
