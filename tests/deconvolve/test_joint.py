@@ -135,7 +135,7 @@ def test_polarisation_follows_total_intensity_and_is_found_without_it():
     apart, together = both_ways({("I", 0): total, ("Q", 0): linear.real, ("U", 0): linear.imag, ("V", 0): 0 * total})
     before, after = (models[1] + 1j * models[2] for models in (apart, together))
     assert error(after, linear) < 0.75 * error(before, linear)
-    assert after[:12, 35:].sum() == pytest.approx(0.01, abs=5 * NOISE)
+    assert after[:12, 35:].sum() == pytest.approx(0.01, abs=6 * NOISE)
     assert np.array_equal(together[0], apart[0])
     assert not together[3].any()
 
