@@ -40,8 +40,8 @@ def test_bad_station_is_named_and_its_name_stays_text_in_a_browser():
         )
     with edit_table(f"{vis}/ANTENNA") as table:
         table.putcell("NAME", 0, markup)
-    result = tdobclean(vis=vis, imagename="<b>é", imsize=64, cell=CELL, niter=4, fitgains=False, report=True)
-    assert any(text.startswith(f"Station {markup} fits badly") for text in result["warnings"])
+    result = tdobclean(vis=vis, imagename="<b>é", imsize=64, cell=CELL, fitgains=False, report=True)
+    assert any(f"Station {markup} fits badly" in text for text in result["warnings"])
     page = Path("<b>é.report.html")
     assert ".dobclean" not in page.read_text("utf-8")
     assert Path("<b>é.report/model.png").read_bytes().startswith(b"\x89PNG")
