@@ -28,6 +28,7 @@ from casa_dobclean.imaging.shelf import Shelf
 AS_GIVEN, PEEL = "as given", "peel"
 TOLERANCE = 1.05  # a fit that made no sky of errors may leave a little more χ² than one that did
 MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
+MOSTLY_KEPT = 0.9  # of the weights, for a median over the rows still to measure the noise
 MOST_SEARCHES = 3  # for outliers: each may uncover sources ten times fainter
 
 
@@ -238,7 +239,8 @@ def _calibrated(job: Job, new: Update, origin: Origin) -> Job:
     peeling.subtract(new, shelved, p.selection)
     profile = summarise(p.selection, p.geometry.stokes)
     # Fast errors raise the noise that is measured in the data as given. Gains and lower weights lower it in the copy.
-    profile = replace(profile, variance=min(job.profile.variance, profile.variance / (new.freedom * new.kept_weight)))
+    measured = profile.variance / (new.freedom * new.kept_weight**2) if new.kept_weight > MOSTLY_KEPT else math.inf
+    profile = replace(profile, variance=min(job.profile.variance, measured))
     if not profile.count:
         return replace(job, profile=profile)
     if p.solver.selfcal:

@@ -83,7 +83,7 @@ def test_portions_span_files_and_may_be_all_flagged(varied, jet, supplied, weigh
     shutil.copytree(varied, "flagged.ms")
     with edit_table("flagged.ms") as table:
         table.putcol("FLAG_ROW", np.arange(table.nrows()) > 300)
-    options = {"vis": [jet, "flagged.ms"], "weighting": weighting} | SMALL
+    options = {"vis": [jet, "flagged.ms"], "weighting": weighting, "fitgains": False} | SMALL
     tdobclean(imagename="whole", **options)
     forms = supplied(*PORTIONS)
     tdobclean(imagename="ours", **options)
