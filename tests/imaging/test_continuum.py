@@ -83,7 +83,7 @@ def test_vis_and_imagename_are_enough(jet, messages):
     assert summary["flux"] == pytest.approx(1.5, rel=0.02)
     assert summary["weightscale"] == pytest.approx(1, rel=0.1)
     assert summary["widths"] == sorted(summary["widths"]) != []
-    products = "components.ecsv dobclean image mask model pb psf residual sumwt"
+    products = "components.ecsv dobclean image mask model pb psf residual sharp sumwt"
     assert listing() == [f"ours.{suffix}" for suffix in products.split()]
 
 
