@@ -14,10 +14,9 @@ from ..bench import Bench
 from ..cases import TUNING
 from ..drawing import panels, save, show
 from ..imagers import OURS
-from ..scores import best_blur
 from ..simulator import read_plane
 from ..tables import Table
-from .real import OBSERVATIONS
+from .real import OBSERVATIONS, TASKS, unpack
 
 TUTORIAL = Path(__file__).resolve().parents[2] / "docs" / "tutorial.md"
 
@@ -30,18 +29,18 @@ def draw(bench: Bench, names: Sequence[str]) -> Iterable[Table]:
 
 
 def headline(bench: Bench) -> None:
-    case = TUNING["jet-vlba"]
-    truth, vis = case.truth, bench.observed("jet-vlba", case)
-    theirs = imagers.INFORMED_PEERS["tclean-multiscale-briggs"](case, vis, bench.scratch / "headline-tclean")
-    ours = imagers.tdobclean(case, vis, bench.scratch / "headline")
-    images = {
-        "The true sky": truth,
-        "Multiscale tclean's model": best_blur(theirs, truth),
-        "tdobclean's model": ours,
-    }
-    figure, grid = panels(1, 3, 3.5, 3.2)
-    for axes, (title, image) in zip(grid[0], images.items(), strict=True):
-        show(axes, image, truth, 1e-3)
+    data = OBSERVATIONS["3c279-43ghz"]
+    unpack(data.file, vis := bench.scratch / "headline.ms")
+    call = {"vis": str(vis), "imsize": data.imsize, "cell": f"{data.cell_mas}mas"}
+    peer, name = "tclean-hogbom-briggs", str(bench.scratch / "headline")
+    imagers.task(peer)(imagename=f"{name}-tclean", **call, **TASKS[peer])
+    imagers.task(OURS)(imagename=name, **call)
+    figure, grid = panels(1, 2, 4.3, 4)
+    for axes, (title, path) in zip(
+        grid[0], {"tclean's .image": "-tclean.image", "tdobclean's .sharp": ".sharp"}.items(), strict=True
+    ):
+        image = read_plane(name + path)
+        show(axes, image, image, 1e-3)
         axes.set_title(title)
     save(figure, bench.figures / "headline.png", 100)
 
