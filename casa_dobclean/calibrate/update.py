@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -77,19 +78,30 @@ class Update:
 
 
 def shows_gains(samples: Samples, parameters: float) -> bool:
-    """Rao's score test: whether an update might be worthwhile, in place of gains that have so many `parameters`."""
-    weighted, left = samples.weight * samples.model.conj() / samples.variance, samples.data - samples.model
-    pull, power = weighted * left, np.tile((weighted * samples.model).real, 2)
-    misfit = max(float(np.mean(samples.weight * abs(left) ** 2)) / 2 / samples.variance, 1)
+    """Whether an update might be worthwhile, in place of gains that have so many `parameters`."""
+    misfit = max(_chi2(samples) / 2 / len(samples.u), 1)
+    return any(max(pulls) / misfit > 2 * max(count, parameters) + SIGNIFICANT for count, *pulls in _scores(samples))
+
+
+def pull_on_gains(samples: Samples) -> float:
+    """The share of χ², roughly, that they could take away."""
+    return max(amplitudes + phases for _, amplitudes, phases in _scores(samples)) / max(_chi2(samples), 1e-30)
+
+
+def _chi2(samples: Samples) -> float:
+    return float(samples.weight @ abs(samples.data - samples.model) ** 2) / samples.variance
+
+
+def _scores(samples: Samples) -> Iterator[tuple[int, float, float]]:
+    """Rao's, which need no solution. For each interval: the number of gains, and what amplitudes and phases save."""
+    weighted = samples.weight * samples.model.conj() / samples.variance
+    pull, power = weighted * (samples.data - samples.model), np.tile((weighted * samples.model).real, 2)
     times, moment = np.unique(samples.time, return_inverse=True)
     for interval in (np.arange(len(times)), *(numbered(times // seconds) for seconds in TESTED_SECONDS)):
         place = np.tile(interval[moment], 2) * len(samples.stations) + np.r_[samples.first, samples.second]
         information, total = summed(place, power), summed(place, np.r_[pull, pull.conj()])
-        count = int(np.count_nonzero(information))
-        for part in (total.real, total.imag):
-            if np.sum(part**2 / information.clip(1e-30)) / misfit > 2 * max(count, parameters) + SIGNIFICANT:
-                return True
-    return False
+        amplitudes, phases = (float(np.sum(part**2 / information.clip(1e-30))) for part in (total.real, total.imag))
+        yield int(np.count_nonzero(information)), amplitudes, phases
 
 
 def update(

@@ -47,13 +47,14 @@ def fit(job: Job, make_model: Callable[[Job], Result]) -> Result:
 
 def _until_settled(rounds: Rounds) -> None:
     for _ in range(MOST_ROUNDS):
-        rounds.add_outliers()
+        rounds.add_outliers(gains_are_next=rounds.job.parameters.solver.fitgains)
         last, new = rounds.last, _next_calibration(rounds)
         if new is None or not rounds.fit(step_name(new), new, last.origin, must_beat=last.is_whole):
-            return
+            break
         saved_rounds.save(rounds)
         if last.is_whole and last.step != AS_GIVEN and rounds.last.score > (1 - PROGRESS) * last.score:
-            return
+            break
+    rounds.add_outliers()
 
 
 def _next_calibration(rounds: Rounds) -> Update | None:

@@ -132,6 +132,14 @@ class FourierGridder(Gridder):
         super().__init__(job)
         self.is_exact = may_stand_in(job)
 
+    def start(self) -> None:
+        if not needs_no_casa(job := self._job):
+            return super().start()
+        images, (nx, ny) = self.images(job), job.grid.shape
+        for suffix in (".psf", ".sumwt", ".pb"):
+            images.copy_from(Images(job.like), suffix)
+        return images.write(".psf", (0, 0), self._psf[nx - nx // 2 :, ny - ny // 2 :][:nx, :ny])
+
     def major_cycle(self) -> None:
         if not self.is_exact:
             return super().major_cycle()
@@ -146,6 +154,8 @@ class FourierGridder(Gridder):
         return nufft.dirty_image(u, v, weight * (vis - nufft.predict(model, u, v)), self._job.grid.shape)
 
     def step_aside(self) -> bool:
+        if needs_no_casa(self._job):
+            return False
         was_exact, self.is_exact = self.is_exact, False
         return was_exact
 
@@ -189,6 +199,11 @@ def may_stand_in(job: Job) -> bool:
     reads_residual = p.solver.threshold or p.solver.nsigma or p.solver.interactive
     reads_residual = reads_residual or p.masking.usemask == "auto-multithresh" or not p.continuing.calcres
     return bool(p.solver.niter) and not reads_residual and not job.outliers and can_transform(job)
+
+
+def needs_no_casa(job: Job) -> bool:
+    """Whether the transform can stand in throughout, since CASA will make the products of its model later."""
+    return bool(job.like) and may_stand_in(job)
 
 
 def _inherit(job: Job, suffixes: Iterable[str]) -> None:

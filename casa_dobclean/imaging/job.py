@@ -37,6 +37,7 @@ class Job:
     kept: range | None = None  # of a block's channels, those that go into the cube
     outliers: tuple[Job, ...] = ()  # further fields, which are gridded and fitted with this one
     places: tuple[int, ...] = ()  # of each data set in the call's `vis`: CASA needs them in order of time
+    like: str = ""  # if only the model is wanted: the prefix of an earlier fit's images, of the same rows
     tag: str = ""  # of an outlier field that the run found: what its names add to the main image's
 
     @property

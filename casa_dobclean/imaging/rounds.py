@@ -11,8 +11,9 @@ from typing import Any
 
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.schedule import AUTO, baseline_range
-from casa_dobclean.calibrate.update import Rules, Update, shows_gains, update
+from casa_dobclean.calibrate.update import Rules, Update, pull_on_gains, shows_gains, update
 from casa_dobclean.casa import calibration, log
+from casa_dobclean.casa.batches import GridderInput
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.units import LIGHT_SPEED
@@ -21,6 +22,7 @@ from casa_dobclean.data.summary import DataSummary, summarise
 from casa_dobclean.imaging import gain_sums, outliers, peeling
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.diagnostics import Diagnostics
+from casa_dobclean.imaging.gridder import needs_no_casa
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.imaging.shelf import Shelf
@@ -29,6 +31,7 @@ AS_GIVEN, PEEL = "as given", "peel"
 TOLERANCE = 1.05  # a fit that made no sky of errors may leave a little more χ² than one that did
 MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
 MOSTLY_KEPT = 0.9  # of the weights, for a median over the rows still to measure the noise
+MOSTLY_GAINS = 0.7  # of χ²: a source beyond the image looks like gains by about 2 / stations
 MOST_SEARCHES = 3  # for outliers: each may uncover sources ten times fainter
 
 
@@ -88,9 +91,14 @@ class Rounds:
         """Fit the sky afresh under a calibration. That is undone if it is worse, and True returned if not."""
         return self._fit(self.job, step, new, origin, niter, must_beat)
 
-    def add_outliers(self) -> None:
-        """Fit again with a field for each source that the fit shows beyond the image, for as long as that is better."""
+    def add_outliers(self, gains_are_next: bool = False) -> None:
+        """Fit again with a field for each source that the fit shows beyond the image, for as long as that is better.
+
+        If `gains_are_next` and make most of the misfit, the search can wait for them.
+        """
         while self._searches < MOST_SEARCHES and (last := self.last).is_whole and last.diagnostics.is_above_noise:
+            if gains_are_next and (samples := last.diagnostics.samples) and pull_on_gains(samples) > MOSTLY_GAINS:
+                return
             if not (grown := outliers.extended(self.job, last.diagnostics.sources_beyond)):
                 return
             self._searches += 1 if self._fit(grown, last.step, last.update, last.origin) else MOST_SEARCHES
@@ -170,7 +178,7 @@ class Rounds:
         if self.best or new:
             job = for_each_field(job, _afresh)
         if new:
-            job = _calibrated(job, new, origin)
+            job = _calibrated(replace(job, like=Shelf.prefix(job) if self.best else ""), new, origin)
         if not job.profile.count:
             return None
         if niter >= 0:
@@ -214,7 +222,8 @@ def on_copies(parameters: Parameters, paths: list[str], origin: Origin) -> Param
 
 def on_data(job: Job, parameters: Parameters, profile: DataSummary, prefix: str) -> Job:
     """The job on the data that `parameters` select. Scratch copies of them are named `prefix`.*"""
-    gridded = gridder_input.prepare(parameters, profile, job.grid, prefix)
+    is_gridded = not needs_no_casa(replace(job, profile=profile))
+    gridded = gridder_input.prepare(parameters, profile, job.grid, prefix) if is_gridded else GridderInput()
 
     def moved(field: Job) -> Job:
         own = replace(field.parameters, selection=parameters.selection).replace(calcpsf=True, calcres=True)
