@@ -62,6 +62,16 @@ class Round:
         return self.diagnostics.goodness.chi2 if self.diagnostics.goodness else math.inf
 
     @property
+    def excess(self) -> float:
+        """χ² over what the noise leaves once the gains have taken their share of it."""
+        goodness, count = self.diagnostics.goodness, self.diagnostics.job.profile.count
+        return (
+            goodness.excess / max(1 - (self.update.parameters if self.update else 0) / (2 * count), 0.5)
+            if goodness
+            else 0
+        )
+
+    @property
     def score(self) -> float:
         """χ² for each degree of freedom that is left: gains that only fit the noise do not lower it."""
         return self.chi2 / (self.update.freedom if self.update else 1)
