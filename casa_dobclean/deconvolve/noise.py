@@ -25,6 +25,7 @@ _UNEVEN = 2.5  # how much larger a share of the signal errors may be in one band
 _CHANCE = 1.2  # a band's scatter over its thermal noise, which its few samples can reach by chance
 _ENOUGH_CELLS = 600  # with fewer independent uv cells, the scatter tells errors from emission only in part
 _ENOUGH_FOR_ISLANDS = 200  # a false island does more harm than a false detail
+_HIDDEN = 0.6  # with few cells the model absorbs errors that the residual would show; allow this much of them
 _NEARLY_THERMAL = 1.6  # scatter over thermal noise; the sidelobes of a 12σ point give this much in a snapshot
 OVERSTATED = 3.0  # a thermal noise this far above the scatter cannot be right
 
@@ -107,7 +108,8 @@ def measure(
     if thermal:
         thermal = min(thermal, OVERSTATED * typical / usual)
         least = thermal * usual
-        level, white = max(floor, least, typical * math.sqrt(trust)), thermal * amplification
+        hidden = 0.0 if is_bold else _HIDDEN * (1 - trust) ** 2
+        level, white = max(floor, least * (1 + hidden), typical * math.sqrt(trust)), thermal * amplification
     else:
         least, level = 0.0, max(floor, typical)
         white = np.full(len(bands), typical)
