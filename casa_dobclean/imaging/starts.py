@@ -5,8 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft, ndimage
 
 from casa_dobclean.calibrate.schedule import AUTO, POINT
+from casa_dobclean.calibrate.search import DIFFERENT, RESOLUTION
+from casa_dobclean.core.arrays import Array
+from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.joint_start import is_vlbi, joint_fit
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name
 
@@ -57,11 +61,12 @@ def _search_if_useless(rounds: Rounds) -> None:
     found = joint_fit(job.parameters.replace(stokes="pseudoI" if stokes == "I" else stokes), job.profile, job.grid)
     if found is None:
         return
-    if is_sound and (found.has_position or not found.is_decided):  # it bears out the phases, or has none better
+    sky = found.image(job.grid.shape, np.multiply(job.grid.cell, (-1, 1)))
+    agrees = found.has_position or _difference(job, sky, found.fringe) < DIFFERENT
+    if is_sound and (agrees or not found.is_decided):  # it bears out the phases, or has none better
         rounds.best = replace(rounds.last, origin=Origin(rival=0.0 if found.has_position else found.rival))
         return
     origin = Origin(found.has_position, found.rival, found.site_limit, found.site_flux)
-    sky = found.image(job.grid.shape, np.multiply(job.grid.cell, (-1, 1)))
     new = rounds.update((AUTO, AUTO), origin, sky)
     is_only_hope = is_vlbi(job.profile) and found.floor < CLOSE_FIT and not found.has_position
     kept = bool(new.parameters) and (is_only_hope or new.chi2 < AS_GOOD * max(given.chi2, 1))
@@ -69,3 +74,13 @@ def _search_if_useless(rounds: Rounds) -> None:
     rounds.history.append({"step": JOINT, "chi2": chi2, "flux": float(sky.sum()), "flagged": 0.0, "kept": kept})
     if kept:
         rounds.fit(step_name(new), new, origin, must_beat=False)
+
+
+def _difference(job: Job, sky: Array, fringe: float) -> float:
+    """From the job's model, as the search compares its own skies: blurred, and at the best shift and scale."""
+    with job.images() as images:
+        model = images.read(".model", (0, len(job.grid.frequencies) // 2))
+    one, other = (ndimage.gaussian_filter(each, RESOLUTION * fringe / np.array(job.grid.cell)) for each in (model, sky))
+    match = fft.irfft2(fft.rfft2(one) * fft.rfft2(other).conj(), one.shape).max()
+    match /= np.linalg.norm(one) * np.linalg.norm(other) or 1
+    return float(np.sqrt(max(1 - match**2, 0)))
