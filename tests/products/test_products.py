@@ -51,7 +51,7 @@ def test_fits_headers_place_pixels_to_a_small_part_of_a_microarcsecond():
     centre = f"{RIGHT_ASCENSION + 4.4e-11!r}deg {setup.declination!r}deg"
     vis = simulate("a.ms", [source], setup)
     tdobclean(vis=vis, imagename="a", imsize=64, cell="2µas", phasecenter=centre, fits=True)
-    for suffix, unit in ((".model", "Jy/pixel"), (".image", "Jy/beam"), (".residual", "")):
+    for suffix, unit in ((".model", "Jy/pixel"), (".image", "Jy/beam"), (".residual", "Jy/beam")):
         data, header = fits.getdata(f"a{suffix}.fits", header=True, memmap=False)
         np.testing.assert_array_equal(data[0, 0].T, plane("a" + suffix))
         assert header["BUNIT"] == unit
