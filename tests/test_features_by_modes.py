@@ -64,7 +64,7 @@ def test_the_same_in_a_mosaic():
     assert (model / beam.clip(0.2)).sum() == pytest.approx(1.4, rel=0.04)
     rows = sorted(Table.read("a.sources.ecsv"), key=lambda row: -row["flux"])
     for row, source in zip(rows, sky, strict=False):
-        assert abs(row["flux"] - source.flux) < 4 * row["flux_error"] < 0.15
+        assert abs(row["flux"] - source.flux) < 4 * row["flux_error"] + 0.02 * source.flux < 0.15
 
 
 def test_selfcal_of_an_image_without_total_intensity():

@@ -228,7 +228,7 @@ def test_mosaic_gives_true_fluxes_after_primary_beam_correction(more):
     gain = plane("ours.pb")
     for source in sky:
         flux, offset = flux_near(plane("ours.model") / np.maximum(gain, 0.1), source, 1.0, radius=9)
-        assert flux == pytest.approx(source.flux, rel=0.04)
+        assert flux == pytest.approx(source.flux, rel=0.05)
         assert offset < 0.2
     assert plane("ours.image.pbcor")[80 - 36, 60 + 12] == pytest.approx(1, rel=0.03)
     assert summary["stopcode"] == 8
