@@ -19,7 +19,7 @@ from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
 
 MOST_ROUNDS, MOST_PEELS = 12, 2
-SETTLED = 1.08  # χ² over what noise leaves: the noise is measured to a few per cent
+SETTLED = 1.08  # χ² over what noise leaves, and one round's flux over the other's: both scatter by a few per cent
 WORTH_REFINING = 0.3  # for each gain, the χ² that it saves: they then move by half their own errors
 PROGRESS = 0.05  # the fall in χ² that earns another round
 CUT_SHORT = (Ending.USER, Ending.NITER, Ending.NMAJOR, Ending.EMPTY_MASK)  # gains would take up what is left
@@ -65,7 +65,11 @@ def _next_calibration(rounds: Rounds) -> Update | None:
     if not solver.fitgains or (not solver.selfcal and not _can_fit_gains(rounds)):
         return None
     # The sample has the mean of the hands, and of large data it may miss the wild rows.
-    is_unsettled = last.step != AS_GIVEN and last.excess > SETTLED
+    fluxes = [entry["flux"] for entry in rounds.history if entry["kept"]][-2:]
+    has_moved = not math.isclose(
+        fluxes[0], fluxes[-1], rel_tol=SETTLED - 1
+    )  # the gains still hold some of the last sky
+    is_unsettled = last.step != AS_GIVEN and (last.excess > SETTLED or has_moved)
     is_suspect = solver.selfcal or is_unsettled or (last.step == AS_GIVEN and last.diagnostics.is_above_noise)
     if not is_suspect and not rounds.sample_shows_gains():
         return None
