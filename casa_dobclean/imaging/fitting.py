@@ -16,10 +16,9 @@ from casa_dobclean.imaging import calibration_findings, regridding, saved_rounds
 from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.result import Interrupted, Result
-from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
+from casa_dobclean.imaging.rounds import AS_GIVEN, SETTLED, Origin, Rounds, step_name, unit_update
 
 MOST_ROUNDS, MOST_PEELS = 12, 2
-SETTLED = 1.08  # χ² over what noise leaves, and one round's flux over the other's: both scatter by a few per cent
 WORTH_REFINING = 0.3  # for each gain, the χ² that it saves: they then move by half their own errors
 PROGRESS = 0.05  # the fall in χ² that earns another round
 CUT_SHORT = (Ending.USER, Ending.NITER, Ending.NMAJOR, Ending.EMPTY_MASK)  # gains would take up what is left
@@ -51,7 +50,11 @@ def _until_settled(rounds: Rounds) -> None:
     for _ in range(MOST_ROUNDS):
         rounds.add_outliers(gains_are_next=rounds.job.parameters.solver.fitgains)
         last, new = rounds.last, _next_calibration(rounds)
-        if new is None or not rounds.fit(step_name(new), new, last.origin, must_beat=last.is_whole):
+        if new is None:
+            break
+        # A sky made of errors can fit better than the first true one. That is no bar if the gains have halved χ².
+        is_rival = last.is_whole and not (last.step == AS_GIVEN and new.chi2 < last.excess / 2)
+        if not rounds.fit(step_name(new), new, last.origin, must_beat=is_rival):
             break
         saved_rounds.save(rounds)
         if last.is_whole and last.step != AS_GIVEN and rounds.last.score > (1 - PROGRESS) * last.score:

@@ -32,6 +32,7 @@ TOLERANCE = 1.05  # a fit that made no sky of errors may leave a little more χ�
 MOST_NEW_FLAGS = 0.25  # of data that could be imaged as they were
 MOSTLY_KEPT = 0.9  # of the weights, for a median over the rows still to measure the noise
 MOSTLY_GAINS = 0.7  # of χ²: a source beyond the image looks like gains by about 2 / stations
+SETTLED = 1.08  # χ² over what noise leaves, and one round's flux over the other's: both scatter by a few per cent
 MOST_SEARCHES = 3  # for outliers: each may uncover sources ten times fainter
 
 
@@ -137,7 +138,7 @@ class Rounds:
     def peel(self) -> bool:
         """Fit again, with gains of their own for the outlier fields. True if they need them, and that was better."""
         last = self.last
-        if not self.job.outliers or not (last.step == PEEL or last.diagnostics.is_above_noise):
+        if not self.job.outliers or not (last.step == PEEL or last.excess > SETTLED or last.diagnostics.is_above_noise):
             return False
         before = last.update or unit_update(self.job)
         new = peeling.peeling_update(self.job, last.diagnostics.result, before, self._rules(last.origin))
