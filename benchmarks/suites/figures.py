@@ -39,8 +39,8 @@ def headline(bench: Bench) -> None:
     for axes, (title, path) in zip(
         grid[0], {"tclean's .image": "-tclean.image", "tdobclean's .sharp": ".sharp"}.items(), strict=True
     ):
-        image = read_plane(name + path)
-        show(axes, image, image, 1e-3)
+        image, frame = read_plane(name + path), read_plane(f"{name}-tclean.image")
+        show(axes, image / image.max(), frame / frame.max(), 1e-3)  # one field of view, each to its own peak
         axes.set_title(title)
     save(figure, bench.figures / "headline.png", 100)
 
