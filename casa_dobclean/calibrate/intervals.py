@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -35,6 +37,11 @@ def divided(time: Array, stretch: Array, seconds: float) -> Array:
     length = (end - start)[stretch] + step
     parts = np.maximum(np.ceil(length / seconds - 1e-3), 1)
     return numbered(stretch, np.floor((time - start[stretch] + step / 2) / length * parts))
+
+
+def in_even_order(count: int) -> Array:
+    """The numbers below `count`, in an order whose first few are spread evenly over them."""
+    return np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
 
 
 def usual_step(time: Array) -> float:

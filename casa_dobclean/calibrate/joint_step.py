@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 
 from casa_dobclean.calibrate.drifts import NARROWEST, Drift, Posterior
 from casa_dobclean.calibrate.gains import GainSums, product, summed
-from casa_dobclean.calibrate.intervals import divided, numbered, usual_step
+from casa_dobclean.calibrate.intervals import divided, in_even_order, numbered, usual_step
 from casa_dobclean.calibrate.patches import SHAPES, Patches
 from casa_dobclean.calibrate.solving import AT_THE_NOISE, SIGNIFICANT
 from casa_dobclean.calibrate.stations import SolutionIntervals, with_diagonal
@@ -69,8 +69,7 @@ def _intervals(rows: GainSums, stretch: Array) -> tuple[Array, Array]:
     whole = numbered(interval, rows.band)  # gains cancel only among the baselines of one of these
     count = whole.max() + 1
     kept = max(math.floor(count * min(MOST_POINTS / points, MOST_ROWS / len(rows))), min(count, 3))
-    order = np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
-    return interval, np.isin(whole, order[:kept]) & (rows.power > 0)
+    return interval, np.isin(whole, in_even_order(count)[:kept]) & (rows.power > 0)
 
 
 class _Part:

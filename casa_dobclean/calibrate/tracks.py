@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_dobclean.calibrate.intervals import divided, numbered
+from casa_dobclean.calibrate.intervals import divided, in_even_order, numbered
 from casa_dobclean.calibrate.stations import SolutionIntervals, solve_phases
 from casa_dobclean.core.arrays import Array
 
@@ -54,8 +54,7 @@ class AveragedVisibilities:
         instant = self.layout(0).interval
         count = instant.max() + 1
         kept = max(math.floor(count * most / len(self)), min(count, 3))
-        order = np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1)  # the golden ratio resonates with no schedule
-        return self.take(np.isin(instant, order[:kept]))
+        return self.take(np.isin(instant, in_even_order(count)[:kept]))
 
 
 def site_limit(distance: Array) -> float:

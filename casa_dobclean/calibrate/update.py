@@ -158,7 +158,7 @@ def update(
         scale_error=_scale_error(sums, logs.real),
         chi2=chi2 / max(count - parameters, 1),
         saving=solver.saving(solver.left_by(before).weighted(factors), left.weighted(factors), parameters),
-        weighed=1 - chi2 / max(float(left.chi2 @ weights_on(last, sums)), 1e-30),
+        weighed=1 - chi2 / max(float(left.chi2 @ kept), 1e-30),
         set_aside=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
         unexplained=max(chi2 - count, 0) / max(float(left.square @ factors) - count, count),
         starts_varying=bool(solver.variations) and not any(len(each.variation.times) for each in last),

@@ -67,12 +67,11 @@ def _next_calibration(rounds: Rounds) -> Update | None:
     last, solver = rounds.last, rounds.job.parameters.solver
     if not solver.fitgains or (not solver.selfcal and not _can_fit_gains(rounds)):
         return None
-    # The sample has the mean of the hands, and of large data it may miss the wild rows.
+    # If the flux has moved, the gains still hold some of the sky that they were solved against.
     fluxes = [entry["flux"] for entry in rounds.history if entry["kept"]][-2:]
-    has_moved = not math.isclose(
-        fluxes[0], fluxes[-1], rel_tol=SETTLED - 1
-    )  # the gains still hold some of the last sky
+    has_moved = not math.isclose(fluxes[0], fluxes[-1], rel_tol=SETTLED - 1)
     is_unsettled = last.step != AS_GIVEN and (last.excess > SETTLED or has_moved)
+    # The sample has the mean of the hands, and of large data it may miss the wild rows.
     is_suspect = solver.selfcal or is_unsettled or (last.step == AS_GIVEN and last.diagnostics.is_above_noise)
     if not is_suspect and not rounds.sample_shows_gains():
         return None

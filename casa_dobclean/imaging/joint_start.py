@@ -36,10 +36,10 @@ def joint_fit(parameters: Parameters, profile: DataSummary, grid: Grid) -> Joint
     field = float(max(np.multiply(grid.shape, grid.cell))) / 2
     if parameters.gridding.gridder == "mosaic" and np.ptp(centres, axis=0).max() > min(grid.cell):
         return None
-    return fit_jointly(_tracks(parameters, profile, grid), field)
+    return fit_jointly(averaged_visibilities(parameters, profile, grid), field)
 
 
-def _tracks(parameters: Parameters, profile: DataSummary, grid: Grid) -> AveragedVisibilities:
+def averaged_visibilities(parameters: Parameters, profile: DataSummary, grid: Grid) -> AveragedVisibilities:
     bands = max(len(np.unique(_band(window.frequencies))) for window in profile.weights)
     runs = np.unique(profile.sample.time // LONGEST_AVERAGE)[:: math.ceil(profile.rows * bands / MOST_POINTS)]
     chunks = (_within(chunk, runs) for chunk in read_chunks(parameters.selection))

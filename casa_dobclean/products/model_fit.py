@@ -77,7 +77,7 @@ def add_model_fit(result: Result) -> Result:
 def _observed(result: Result) -> tuple[AveragedVisibilities, Array, Array, float]:
     """The data, the image's visibilities, and places on its emission, all in a length that is returned in radians."""
     job, (across, up) = result.job, result.job.grid.cell
-    tracks = condensed(joint_start._tracks(job.parameters, job.profile, job.grid), MOST_POINTS)
+    tracks = condensed(joint_start.averaged_visibilities(job.parameters, job.profile, job.grid), MOST_POINTS)
     tracks = tracks.take(np.maximum(abs(tracks.u) * across, abs(tracks.v) * up) < 0.5)
     terms = []
     for term in range(job.terms):
