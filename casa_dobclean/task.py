@@ -9,8 +9,8 @@ from casa_dobclean.casa import log
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.data import datasets, gridder_input, layout, resources
 from casa_dobclean.imaging import alignment, blocks, fitting
+from casa_dobclean.imaging.comparison import save_model
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.prediction import save_model
 from casa_dobclean.imaging.result import Interrupted, Result
 from casa_dobclean.parallel import cluster
 from casa_dobclean.products import continuing, crosscheck, publishing, writing

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_dobclean.core.problem import Plane, Settings, State
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.operators.hessian import PsfHessian
 
 

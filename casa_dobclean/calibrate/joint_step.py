@@ -3,23 +3,32 @@
 A model that was fitted to data with gain errors has taken up part of them, and gains that are solved against it leave
 that part alone. So the sky's patches may move as well, with the gains projected out of their curvature (variable
 projection). What no closure quantity decides is left to the gains' prior, which so holds the position and the scale.
+
+The prior on the gains in the joint step: each station drifts about a level that lasts.
+
+The drift is an Ornstein-Uhlenbeck process, which runs from white noise to a constant as its time scale grows. Its
+precision is tridiagonal in time, so with the data's curvature at each time it makes one banded matrix.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
-from casa_dobclean.calibrate.drifts import NARROWEST, Drift, Posterior
+from casa_dobclean.calibrate.calibration import Variation, knots_of
 from casa_dobclean.calibrate.gains import GainSums, product, summed
 from casa_dobclean.calibrate.intervals import divided, in_even_order, numbered, usual_step
 from casa_dobclean.calibrate.patches import SHAPES, Patches
 from casa_dobclean.calibrate.solving import AT_THE_NOISE, SIGNIFICANT
 from casa_dobclean.calibrate.stations import SolutionIntervals, with_diagonal
-from casa_dobclean.calibrate.variation import Variation, knots_of
 from casa_dobclean.core.arrays import Array
+
+LIKE_THE_REST = 4  # a station is taken to be like the typical one until so many of its own solutions say otherwise
+NARROWEST = 1e-3  # radians, or ln(amplitude)
 
 MOST_POINTS = 4000  # several times the sky's parameters
 LONGEST_AVERAGE = 900.0  # seconds
@@ -30,6 +39,69 @@ FREEDOMS = np.geomspace(0.01, 1, 15)  # the rms change of a patch, over itself
 VARIES = 0.3  # the rms share by which a compact source's flux changes, if it does
 EXPLAINS = 0.3  # of the χ² above the noise, that a light curve must take away
 TURNS = 2  # of fitting, with the priors learned in between
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    width: Array  # [station] rms, in radians or ln(amplitude)
+    seconds: float  # over which it loses its memory
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of the amplitudes' or of the phases' drifts [time, station], for a given sky."""
+
+    prior: Drift
+    gaps: Array  # [time] seconds since the one before; infinite at the start of a data set
+    curvature: Array  # [time, station, station] half the second derivative of χ²
+
+    def whiten(self, slopes: Array) -> Array:
+        """L⁻¹ slopes [time × station, n], where L Lᵀ is the posterior's precision."""
+        return np.asarray(linalg.lapack.dtbtrs(self._root, slopes, uplo="L")[0])
+
+    def mean(self, slope: Array) -> Array:
+        """[time, station], for minus half the derivative of χ² at no drift."""
+        return linalg.cho_solve_banded((self._root, True), slope.ravel(), check_finite=False).reshape(slope.shape)
+
+    def doubt(self, slope: Array) -> float:
+        """-2 ln(evidence), less that of no drift."""
+        times, stations = slope.shape
+        prior = 2 * times * np.log(self.prior.width).sum() + stations * np.log1p(-(self._memory**2)).sum()
+        return float(2 * np.log(self._root[0]).sum() + prior - np.sum(self.whiten(slope.reshape(-1, 1)) ** 2))
+
+    def likeliest(self, slope: Array) -> Posterior:
+        """With the widths and the time scale that have the best evidence."""
+        present = np.einsum("tss->ts", self.curvature) > 0
+        total, count = np.sum(self.mean(slope) ** 2 * present, axis=0), present.sum(axis=0)
+        typical = np.median(total[count > 0] / count[count > 0])
+        width = np.sqrt(np.maximum((total + LIKE_THE_REST * typical) / (count + LIKE_THE_REST), typical))
+        best = self._with(width, self.prior.seconds)
+        doubt = best.doubt(slope)
+        for wider, longer in ((1, 1 / 3), (1, 3), (1.5, 1), (1 / 1.5, 1)):
+            for _ in range(3):
+                trial = self._with(best.prior.width * wider, best.prior.seconds * longer)
+                if (new := trial.doubt(slope)) > doubt - 1:
+                    break
+                best, doubt = trial, new
+        return best
+
+    def _with(self, width: Array, seconds: float) -> Posterior:
+        return Posterior(Drift(width.clip(NARROWEST), seconds), self.gaps, self.curvature)
+
+    @functools.cached_property
+    def _memory(self) -> Array:
+        return np.exp(-self.gaps / self.prior.seconds).clip(max=0.9999)
+
+    @functools.cached_property
+    def _root(self) -> Array:
+        times, stations, _ = self.curvature.shape
+        bands = np.zeros((stations + 1, times, stations))
+        for offset in range(stations):
+            bands[offset, :, : stations - offset] = np.diagonal(self.curvature, -offset, 1, 2)
+        fresh, next_memory = 1 / (1 - self._memory**2), np.append(self._memory[1:], 0)
+        bands[0] += (fresh + next_memory**2 / (1 - next_memory**2))[:, None] / self.prior.width**2
+        bands[-1] = -(next_memory / (1 - next_memory**2))[:, None] / self.prior.width**2
+        return np.asarray(linalg.cholesky_banded(bands.reshape(stations + 1, -1), lower=True, check_finite=False))
 
 
 def sky_change(sums: GainSums, logs: Array, stretch: Array, patches: Patches) -> tuple[Array, dict[int, Variation]]:

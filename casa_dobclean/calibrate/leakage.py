@@ -15,12 +15,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from casa_dobclean.calibrate import feeds
 from casa_dobclean.calibrate.gains import summed
 from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.calibrate.patches import SHAPES, Patches
 from casa_dobclean.calibrate.solving import SIGNIFICANT
 from casa_dobclean.core.arrays import Array
+
+# What each kind of mount adds to the parallactic angle, in elevations and azimuths.
+MIRRORS = {"NASMYTH-R": (1, 0), "NASMYTH-L": (-1, 0), "BWG-R": (1, -1), "BWG-L": (-1, 1)}
+FIXED_MOUNTS = ("EQUATORIAL", "ORBITING", "SPACE")
 
 USUAL_LEAKAGE = 0.05  # rms, of its real and of its imaginary part
 USUAL_FRACTION = 0.2  # rms of Q / I and of U / I
@@ -29,6 +32,43 @@ MOST_POINTS = 5000
 LONGEST_AVERAGE = 600.0  # seconds
 WORTHWHILE = 3.0  # times what chance would let the leakages save
 NOTABLE = 0.003  # of I: an error in Q or U
+
+
+def feed_angles(positions: Array, mounts: list[str], time: Array, right_ascension: float, declination: float) -> Array:
+    """Radians [station, time], from geocentric `positions` [3, station] and seconds of MJD. Good to half a degree."""
+    x, y, z = positions[..., None]
+    hour = np.radians(280.46061837 + 360.98564736629 * (time / 86400 - 51544.5)) + np.arctan2(y, x) - right_ascension
+    latitude = np.arctan2(z, np.hypot(x, y))
+    sine, cosine = np.sin(declination), np.cos(declination)
+    angles = np.arctan2(np.sin(hour), np.tan(latitude) * cosine - sine * np.cos(hour))
+    elevation = np.arcsin(np.sin(latitude) * sine + np.cos(latitude) * cosine * np.cos(hour))
+    azimuth = np.arctan2(-cosine * np.sin(hour), sine * np.cos(latitude) - cosine * np.cos(hour) * np.sin(latitude))
+    for station, mount in enumerate(name.upper() for name in mounts):
+        if mount.startswith(FIXED_MOUNTS):
+            angles[station] = 0
+        elif mount.startswith("X-Y"):
+            angles[station] = np.arctan2(np.cos(hour[station]), np.sin(hour[station]) * sine)
+        for up, round_ in (turns for kind, turns in MIRRORS.items() if kind in mount):
+            angles[station] += up * elevation[station] + round_ * azimuth[station]
+    return angles
+
+
+def rotations(angles: Array, is_circular: bool) -> Array:
+    """[..., 2, 2] from the sky's frame to the feeds'."""
+    if is_circular:
+        return np.exp(1j * angles[..., None, None] * np.array([-1, 1])) * np.eye(2)
+    cosine, sine = np.cos(angles)[..., None, None], np.sin(angles)[..., None, None]
+    return cosine * np.eye(2) + sine * np.array([[0j, 1], [-1, 0]])
+
+
+def linear_polarisations(is_circular: bool) -> Array:
+    """[2, 2, 2]: the correlations of Q = 1 and of U = 1."""
+    return np.array([[[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]] if is_circular else [[[1, 0], [0, -1]], [[0, 1], [1, 0j]]])
+
+
+def between(first: Array, correlations: Array, second: Array) -> Array:
+    """first C secondᴴ"""
+    return np.asarray(first @ correlations @ second.conj().swapaxes(-1, -2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +103,8 @@ class Leakages:
     def jones(self, place: int, angles: Array, is_circular: bool) -> Array:
         """[station, time, 2, 2] of that window in the sky's frame, for the feeds' `angles` [station, time]."""
         values = np.pad(self.values[place], ((0, len(angles) - self.values.shape[1]), (0, 0)))
-        back = feeds.rotations(-angles, is_circular)
-        return feeds.between(back, (np.eye(2) + values[:, :, None] * np.array([[0, 1], [1, 0]]))[:, None], back)
+        back = rotations(-angles, is_circular)
+        return between(back, (np.eye(2) + values[:, :, None] * np.array([[0, 1], [1, 0]]))[:, None], back)
 
 
 def solve_leakages(rows: CrossHands, patches: Patches, in_sky_frame: bool = True) -> Leakages:
@@ -109,11 +149,11 @@ def _equations(rows: CrossHands, patches: Patches, in_sky_frame: bool) -> tuple[
     weight = summed(point, rows.weight[chosen])
     averaging = sparse.csr_array((rows.weight[chosen] / np.sqrt(weight)[point], (point, np.flatnonzero(chosen))))
     averaging.resize(len(weight), len(rows.time))
-    one, other = feeds.rotations(rows.angles.T, rows.is_circular)
-    seen = feeds.between(one, rows.correlations, other) if in_sky_frame else rows.correlations
-    total = np.einsum("rii->r", feeds.between(one.conj().swapaxes(1, 2), seen, other.conj().swapaxes(1, 2))) / 2
-    left = seen - total[:, None, None] * feeds.between(one, np.eye(2), other)
-    turned = feeds.between(one, feeds.linear_polarisations(rows.is_circular)[:, None], other)
+    one, other = rotations(rows.angles.T, rows.is_circular)
+    seen = between(one, rows.correlations, other) if in_sky_frame else rows.correlations
+    total = np.einsum("rii->r", between(one.conj().swapaxes(1, 2), seen, other.conj().swapaxes(1, 2))) / 2
+    left = seen - total[:, None, None] * between(one, np.eye(2), other)
+    turned = between(one, linear_polarisations(rows.is_circular)[:, None], other)
 
     def mean(values: Array) -> Array:
         return np.asarray(averaging @ values) / np.sqrt(weight)

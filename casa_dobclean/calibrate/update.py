@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from casa_dobclean.calibrate import stations, weights
-from casa_dobclean.calibrate.calibration import Calibration, weights_on
+from casa_dobclean.calibrate.calibration import Calibration, Variation, weights_on
 from casa_dobclean.calibrate.gains import GainSums, StationGains, logs_at_both_ends, product, summed
 from casa_dobclean.calibrate.intervals import divided, numbered
 from casa_dobclean.calibrate.joint_step import sky_change
@@ -17,7 +17,6 @@ from casa_dobclean.calibrate.patches import Patches
 from casa_dobclean.calibrate.schedule import AUTO
 from casa_dobclean.calibrate.solving import SIGNIFICANT, GainSolution, solve_gains, timing
 from casa_dobclean.calibrate.tracks import site_limit
-from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.samples import Samples
 

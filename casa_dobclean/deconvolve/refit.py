@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise
+from casa_dobclean.core.problem import Ending, Plane, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.diffuse.annealing import DiffuseFit, fit_field
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Finder
@@ -23,7 +22,8 @@ from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.shapes import FLUX
 from casa_dobclean.deconvolve.noise import trust_in
 from casa_dobclean.deconvolve.priors import GAUSSIANS
-from casa_dobclean.dobclean.dictionary import Dictionary
+from casa_dobclean.dobclean.cycle import published_cycle
+from casa_dobclean.dobclean.dictionary import Dictionary, build_dictionary, widths_from_gaps
 
 _HELD = 0.8  # of the flux, which sets the extent; the rest is where a sparse array's false emission lies
 
@@ -359,3 +359,20 @@ def _is_better(trimmed: Solution, whole: Solution) -> bool:
 def _misfit_of(change: Array, fit: Solution, instrument: Instrument) -> float:
     fall = misfit_fall(fit.residual, fit.residual - instrument.dirty(change), change, fit.noise_level)
     return max(-fall, 0) * fit.noise_level**2
+
+
+def minor_cycle(plane: Plane, settings: Settings, state: State) -> Step:
+    widths = settings.widths or widths_from_gaps(plane.uv, plane.residual.shape, settings.nangles)
+    dictionary = build_dictionary(widths, settings.nangles, plane.beam_angle)
+    stop = _reason_not_to_start(plane)
+    if stop:
+        return Step(plane.model, state, False, stop, 0, image_noise(plane.residual, plane.valid), dictionary.widths)
+    return (refit_cycle if settings.refit else published_cycle)(plane, settings, state, dictionary)
+
+
+def _reason_not_to_start(plane: Plane) -> Ending | None:
+    if not (plane.mask & plane.valid).any():
+        return Ending.EMPTY_MASK
+    if not (plane.uv.size and plane.psf.any() and plane.residual.any()):
+        return Ending.CONVERGED
+    return None

@@ -17,11 +17,10 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.endings import Ending
 from casa_dobclean.core.execution import fft_workers
-from casa_dobclean.core.problem import Hessian, Plane, Problem, Settings, State, Step, image_noise
+from casa_dobclean.core.problem import Ending, Hessian, Plane, Problem, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.flux import total_flux
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.deconvolve.solvers import conjugate_gradients
 from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.operators.hessian import PsfHessian, VaryingHessian

@@ -17,8 +17,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Plane, Settings, State, Step, image_noise, limit_reached, robust_rms
+from casa_dobclean.core.problem import Ending, Plane, Settings, State, Step, image_noise, limit_reached, robust_rms
 from casa_dobclean.dobclean.dictionary import Dictionary
 from casa_dobclean.dobclean.selection import PlacedAtom, Ring, build_rings
 from casa_dobclean.operators.hessian import Convolver

@@ -23,10 +23,10 @@ from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.records import remove
 from casa_dobclean.data import gridder_input, uv_coverage
 from casa_dobclean.imaging import beams, interaction, modelling, restoring
-from casa_dobclean.imaging.channel_runs import OVERLAP, count_runs, run_length
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.interaction import Answer, Snapshot
 from casa_dobclean.imaging.job import Job
+from casa_dobclean.imaging.modelling import OVERLAP, count_runs, run_length
 from casa_dobclean.imaging.result import Interrupted, PlaneResult, Result
 from casa_dobclean.parallel import cluster
 

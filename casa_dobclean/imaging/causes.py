@@ -17,7 +17,7 @@ from casa_dobclean.casa.log import Finding
 from casa_dobclean.casa.visibilities import channel_text
 from casa_dobclean.core import units
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
-from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Ending
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.imaging import outliers
 from casa_dobclean.imaging.diagnostics import POOR_CHI2, Diagnostics, triangles

@@ -17,8 +17,7 @@ import numpy as np
 from casa_dobclean.casa import log
 from casa_dobclean.casa.masks import StartModel
 from casa_dobclean.core.arrays import Array, Index
-from casa_dobclean.core.endings import Cycle, Ending
-from casa_dobclean.core.problem import State
+from casa_dobclean.core.problem import Cycle, Ending, State
 from casa_dobclean.core.records import read_record
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.job import Job

@@ -6,7 +6,9 @@ need them.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import shutil
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,20 +16,60 @@ from pathlib import Path
 import numpy as np
 
 from casa_dobclean.calibrate.intervals import numbered
-from casa_dobclean.casa import subsets
+from casa_dobclean.casa import saved_model, subsets
+from casa_dobclean.casa.imager import Imager, OtherField
+from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.motion import is_moving
+from casa_dobclean.casa.psf import remove_images
+from casa_dobclean.casa.subsets import RowSubset, on_subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.core.names import with_terms
+from casa_dobclean.core.parameters import Parameters, Setup
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.data import transform, uv_coverage
 from casa_dobclean.data.summary import Visibilities, total_intensity
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.prediction import predict
 from casa_dobclean.operators import nufft
+
+NEEDED = (".model", ".psf", ".residual", ".sumwt", ".weight", ".pb")
 
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
 STELLAR_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
+
+
+def save_model(job: Job, data: Parameters) -> None:
+    """Store the visibilities of the job's model in the MeasurementSets that `data` names, as its `savemodel` says."""
+    predict(job, data, data.outputs.savemodel)
+    for dataset, vis in enumerate(data.selection.vis):
+        if data.outputs.savemodel == "virtual":
+            saved_model.mend_virtual_models(vis)
+            continue
+        # Scripts restore flags and solve again, so flagged samples need their model too.
+        copy = RowSubset(job.prefix + ".unflagged.ms", dataset)
+        for rows in saved_model.rows_without_model(data.selection, dataset):
+            saved_model.write_unflagged_copy(vis, rows, copy.path)
+            predict(job, on_subsets(data, [copy]), "modelcolumn")
+            saved_model.take_model(copy.path, vis, rows)
+            shutil.rmtree(copy.path)
+
+
+def predict(job: Job, data: Setup, savemodel: str) -> None:
+    """For unflagged samples only."""
+    # On copies, since CASA divides the model by the primary beam and back.
+    for field in job.fields:
+        images, scratch = Images(field.prefix), Images(field.prefix + ".predict")
+        for suffix in filter(
+            images.exists, with_terms(NEEDED if field.parameters.gridding.facets == 1 else [".model"], field.terms)
+        ):
+            scratch.copy_from(images, suffix)
+    others = [OtherField(field.parameters, field.prefix + ".predict", field.grid) for field in job.outliers]
+    plain = data.replace(weighting="natural", uvtaper=[])  # other weights cost a pass over the data
+    with contextlib.closing(Imager(plain, job.prefix + ".predict", job.grid, savemodel, others)) as imager:
+        imager.predict()
+    for field in job.fields:
+        remove_images(field.prefix + ".predict")
 
 
 class Sampler:

@@ -11,8 +11,8 @@ from casa_dobclean.calibrate.schedule import AUTO, POINT, finer, parse
 from casa_dobclean.calibrate.update import Update
 from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import TOTAL_INTENSITY
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.imaging import calibration_findings, regridding, saved_rounds, selfcal, starts, verdict
+from casa_dobclean.core.problem import Ending
+from casa_dobclean.imaging import regridding, saved_rounds, selfcal, starts, verdict
 from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.result import Interrupted, Result
@@ -95,7 +95,7 @@ def _can_fit_gains(rounds: Rounds) -> bool:
 def _judged(rounds: Rounds) -> Result:
     for finding in rounds.last.findings:
         log.warn(*finding)
-    return _with_gains(verdict.judge(rounds.last.diagnostics), calibration_findings.tell(rounds))
+    return _with_gains(verdict.judge(rounds.last.diagnostics), verdict.tell_of_gains(rounds))
 
 
 def _with_gains(result: Result, gains: dict[str, Any]) -> Result:
@@ -129,7 +129,7 @@ def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
     calibrated, record = selfcal.write_copies(rounds, job)
     if selfcal.is_as_asked(job) and not record["leakage"]:
         return replace(regridding.regridded(_judged(rounds), calibrated, rounds.shelf), selfcal=record)
-    gains = calibration_findings.tell(rounds)
+    gains = verdict.tell_of_gains(rounds)
     rounds.shelf.discard()
     result = fit(replace(calibrated, parameters=calibrated.parameters.replace(selfcal=[])), make_model)
     return _with_gains(

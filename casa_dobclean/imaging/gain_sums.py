@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.calibrate.calibration import hands_of
+from casa_dobclean.calibrate.calibration import Variation, hands_of
 from casa_dobclean.calibrate.gains import ADDITIVE, GainSums
 from casa_dobclean.calibrate.intervals import nearest, numbered, usual_step
 from casa_dobclean.calibrate.patches import Patches, pixels_of
-from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.casa import calibration, subsets, visibilities
 from casa_dobclean.casa.visibilities import Chunk, SpectralWindow
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
@@ -23,8 +22,8 @@ from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data import transform
 from casa_dobclean.data.summary import Visibilities
 from casa_dobclean.imaging import comparison
+from casa_dobclean.imaging.comparison import predict
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.prediction import predict
 
 BAND = 0.02  # the share of the frequency over which channels are summed
 MOST_ENTRIES = 2**21  # they take 200 bytes each; with more, times are summed too

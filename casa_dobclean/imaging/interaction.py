@@ -11,7 +11,7 @@ import numpy as np
 
 from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.endings import Cycle
+from casa_dobclean.core.problem import Cycle
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import Layer, View
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from casa_dobclean.core import execution
-from casa_dobclean.core.endings import Ending, merged_history
+from casa_dobclean.core.problem import Ending, merged_history
 from casa_dobclean.imaging import interaction
 from casa_dobclean.imaging.checkpoint import Checkpoint
 from casa_dobclean.imaging.gridder import gridder_for

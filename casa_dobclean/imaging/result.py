@@ -14,8 +14,7 @@ from casa_dobclean.casa.log import Finding
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.difmap import ModelComponent
-from casa_dobclean.core.endings import Cycle, Ending, merged_history
-from casa_dobclean.core.problem import State, image_noise
+from casa_dobclean.core.problem import Cycle, Ending, State, image_noise, merged_history
 from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
 from casa_dobclean.imaging.job import Job
 

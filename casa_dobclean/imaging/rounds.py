@@ -24,8 +24,8 @@ from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.gridder import needs_no_casa
 from casa_dobclean.imaging.job import Inheritance, Job
+from casa_dobclean.imaging.regridding import Shelf
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.imaging.shelf import Shelf
 
 AS_GIVEN, PEEL = "as given", "peel"
 TOLERANCE = 1.05  # a fit that made no sky of errors may leave a little more χ² than one that did

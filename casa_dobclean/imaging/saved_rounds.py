@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from casa_dobclean.calibrate.calibration import Calibration
+from casa_dobclean.calibrate.calibration import Calibration, Variation
 from casa_dobclean.calibrate.gains import StationGains
 from casa_dobclean.calibrate.update import Update
-from casa_dobclean.calibrate.variation import Variation
 from casa_dobclean.casa import log
 from casa_dobclean.core.records import read_record
 from casa_dobclean.imaging.rounds import Origin, Rounds

@@ -18,8 +18,7 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import State
 from casa_dobclean.deconvolve.flux import measured_flux, total_flux
 from casa_dobclean.imaging import restoring
-from casa_dobclean.imaging.layer import Scene, View
-from casa_dobclean.imaging.posing import settings_of
+from casa_dobclean.imaging.layer import Scene, View, settings_of
 
 MOST_MEASURED = 0.25  # of its flux; a start model of which the baselines see more is a model of their sky
 FAINTEST_BEAM = 0.1  # of the primary beam: the sky is not known where that is lower

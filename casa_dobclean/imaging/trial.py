@@ -10,12 +10,10 @@ import numpy as np
 
 from casa_dobclean.casa import log
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Problem, Step
+from casa_dobclean.core.problem import Ending, Problem, Step
 from casa_dobclean.deconvolve.spectra import fit_terms
 from casa_dobclean.imaging.checkpoint import Progress
-from casa_dobclean.imaging.layer import Layer, Scene, View
-from casa_dobclean.imaging.posing import pose
+from casa_dobclean.imaging.layer import Layer, Scene, View, pose
 
 # A minor cycle may give up some misfit for a simpler model: as much as a 5σ detection saves, for each component, or
 # a part of what the residual's peak stands for. More than both, beyond what pixels cannot hold, is a fault.

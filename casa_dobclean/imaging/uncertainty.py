@@ -22,7 +22,7 @@ from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.checkpoint import Progress
 from casa_dobclean.imaging.expected_noise import natural_noise
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.posing import settings_of
+from casa_dobclean.imaging.layer import settings_of
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.operators.hessian import PsfHessian
 

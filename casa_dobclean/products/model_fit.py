@@ -21,7 +21,7 @@ from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data.model_files import phase_centre
 from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
 from casa_dobclean.errors import ParameterError
-from casa_dobclean.imaging import joint_start
+from casa_dobclean.imaging import starts
 from casa_dobclean.imaging.result import FittedComponents, Result
 from casa_dobclean.operators import nufft
 from casa_dobclean.products import tables
@@ -77,7 +77,7 @@ def add_model_fit(result: Result) -> Result:
 def _observed(result: Result) -> tuple[AveragedVisibilities, Array, Array, float]:
     """The data, the image's visibilities, and places on its emission, all in a length that is returned in radians."""
     job, (across, up) = result.job, result.job.grid.cell
-    tracks = condensed(joint_start.averaged_visibilities(job.parameters, job.profile, job.grid), MOST_POINTS)
+    tracks = condensed(starts.averaged_visibilities(job.parameters, job.profile, job.grid), MOST_POINTS)
     tracks = tracks.take(np.maximum(abs(tracks.u) * across, abs(tracks.v) * up) < 0.5)
     terms = []
     for term in range(job.terms):

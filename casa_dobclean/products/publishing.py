@@ -24,7 +24,7 @@ from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.outliers import with_field
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.products import catalogue, continuing, model_fit, writing
+from casa_dobclean.products import continuing, model_fit, writing
 from casa_dobclean.products.workspace import Workspace
 
 NEARLY_FULL = 2**20  # bytes
@@ -64,7 +64,7 @@ def reserve(parameters: Parameters, workspace: Workspace) -> list[str]:
     # An earlier import stays as it is, since the user may have worked on it.
     renew = parameters.continuing.overwrite or parameters.outputs.savemodel != "none"
     imports = [s for s in datasets.imported_suffixes(parameters).values() if renew or not workspace.product(s).exists()]
-    suffixes = catalogue.planned(parameters) + imports
+    suffixes = writing.planned(parameters) + imports
     continuing.check_replaceable(parameters, workspace, suffixes)
     resources.check_headroom(workspace.folder)
     return suffixes
@@ -82,7 +82,7 @@ def publish(result: Result, plans: list[Plan]) -> Result:
 
 def _publish_field(result: Result, plan: Plan) -> None:
     found = [field for field in result.outliers if field.job.tag]
-    suffixes = plan.suffixes + [field.job.tag + s for field in found for s in catalogue.planned(field.job.parameters)]
+    suffixes = plan.suffixes + [field.job.tag + s for field in found for s in writing.planned(field.job.parameters)]
     parameters, workspace = result.job.parameters, plan.workspace
     states = dict(
         entry for field in (result, *found) for plane in field.planes.values() for entry in plane.stored.items()
@@ -113,7 +113,7 @@ def _has_another_sharp_beam(result: Result, workspace: Workspace) -> bool:
 def salvage(result: Result, plans: list[Plan]) -> None:
     """After Ctrl-C, publish the last good major cycle."""
     log.notice("Interrupted: writing the products of the last major cycle. The same call goes on from them")
-    for suffix in itertools.chain(*catalogue.ON_REQUEST.values(), [f"{name}.error" for name in POLARISATION]):
+    for suffix in itertools.chain(*writing.ON_REQUEST.values(), [f"{name}.error" for name in POLARISATION]):
         for field, ending in itertools.product((result, *result.outliers), ("", ".fits")):
             remove(Path(field.job.prefix + suffix + ending))  # it may be half written
     publish(writing.write_usual_products(result), plans)

@@ -11,13 +11,58 @@ from casa_dobclean import __version__
 from casa_dobclean.casa import export
 from casa_dobclean.casa.export import write_scale_cube
 from casa_dobclean.casa.images import Images
-from casa_dobclean.core.names import IMAGES, SHARP, is_image, of_term
+from casa_dobclean.core.names import (
+    HALVES,
+    IMAGES,
+    MODEL_ERROR,
+    POLARISATION,
+    SHARP,
+    SHARP_ERROR,
+    SHARP_MASK,
+    is_image,
+    of_term,
+    with_terms,
+)
+from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.dobclean.dictionary import Atom, Dictionary
 from casa_dobclean.dobclean.postprocessing import MEASURED, measured_share, split_by_scale
 from casa_dobclean.imaging import polarisation, restoring, sharp, uncertainty
-from casa_dobclean.imaging.posing import dictionary_of, uv_of
+from casa_dobclean.imaging.layer import dictionary_of, uv_of
 from casa_dobclean.imaging.result import Result
-from casa_dobclean.products import catalogue, model_fit, tables
+from casa_dobclean.products import model_fit, tables
+
+FITS_IMAGES = (".model", ".residual", ".image", ".image.pbcor", *SHARP)
+ERRORS = (MODEL_ERROR, SHARP_ERROR, SHARP_MASK)
+ON_REQUEST = {
+    "complist": (".cl",), "addresidual": (".modelplusresidual",), "scalecube": (".scales",),
+    "report": (".report.html", ".report"), "selfcal": (".selfcal.ms", ".selfcal"),
+    "modelfit": (".modelfit.ecsv", ".modelfit.mod"),
+    "uncertainty": (*ERRORS, ".sources.ecsv"), "crosscheck": (*ERRORS, ".sources.ecsv", *HALVES),
+}  # fmt: skip
+
+
+def planned(parameters: Parameters) -> list[str]:
+    """The suffixes of all that the call writes, but for imported data."""
+    suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
+    suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
+    restored = [".image", ".sharp"] + [".image.pbcor", ".sharp.pbcor"] * parameters.outputs.pbcor
+    suffixes += restored * parameters.outputs.restoration
+    terms, exported = parameters.gridding.nterms, [suffix for suffix in FITS_IMAGES if suffix in suffixes]
+    suffixes, exported = with_terms(suffixes, terms), with_terms(exported, terms)
+    if terms > 1:
+        spectral = [".sharp.alpha", ".alpha", ".alpha.error", *[".beta"] * (terms > 2)]
+        spectral = [".model.alpha", *spectral * parameters.outputs.restoration]
+        suffixes, exported = suffixes + spectral, exported + spectral
+    elif parameters.gridding.deconvolver == "mtmfs":
+        suffixes += [of_term(suffix, 0) for suffix in suffixes if of_term(suffix, 0) != suffix]
+    asked = parameters.named(*ON_REQUEST)
+    more = list(dict.fromkeys(suffix for name, own in ON_REQUEST.items() if asked[name] for suffix in own))
+    if "QU" in parameters.geometry.stokes:
+        linear = [name for name in POLARISATION if name != ".sharp.polf" or "I" in parameters.geometry.stokes]
+        more += linear + [f"{name}.error" for name in linear] * (SHARP_ERROR in more)
+    more = [suffix for suffix in more if parameters.outputs.restoration or not suffix.startswith(".sharp")]
+    exported += [suffix for suffix in more if suffix.startswith((MODEL_ERROR, ".sharp"))]
+    return suffixes + more + [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]
 
 
 def write_scales(result: Result, images: Images) -> list[dict[str, Any]]:
@@ -90,18 +135,18 @@ def in_normtype(result: Result) -> Result:
 
 def finish_images(result: Result, only: Collection[str] = (), are_signed: bool = False) -> None:
     """Sign them, and write their other forms."""
-    job, planned = result.job, catalogue.planned(result.job.parameters)
+    job, suffixes = result.job, planned(result.job.parameters)
     with Images(job.prefix) as images:
         for term in range(1, job.terms):  # blank, as tclean leaves them; CASA's imager makes them only at times
             if not images.exists(f".pb.tt{term}"):
                 images.create(f".pb.tt{term}", like=".psf.tt0")
-        for suffix in filter(images.exists, filter(is_image, only or planned)):
+        for suffix in filter(images.exists, filter(is_image, only or suffixes)):
             if not are_signed:
                 _sign(result, images, suffix)
-            if f"{suffix}.fits" in planned:
+            if f"{suffix}.fits" in suffixes:
                 export.write_fits(images, suffix, job.grid)
         for suffix in filter(images.exists, (*IMAGES, *SHARP) if job.terms == 1 and not only else ()):
-            if suffix != of_term(suffix, 0) in planned:
+            if suffix != of_term(suffix, 0) in suffixes:
                 images.copy(suffix, of_term(suffix, 0))
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.difmap import ModelComponent
-from casa_dobclean.core.endings import Cycle
+from casa_dobclean.core.problem import Cycle
 from casa_dobclean.core.samples import Samples
 
 

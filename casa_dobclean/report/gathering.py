@@ -17,7 +17,7 @@ from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.names import HALVES, MODEL_ERROR, SHARP_MASK
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.imaging.comparison import Sampler
-from casa_dobclean.imaging.posing import dictionary_of
+from casa_dobclean.imaging.layer import dictionary_of
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.imaging.uncertainty import SIGNIFICANT
 from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sharp, Sky, Spectrum

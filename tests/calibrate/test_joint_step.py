@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from casa_dobclean.calibrate.calibration import Calibration
-from casa_dobclean.calibrate.drifts import Drift, Posterior
 from casa_dobclean.calibrate.gains import GainSums, logs_at_both_ends, product
+from casa_dobclean.calibrate.joint_step import Drift, Posterior
 from casa_dobclean.calibrate.patches import SHAPES, Patches, pixels_of
 from casa_dobclean.calibrate.update import Rules, update
 from casa_dobclean.operators.nufft import predict

@@ -10,7 +10,7 @@ from simulation import RIGHT_ASCENSION, VLA, VLBA, Source, edit_table, simulate
 from spoiling import column
 
 from casa_dobclean import tdobclean
-from casa_dobclean.calibrate import feeds
+from casa_dobclean.calibrate.leakage import feed_angles, rotations
 from casa_dobclean.casa.calibration import mounts
 from casa_dobclean.casa.tools import casatools
 
@@ -23,14 +23,14 @@ def angles_of(vis, setup):
     """[2, row] of the feeds at both stations."""
     positions, kinds, _ = mounts(vis)
     time = column(vis, "TIME")
-    angles = feeds.feed_angles(positions, kinds, time, *np.radians([RIGHT_ASCENSION, setup.declination]))
+    angles = feed_angles(positions, kinds, time, *np.radians([RIGHT_ASCENSION, setup.declination]))
     return np.array([angles[column(vis, name), np.arange(len(time))] for name in ("ANTENNA1", "ANTENNA2")])
 
 
 def observe(setup, leakage, in_sky_frame=True):
     """Returns its name, and the data of perfect feeds."""
     vis = simulate("in.ms", POLARISED, setup)
-    clean, turns = column(vis, "DATA"), feeds.rotations(angles_of(vis, setup), setup.correlations.startswith("R"))
+    clean, turns = column(vis, "DATA"), rotations(angles_of(vis, setup), setup.correlations.startswith("R"))
     leaks = np.random.default_rng(3).normal(0, leakage / 2**0.5, (64, 2, 1, 2)) @ [1, 1j]
     jones = (np.eye(2) + leaks * [[0, 1], [1, 0]])[[column(vis, "ANTENNA1"), column(vis, "ANTENNA2")]] @ turns
     jones = np.linalg.inv(turns) @ jones if in_sky_frame else jones
@@ -51,7 +51,7 @@ def test_parallactic_angles_and_elevations_are_those_of_casas_measures():
     parallactic = np.radians(measures.posangle(source, zenith)["value"])
     elevation = measures.measure(source, "AZEL")["m1"]["value"]
     kinds = ["ALT-AZ", "ALT-AZ+NASMYTH-R", "ALT-AZ+NASMYTH-L", "EQUATORIAL"]
-    angles = feeds.feed_angles(positions[:, [0] * 4], kinds, time, *place)[:, 0]
+    angles = feed_angles(positions[:, [0] * 4], kinds, time, *place)[:, 0]
     assert angles == pytest.approx([parallactic, parallactic + elevation, parallactic - elevation, 0], abs=0.01)
 
 

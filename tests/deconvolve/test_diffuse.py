@@ -7,12 +7,11 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, deconvolve, error, gaussian
 
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Settings, State
+from casa_dobclean.core.problem import Ending, Settings, State
 from casa_dobclean.deconvolve import refit
 from casa_dobclean.deconvolve.diffuse.annealing import boxes_around
 from casa_dobclean.deconvolve.diffuse.prior import Levels, Smoothness, smooth_weights
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.deconvolve.solvers import conjugate_gradients
 from casa_dobclean.operators.hessian import Convolver, VaryingHessian
 

@@ -9,9 +9,9 @@ from toy import Observation, annuli, deconvolve, dirty, gaussian, transform
 
 from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve.joint.shared_field import decompose, line_profiles, mixed
+from casa_dobclean.deconvolve.joint.sharing import fit_together
 from casa_dobclean.deconvolve.joint.stack import Blurrer, PriorRoot, boxes_around, channels_per_measurement, power_law
-from casa_dobclean.deconvolve.joint.together import fit_together
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.operators.hessian import VaryingHessian
 
 SHAPE = (48, 48)

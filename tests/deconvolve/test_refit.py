@@ -7,9 +7,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from toy import Observation, annuli, deconvolve, error, gaussian
 
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Settings
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.core.problem import Ending, Settings
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.operators.hessian import PsfHessian
 
 SHAPE = (81, 72)

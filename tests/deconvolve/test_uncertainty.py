@@ -10,7 +10,7 @@ from toy import Observation, annuli, gaussian
 from casa_dobclean.core.problem import Settings, State
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
 from casa_dobclean.deconvolve.gaussians.stamps import Canvas
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.deconvolve.uncertainty.gaussians import deviations
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 from casa_dobclean.deconvolve.uncertainty.posterior import Posterior

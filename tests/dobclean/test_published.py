@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from toy import Observation, annuli, dirty, gaussian, transform
 
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Settings, State
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.core.problem import Ending, Settings, State
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.dobclean.cycle import Descent, select
 from casa_dobclean.dobclean.dictionary import build_dictionary
 from casa_dobclean.dobclean.selection import PlacedAtom, build_rings

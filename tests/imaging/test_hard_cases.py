@@ -10,7 +10,7 @@ from simulation import VLA, VLBA, Source, edit_table, simulate
 from casa_dobclean import tdobclean
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.deconvolve import spectra
-from casa_dobclean.deconvolve.minor import minor_cycle
+from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.imaging import beams
 
 

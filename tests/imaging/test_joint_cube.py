@@ -9,7 +9,7 @@ from peers import assert_close
 from simulation import ALMA, VLBA, Source, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.imaging import blocks, channel_runs
+from casa_dobclean.imaging import blocks, modelling
 from casa_dobclean.report import page
 
 CHANNELS = np.arange(16)
@@ -32,7 +32,7 @@ def test_a_line_gains_across_the_edge_of_a_block_and_the_blocks_change_nothing(m
     setup = replace(ALMA, channels=(len(CHANNELS),), integration=1800.0, noise=0.05)
     vis = simulate("a.ms", [Source(FLUX, major=SIZE, spectrum=SPECTRUM)], setup)
     options = {"vis": vis, "imsize": 32, "cell": ALMA.cell, "specmode": "cubedata", "uncertainty": True}
-    monkeypatch.setattr(channel_runs, "RUN_LENGTHS", (8,))
+    monkeypatch.setattr(modelling, "RUN_LENGTHS", (8,))
     tdobclean(imagename="apart", joint=False, **options)
     tdobclean(imagename="whole", **options)
     monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 8)

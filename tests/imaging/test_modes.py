@@ -9,7 +9,7 @@ from simulation import ALMA, VLA, VLBA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
 from casa_dobclean.casa.tools import open_image
-from casa_dobclean.imaging import blocks, channel_runs
+from casa_dobclean.imaging import blocks, modelling
 
 LINE = (0.0, 0.4, 1.0, 0.5, -0.3, 0.2)
 SPECTRAL = Source(1.0, east=4.0, north=-2.5, major=1.5, spectrum=LINE)
@@ -83,7 +83,7 @@ def test_positive_can_be_set(line):
 @pytest.mark.parametrize("block", [6, 1], ids=["whole", "in-blocks"])
 def test_flagged_and_empty_channels_are_left_alone(monkeypatch, block):
     monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", block)
-    monkeypatch.setattr(channel_runs, "RUN_LENGTHS", (block,))
+    monkeypatch.setattr(modelling, "RUN_LENGTHS", (block,))
     vis = simulate("a.ms", [SPECTRAL], replace(ALMA, channels=(len(LINE),), integration=1800.0))
     with edit_table(vis) as table:
         flags = table.getcol("FLAG")
@@ -118,7 +118,7 @@ def test_cube_of_one_channel_has_the_continuum_flux_scale():
 )  # fmt: skip
 def test_a_cube_in_blocks_equals_the_whole(line, monkeypatch, options):
     options = {"vis": line} | CUBE | options
-    monkeypatch.setattr(channel_runs, "RUN_LENGTHS", (3,))
+    monkeypatch.setattr(modelling, "RUN_LENGTHS", (3,))
     expected = tdobclean(imagename="whole", **options)["planes"]
     monkeypatch.setattr(blocks, "MOST_BLOCK_CHANNELS", 3)
     planes = tdobclean(imagename="blocks", **options)["planes"]

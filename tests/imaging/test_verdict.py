@@ -10,7 +10,7 @@ from peers import CELL, JET, SMALL, plane
 from simulation import ALMA, VLA, VLBA, Source, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.core.endings import Ending
+from casa_dobclean.core.problem import Ending
 from casa_dobclean.data import gridder_input
 from casa_dobclean.imaging import verdict
 from casa_dobclean.imaging.diagnostics import Diagnostics

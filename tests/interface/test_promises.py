@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. The surfaces are what commits 2aac6d4 and 638f2f8 offered."""
+"""Programs written for a release keep working. The surfaces are what commits 2aac6d4, 638f2f8 and aaa9618 offered."""
 
 from __future__ import annotations
 

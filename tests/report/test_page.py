@@ -10,7 +10,7 @@ import pytest
 from toy import gaussian
 
 from casa_dobclean.core.beam import Beam
-from casa_dobclean.core.endings import Cycle
+from casa_dobclean.core.problem import Cycle
 from casa_dobclean.core.samples import Samples
 from casa_dobclean.imaging.diagnostics import goodness_of, triangles
 from casa_dobclean.report import maps, plots

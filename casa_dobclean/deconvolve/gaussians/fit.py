@@ -11,8 +11,7 @@ from functools import partial
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.endings import Ending
-from casa_dobclean.core.problem import Plane, Settings, image_noise, limit_reached, no_components
+from casa_dobclean.core.problem import Ending, Plane, Settings, image_noise, limit_reached, no_components
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians import proposals
 from casa_dobclean.deconvolve.gaussians.bands import Band, Finder
