@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casa_dobclean.calibrate.intervals import nearest, numbered
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.calibrate.intervals import nearest
+from casa_dobclean.core.arrays import Array, numbered
 
 SCALES = (0.05, 20.0)  # the most that a window's flux may differ from the model's
 ADDITIVE = ("cross", "power", "square", "count", "weight", "data", "model")

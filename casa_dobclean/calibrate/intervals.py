@@ -7,23 +7,12 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
 
 GAP = 5.0  # times the usual step between integrations: the array has been elsewhere
 JUMP = 6.0  # times the usual squared change from one integration to the next
 REACH = 0.75  # of the step between integrations
 NEIGHBOURS = 11  # the integrations that say what is usual
-
-
-def numbered(*labels: Array) -> Array:
-    """Numbers from 0 for the distinct combinations of labels, in their order."""
-    number = np.zeros(len(labels[0]), int)
-    for label in labels:
-        values, rank = np.unique(label, return_inverse=True)
-        number = number * len(values) + rank
-        if number.max(initial=0) > 2**31:
-            number = np.unique(number, return_inverse=True)[1]
-    return np.unique(number, return_inverse=True)[1]
 
 
 def divided(time: Array, stretch: Array, seconds: float) -> Array:

@@ -21,11 +21,11 @@ from scipy import linalg, sparse
 
 from casa_dobclean.calibrate.calibration import Variation, knots_of
 from casa_dobclean.calibrate.gains import GainSums, product, summed
-from casa_dobclean.calibrate.intervals import divided, in_even_order, numbered, usual_step
+from casa_dobclean.calibrate.intervals import divided, in_even_order, usual_step
 from casa_dobclean.calibrate.patches import SHAPES, Patches
 from casa_dobclean.calibrate.solving import AT_THE_NOISE, SIGNIFICANT
 from casa_dobclean.calibrate.stations import SolutionIntervals, with_diagonal
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
 
 LIKE_THE_REST = 4  # a station is taken to be like the typical one until so many of its own solutions say otherwise
 NARROWEST = 1e-3  # radians, or ln(amplitude)

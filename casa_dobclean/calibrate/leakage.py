@@ -16,10 +16,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from casa_dobclean.calibrate.gains import summed
-from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.calibrate.patches import SHAPES, Patches
 from casa_dobclean.calibrate.solving import SIGNIFICANT
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
 
 # What each kind of mount adds to the parallactic angle, in elevations and azimuths.
 MIRRORS = {"NASMYTH-R": (1, 0), "NASMYTH-L": (-1, 0), "BWG-R": (1, -1), "BWG-L": (-1, 1)}

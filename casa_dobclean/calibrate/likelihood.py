@@ -19,15 +19,16 @@ from scipy import linalg
 from casa_dobclean.calibrate import stations
 from casa_dobclean.calibrate.starting_model import StartingModel
 from casa_dobclean.calibrate.stations import SolutionIntervals
-from casa_dobclean.calibrate.tracks import AveragedVisibilities
+from casa_dobclean.calibrate.tracks import intervals_of
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.visibilities import Visibilities
 
 FLUX_SHARE = 0.1  # near a null, errors are a share of the whole flux and not of the visibility
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    tracks: AveragedVisibilities
+    tracks: Visibilities
     spread: Array | float  # the rms of ln|g|, for all stations or for each
     bias: float = 0.1  # the rms of the level that a station keeps throughout, as from its aperture efficiency
     floor: float = 0.0  # errors that neither sky nor gains explain, as a share of the signal
@@ -46,11 +47,11 @@ class Likelihood:
 
     @functools.cached_property
     def phases(self) -> SolutionIntervals:
-        return self.tracks.layout(self.phase_seconds)
+        return intervals_of(self.tracks, self.phase_seconds)
 
     @functools.cached_property
     def amplitudes(self) -> SolutionIntervals:
-        return self.tracks.layout(self.amplitude_seconds)
+        return intervals_of(self.tracks, self.amplitude_seconds)
 
     @functools.cached_property
     def on_site(self) -> Array:
@@ -65,7 +66,7 @@ class Likelihood:
         """The sky with its best gains. `near` is a similar fit, whose levels are kept unless others are given."""
         tracks, weight = self.tracks, self.weight
         if levels is None:
-            levels = near.levels * near.likelihood.bias / self.bias if near else np.zeros(tracks.stations)
+            levels = near.levels * near.likelihood.bias / self.bias if near else np.zeros(len(tracks.stations))
         logs = near.logs if near and near.logs.shape == self.amplitudes.shape else np.zeros(self.amplitudes.shape)
         model = np.where(self.on_site, self.site_flux, sky.visibilities(tracks.u, tracks.v))
         model = model * np.exp(self.bias * (levels[tracks.first] + levels[tracks.second]))

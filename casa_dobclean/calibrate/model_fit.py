@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.calibrate.likelihood import Estimate, Likelihood, descend
-from casa_dobclean.calibrate.tracks import AveragedVisibilities
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.calibrate.tracks import intervals_of
+from casa_dobclean.core.arrays import Array, numbered
+from casa_dobclean.core.visibilities import Visibilities
 
 MOST_COMPONENTS = 12  # for `auto`
 SIGNIFICANT = 25.0  # chi-squared that a further component must save
@@ -80,7 +80,7 @@ class ModelFit:
 
 
 def fit_gaussians(
-    tracks: AveragedVisibilities, image: Array, places: Array, spread: float, wanted: Gaussians | int
+    tracks: Visibilities, image: Array, places: Array, spread: float, wanted: Gaussians | int
 ) -> ModelFit:
     """Of the image: `image` holds its visibilities, `places` (2, n) its emission, and `spread` its rms of ln|g|.
 
@@ -102,17 +102,17 @@ def fit_gaussians(
     return ModelFit(fitted, _coherent_misfit(fit) * covariance.reshape(gaussians.rows.shape * 2), fit.misfit)
 
 
-def _likelihood(tracks: AveragedVisibilities, image: Array, spread: float) -> Likelihood:
+def _likelihood(tracks: Visibilities, image: Array, spread: float) -> Likelihood:
     """With phases free for each instant, or else for each scan, or else once, as the source's brightness allows."""
     for seconds in (0.0, np.inf):
-        power = tracks.layout(seconds).matrices(tracks.weight * abs(image) ** 2).sum(axis=2)
+        power = intervals_of(tracks, seconds).matrices(tracks.weight * abs(image) ** 2).sum(axis=2)
         if np.median(power[power > 0]) > SOLVABLE**2:
             return Likelihood(tracks, spread, spread, phase_seconds=seconds, amplitude_seconds=AMPLITUDE_SECONDS)
-    whole = dataclasses.replace(tracks, stretch=0 * tracks.stretch, band=0 * tracks.band)
+    whole = dataclasses.replace(tracks, scan=0 * tracks.scan, window=0 * tracks.window)
     return Likelihood(whole, spread, spread, phase_seconds=np.inf)
 
 
-def _select(data: AveragedVisibilities, places: Array, count: int, noise: float) -> Gaussians:
+def _select(data: Visibilities, places: Array, count: int, noise: float) -> Gaussians:
     """Forward selection. `noise` is the reduced chi-squared of the whole image."""
     cost = float(data.weight @ abs(data.vis) ** 2)
     least, best = max(SIGNIFICANT * noise, NOTABLE**2 * cost), Gaussians(np.zeros((0, 6)), np.zeros((0, 6), bool))
@@ -134,7 +134,7 @@ def _select(data: AveragedVisibilities, places: Array, count: int, noise: float)
     return stretched[1] if stretched[0] - SIGNIFICANT * noise < 2 * len(data) * noise < cost - least else best
 
 
-def _additions(model: Gaussians, data: AveragedVisibilities, proposed: Array, shapes: Array) -> Iterator[Gaussians]:
+def _additions(model: Gaussians, data: Visibilities, proposed: Array, shapes: Array) -> Iterator[Gaussians]:
     """The model with each of the proposals that best match its residual, and with its brightest components split."""
     left = data.vis - model.visibilities(data.u, data.v)
     pull, power = ((data.weight * left.conj()) @ shapes).real, data.weight @ abs(shapes) ** 2 + 1e-30
@@ -154,7 +154,7 @@ def _additions(model: Gaussians, data: AveragedVisibilities, proposed: Array, sh
         yield Gaussians(rows, model.is_free).joined(half - step)
 
 
-def _stretched(model: Gaussians, data: AveragedVisibilities) -> tuple[float, Gaussians]:
+def _stretched(model: Gaussians, data: Visibilities) -> tuple[float, Gaussians]:
     """The best fit with one more of its components elliptical."""
     trials = [(math.inf, model)]
     for number in np.flatnonzero(~model.is_free[:, -1])[:MOST_COMPONENTS]:
@@ -164,7 +164,7 @@ def _stretched(model: Gaussians, data: AveragedVisibilities) -> tuple[float, Gau
     return min(trials, key=lambda trial: trial[0])
 
 
-def _refined(model: Gaussians, data: AveragedVisibilities) -> tuple[float, Gaussians]:
+def _refined(model: Gaussians, data: Visibilities) -> tuple[float, Gaussians]:
     """Least squares with the gains fixed: chi-squared, and the model."""
     root = np.sqrt(data.weight)
 
@@ -194,7 +194,7 @@ def _with_gains(likelihood: Likelihood, gaussians: Gaussians) -> Estimate:
     return fit
 
 
-def _on_the_image(gaussians: Gaussians, calibrated: AveragedVisibilities) -> Gaussians:
+def _on_the_image(gaussians: Gaussians, calibrated: Visibilities) -> Gaussians:
     """Moved as a whole onto the data, whose position the free phases have let go."""
     if not gaussians.is_free[:, 1:3].all():
         return gaussians

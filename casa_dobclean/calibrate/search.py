@@ -15,8 +15,9 @@ from scipy import fft, optimize
 from casa_dobclean.calibrate import stations
 from casa_dobclean.calibrate.likelihood import Estimate, Likelihood, descend
 from casa_dobclean.calibrate.starting_model import LogNormalField, StartingModel
-from casa_dobclean.calibrate.tracks import AveragedVisibilities, condensed, site_limit
+from casa_dobclean.calibrate.tracks import condensed, intervals_of, site_limit, thinned
 from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.visibilities import Visibilities
 
 STEP = 0.25  # of the finest fringe, which is the unit of length here
 LONGEST = 1.4  # the uv distance, in 1 / fringes, to which a sky is fitted
@@ -24,7 +25,7 @@ MOST_REACH = 100.0  # fringes; a map of 800 × 800 pixels
 RESOLUTION = 0.25  # σ of the blur at which skies are compared: a little finer than a restoring beam
 
 
-def brightest(tracks: AveragedVisibilities, values: Array, reach: float) -> tuple[float, Array]:
+def brightest(tracks: Visibilities, values: Array, reach: float) -> tuple[float, Array]:
     """The highest Re Σ value × exp(-2πi (u east + v north)) within `reach` of the centre, and its (east, north)."""
     steps = int(min(reach, MOST_REACH) / STEP)
     axis = np.arange(-steps, steps + 1) * STEP
@@ -136,7 +137,7 @@ class JointFit:
         return on_grid(self.sky, shape, np.asarray(cell) / self.fringe, self.shift)
 
 
-def fit_jointly(tracks: AveragedVisibilities, field: float, seed: int = 0) -> JointFit | None:
+def fit_jointly(tracks: Visibilities, field: float, seed: int = 0) -> JointFit | None:
     """The likeliest sky within `field` radians of the phase centre, whatever the stations' phases.
 
     None if the amplitudes do not stand above the noise, or if no three stations observe together.
@@ -145,10 +146,10 @@ def fit_jointly(tracks: AveragedVisibilities, field: float, seed: int = 0) -> Jo
     if not _can_be_fitted(tracks.take(tracks.distance > limit)):
         return None
     tracks, fringe = _in_fringes(tracks, limit)
-    likelihood = Likelihood(tracks.thinned(POINTS), FIRST_SPREAD, site_limit=limit * fringe)
+    likelihood = Likelihood(thinned(tracks, POINTS), FIRST_SPREAD, site_limit=limit * fringe)
     reach = field / fringe
     best, rival = _judged(_starts(likelihood, reach, seed))
-    best = _finished(_tuned(best, reach), tracks.thinned(MORE_POINTS))
+    best = _finished(_tuned(best, reach), thinned(tracks, MORE_POINTS))
     place = _place(best, limit * fringe, reach)
     return JointFit(
         sky=best.sky,
@@ -162,10 +163,10 @@ def fit_jointly(tracks: AveragedVisibilities, field: float, seed: int = 0) -> Jo
     )
 
 
-def _can_be_fitted(tracks: AveragedVisibilities) -> bool:
+def _can_be_fitted(tracks: Visibilities) -> bool:
     if not len(tracks) or np.mean(tracks.weight * abs(tracks.vis) ** 2) < 2 + DETECTED**2:
         return False
-    links = tracks.layout(0).matrices(tracks.weight)
+    links = intervals_of(tracks, 0).matrices(tracks.weight)
     return bool((links.any(axis=2) & ~stations.unclosed(links)).any())
 
 
@@ -175,7 +176,7 @@ def _place(fit: Estimate, limit: float, reach: float) -> Array | None:
     weight = np.minimum(tracks.weight * abs(fit.model) ** 2, stations.SURE) * (tracks.distance > limit)
     errors = np.angle(tracks.vis * fit.model.conj())
     match, place = brightest(tracks, weight * np.exp(1j * errors), reach)
-    together = tracks.layout(0).matrices(weight).any(axis=2).sum(axis=1).mean()
+    together = intervals_of(tracks, 0).matrices(weight).any(axis=2).sum(axis=1).mean()
     return place if match > np.interp(together, *COHERENT) * (weight @ np.cos(errors - np.angle(fit.gains))) else None
 
 
@@ -188,7 +189,7 @@ def _doubt(fit: Estimate) -> float:
     return fit.surprise + float(max(np.log(fit.sky.flux / seen), 0) / UNSEEN) ** 2 + (fit.sky.glow.size / CELL) ** 2
 
 
-def _in_fringes(tracks: AveragedVisibilities, limit: float) -> tuple[AveragedVisibilities, float]:
+def _in_fringes(tracks: Visibilities, limit: float) -> tuple[Visibilities, float]:
     """Without the baselines that are too long for the pixels, and the length of a fringe in radians."""
     between = tracks.take(tracks.distance > limit)
     amplitude = abs(between.vis)
@@ -316,7 +317,7 @@ def _with_gain_prior(fit: Estimate) -> Estimate:
     return fit
 
 
-def _finished(fit: Estimate, tracks: AveragedVisibilities) -> Estimate:
+def _finished(fit: Estimate, tracks: Visibilities) -> Estimate:
     """On more points, with more pixels if there is detail left, and tied to the flux within sites if that agrees."""
     likelihood, sky = fit.likelihood.but(tracks=tracks), fit.sky
     if likelihood.site_flux < SITE_EXCESS * sky.flux:

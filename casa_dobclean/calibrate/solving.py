@@ -16,10 +16,10 @@ import numpy as np
 
 from casa_dobclean.calibrate import intervals, stations
 from casa_dobclean.calibrate.gains import GainSums, StationGains
-from casa_dobclean.calibrate.intervals import divided, numbered
+from casa_dobclean.calibrate.intervals import divided
 from casa_dobclean.calibrate.schedule import AUTO, seconds_of
 from casa_dobclean.calibrate.stations import GainTerm, SolutionIntervals
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
 
 FAINTEST = 3.0  # a station's signal-to-noise ratio, below which its solutions follow the noise
 SIGNIFICANT = 10.0  # the fall in -2 ln(evidence) that admits a term: odds of 150 to 1

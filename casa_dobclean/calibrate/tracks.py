@@ -1,16 +1,19 @@
-"""Uncalibrated visibilities, and their reduction to the few that a joint fit can afford."""
+"""Uncalibrated visibilities, and their reduction to the few that a joint fit can afford.
+
+Their weights are 1 / variance of the real or the imaginary part.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from casa_dobclean.calibrate.intervals import divided, in_even_order, numbered
+from casa_dobclean.calibrate.intervals import divided, in_even_order
 from casa_dobclean.calibrate.stations import SolutionIntervals, solve_phases
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
+from casa_dobclean.core.visibilities import Visibilities
 
 LONGEST_AVERAGE = 450.0  # seconds, in which the Earth turns a baseline by 3% of its length
 EARTH_TURN = 7.3e-5  # radians a second
@@ -18,43 +21,18 @@ CLEAR = 30.0  # a signal-to-noise ratio beyond which errors other than noise tak
 SITE_GAP = 20.0  # baselines within a site are this many times shorter than the next; no connected array has such a gap
 
 
-@dataclass(frozen=True, eq=False)
-class AveragedVisibilities:
-    """Total-intensity visibilities of one field. The sky adds flux × exp(2πi (u east + v north)) to each."""
+def intervals_of(tracks: Visibilities, seconds: float) -> SolutionIntervals:
+    """For gains that hold for so long, within a scan and a window."""
+    interval = numbered(divided(tracks.time, tracks.scan, seconds), tracks.window)
+    return SolutionIntervals(interval, tracks.first, tracks.second, len(tracks.stations))
 
-    u: Array
-    v: Array
-    vis: Array  # Jy
-    weight: Array  # 1 / variance of the real or the imaginary part
-    first: Array  # station
-    second: Array
-    time: Array  # seconds
-    band: Array  # points of different bands never share gains
-    frequency: Array  # Hz
-    stretch: Array  # a number for each run of time in which the gains do not jump
-    stations: int  # one more than the highest number
 
-    def __len__(self) -> int:
-        return len(self.u)
-
-    def take(self, chosen: Array) -> AveragedVisibilities:
-        return dataclasses.replace(self, **{name: each[chosen] for name, each in vars(self).items() if np.ndim(each)})
-
-    @property
-    def distance(self) -> Array:
-        return np.hypot(self.u, self.v)
-
-    def layout(self, seconds: float) -> SolutionIntervals:
-        """For gains that hold for so long, within a stretch and a band."""
-        interval = numbered(divided(self.time, self.stretch, seconds), self.band)
-        return SolutionIntervals(interval, self.first, self.second, self.stations)
-
-    def thinned(self, most: int) -> AveragedVisibilities:
-        """Whole instants, spread evenly: gains cancel only among the baselines of one instant."""
-        instant = self.layout(0).interval
-        count = instant.max() + 1
-        kept = max(math.floor(count * most / len(self)), min(count, 3))
-        return self.take(np.isin(instant, in_even_order(count)[:kept]))
+def thinned(tracks: Visibilities, most: int) -> Visibilities:
+    """Whole instants, spread evenly: gains cancel only among the baselines of one instant."""
+    instant = intervals_of(tracks, 0).interval
+    count = instant.max() + 1
+    kept = max(math.floor(count * most / len(tracks)), min(count, 3))
+    return tracks.take(np.isin(instant, in_even_order(count)[:kept]))
 
 
 def site_limit(distance: Array) -> float:
@@ -65,7 +43,7 @@ def site_limit(distance: Array) -> float:
     return float(distance[gaps[-1] + 1] / math.sqrt(SITE_GAP)) if gaps.size else 0.0
 
 
-def condensed(tracks: AveragedVisibilities, most: int) -> AveragedVisibilities:
+def condensed(tracks: Visibilities, most: int) -> Visibilities:
     """At most about `most` points. They are averaged only while they are noisy, since that blurs a wide source."""
     for span in LONGEST_AVERAGE / 2.0 ** np.arange(6, -1, -1):
         bins = _bins(tracks, span)
@@ -73,34 +51,34 @@ def condensed(tracks: AveragedVisibilities, most: int) -> AveragedVisibilities:
         power = np.bincount(group, tracks.weight * abs(tracks.vis) ** 2 - 2)
         if np.percentile(power, 25) > CLEAR**2:
             break
-    return _averaged(tracks, bins).thinned(most)
+    return thinned(_averaged(tracks, bins), most)
 
 
-def _bins(tracks: AveragedVisibilities, seconds: float) -> Array:
+def _bins(tracks: Visibilities, seconds: float) -> Array:
     """Runs of time, with those bands together that lie no further apart in the uv plane than the run's ends."""
     colour = np.log(tracks.frequency / tracks.frequency.min()) // (EARTH_TURN * seconds)
-    return numbered(divided(tracks.time, tracks.stretch, seconds), colour)
+    return numbered(divided(tracks.time, tracks.scan, seconds), colour)
 
 
-def _averaged(tracks: AveragedVisibilities, bins: Array) -> AveragedVisibilities:
+def _averaged(tracks: Visibilities, bins: Array) -> Visibilities:
     group = numbered(bins, tracks.first, tracks.second)
     weight = np.bincount(group, tracks.weight)
     vis = _mean(_aligned(tracks, bins, group), tracks.weight, group)
     u, v = (_mean(values, tracks.weight, group).real for values in (tracks.u, tracks.v))
     one = np.unique(group, return_index=True)[1]
     time = (np.bincount(bins, tracks.time) / np.bincount(bins))[bins[one]]
-    band = np.full(bins.max() + 1, tracks.band.max())
-    np.minimum.at(band, bins, tracks.band)
+    band = np.full(bins.max() + 1, tracks.window.max())
+    np.minimum.at(band, bins, tracks.window)
     band = numbered(band[bins[one]], np.log(tracks.frequency[one] / tracks.frequency.min()) // 0.033)
-    return dataclasses.replace(tracks.take(one), u=u, v=v, vis=vis, weight=weight, time=time, band=band)
+    return dataclasses.replace(tracks.take(one), u=u, v=v, vis=vis, weight=weight, time=time, window=band)
 
 
-def _aligned(tracks: AveragedVisibilities, bins: Array, group: Array) -> Array:
+def _aligned(tracks: Visibilities, bins: Array, group: Array) -> Array:
     """The visibilities with the station phases of each bin's instants made alike, where they clearly are not.
 
     No sky is needed: within a bin, a baseline's own mean stands for it.
     """
-    instants = tracks.layout(0)
+    instants = intervals_of(tracks, 0)
     instants = dataclasses.replace(instants, interval=numbered(instants.interval, bins))
     if instants.shape[0] == bins.max() + 1:
         return tracks.vis

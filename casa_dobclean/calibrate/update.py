@@ -11,14 +11,14 @@ import numpy as np
 from casa_dobclean.calibrate import stations, weights
 from casa_dobclean.calibrate.calibration import Calibration, Variation, weights_on
 from casa_dobclean.calibrate.gains import GainSums, StationGains, logs_at_both_ends, product, summed
-from casa_dobclean.calibrate.intervals import divided, numbered
+from casa_dobclean.calibrate.intervals import divided
 from casa_dobclean.calibrate.joint_step import sky_change
 from casa_dobclean.calibrate.patches import Patches
 from casa_dobclean.calibrate.schedule import AUTO
 from casa_dobclean.calibrate.solving import SIGNIFICANT, GainSolution, solve_gains, timing
 from casa_dobclean.calibrate.tracks import site_limit
-from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.arrays import Array, numbered
+from casa_dobclean.core.visibilities import Visibilities
 
 WORTHWHILE = 3.0  # times what chance would let the gains save
 USELESS_PHASES = 0.7  # radians rms
@@ -78,25 +78,25 @@ class Update:
         return (self.saving > WORTHWHILE and is_real) or self.weighed > WORTH_WEIGHING or self.starts_varying
 
 
-def shows_gains(samples: Samples, parameters: float) -> bool:
+def shows_gains(samples: Visibilities, parameters: float) -> bool:
     """Whether an update might be worthwhile, in place of gains that have so many `parameters`."""
     misfit = max(_chi2(samples) / 2 / len(samples.u), 1)
     return any(max(pulls) / misfit > 2 * max(count, parameters) + SIGNIFICANT for count, *pulls in _scores(samples))
 
 
-def pull_on_gains(samples: Samples) -> float:
+def pull_on_gains(samples: Visibilities) -> float:
     """The share of χ², roughly, that they could take away."""
     return max(amplitudes + phases for _, amplitudes, phases in _scores(samples)) / max(_chi2(samples), 1e-30)
 
 
-def _chi2(samples: Samples) -> float:
-    return float(samples.weight @ abs(samples.data - samples.model) ** 2) / samples.variance
+def _chi2(samples: Visibilities) -> float:
+    return float(samples.weight @ abs(samples.vis - samples.model) ** 2) / samples.variance
 
 
-def _scores(samples: Samples) -> Iterator[tuple[int, float, float]]:
+def _scores(samples: Visibilities) -> Iterator[tuple[int, float, float]]:
     """Rao's, which need no solution. For each interval: the number of gains, and what amplitudes and phases save."""
     weighted = samples.weight * samples.model.conj() / samples.variance
-    pull, power = weighted * (samples.data - samples.model), np.tile((weighted * samples.model).real, 2)
+    pull, power = weighted * (samples.vis - samples.model), np.tile((weighted * samples.model).real, 2)
     times, moment = np.unique(samples.time, return_inverse=True)
     for interval in (np.arange(len(times)), *(numbered(times // seconds) for seconds in TESTED_SECONDS)):
         place = np.tile(interval[moment], 2) * len(samples.stations) + np.r_[samples.first, samples.second]

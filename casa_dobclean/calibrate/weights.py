@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from casa_dobclean.calibrate.gains import GainSums, summed
-from casa_dobclean.calibrate.intervals import numbered
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
 
 RARE = 12.0  # noise raises one sample's reduced χ² by so much twice in a million
 WILD = 0.1  # a row that keeps less of its weight is named

@@ -17,6 +17,8 @@ from casa_dobclean.casa.tools import casatools, closing, open_table, reason
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Direction
 from casa_dobclean.core.parameters import Selection
+from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.errors import DobcleanError
 
 CHUNK_SAMPLES = 2**18
@@ -58,6 +60,14 @@ class Chunk:
     def stored_weight(self) -> Array:
         """The same with one channel, if all have one weight."""
         return self.weight[:, :1] if self.weight.strides[1] == 0 else self.weight
+
+    def at(self, channel: Array, row: Array) -> Visibilities:
+        """Those places, with values and weights of 0."""
+        frequency, window = self.window.frequencies[channel], self.window
+        u, v, w = self.uvw[:, row] * (frequency / LIGHT_SPEED)
+        by_row = {"first": self.antenna1, "second": self.antenna2, "time": self.time, "field": self.field}
+        origin = {"window": np.full(len(row), window.number), "dataset": np.full(len(row), window.dataset)}
+        return Visibilities.of(u, v=v, w=w, frequency=frequency, **origin, **{k: c[row] for k, c in by_row.items()})
 
     def rows(self, which: Array) -> Chunk:
         weight = np.broadcast_to(self.stored_weight[..., which], (data := self.data[..., which]).shape)

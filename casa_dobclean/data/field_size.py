@@ -84,7 +84,7 @@ def reach_of_short_baselines(profile: DataSummary, grid: Grid, reach: Array, mos
         wider = np.minimum(2 * wider, most)
         short = lengths < FRINGES_PER_LOOK / (2 * wider.max())
         seeing = short & (lengths > 1 / (2 * wider.max()))  # within a site, a baseline sees flux but not where it is
-        if len(np.unique(points.antenna1[seeing] * 2**16 + points.antenna2[seeing])) < FEWEST_BASELINES:
+        if len(np.unique(points.first[seeing] * 2**16 + points.second[seeing])) < FEWEST_BASELINES:
             break
         data = _averaged(uvw[:, seeing], vis[seeing], points.weight[seeing], 1 / (8 * wider.max()))
         noise, power = 2 * profile.variance * len(data[1]), data[2] @ abs(data[1]) ** 2

@@ -27,50 +27,13 @@ from casa_dobclean.core.grid import Direction
 from casa_dobclean.core.parameters import Selection
 from casa_dobclean.core.records import Checksum
 from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data.thermal_noise import NoiseMeter, WeightCensus
 
 SAMPLE_SIZE = 50_000
 NOISE_SAMPLES = 500_000  # they give the noise to a few parts in a thousand
 LOPSIDED = 1.0  # the rise in an image's variance that is worth a second look at the weights
 PRIMARY_BEAM = 1.7  # wavelengths per dish diameter
-
-
-@dataclass(frozen=True, eq=False)
-class Visibilities:
-    """Flat arrays of total intensity, or of the one hand that is imaged."""
-
-    u: Array  # wavelengths
-    v: Array
-    w: Array
-    vis: Array
-    weight: Array
-    frequency: Array
-    antenna1: Array
-    antenna2: Array
-    time: Array
-    field: Array
-    window: Array
-    dataset: Array  # position in the parameter `vis`
-
-    def __len__(self) -> int:
-        return len(self.u)
-
-    def take(self, which: Array) -> Visibilities:
-        return Visibilities(*(getattr(self, field.name)[which] for field in dataclasses.fields(self)))
-
-    @classmethod
-    def at(cls, chunk: Chunk, channel: Array, row: Array) -> Visibilities:
-        """Those places of a chunk, with values and weights of 0."""
-        frequency, none = chunk.window.frequencies[channel], np.zeros(len(row))
-        u, v, w = chunk.uvw[:, row] * (frequency / LIGHT_SPEED)
-        by_row = (column[row] for column in (chunk.antenna1, chunk.antenna2, chunk.time, chunk.field))
-        origin = (np.full(len(row), number) for number in (chunk.window.number, chunk.window.dataset))
-        return cls(u, v, w, none, none, frequency, *by_row, *origin)
-
-    @classmethod
-    def join(cls, pieces: list[Visibilities]) -> Visibilities:
-        names = [field.name for field in dataclasses.fields(cls)]
-        return cls(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,7 +233,7 @@ def _mean_of_hands(chunk: Chunk, hands: list[int], channel: Array, row: Array) -
 def _picked(chunk: Chunk, stokes: str, weight: Array, channel: Array, row: Array) -> Visibilities:
     hands = _parallel_hands(chunk.window, stokes)
     vis = _mean_of_hands(chunk, hands, channel, row) if hands else np.zeros(0, complex)
-    return dataclasses.replace(Visibilities.at(chunk, channel, row), vis=vis, weight=weight[channel, row])
+    return dataclasses.replace(chunk.at(channel, row), vis=vis, weight=weight[channel, row])
 
 
 def _checksum(chunk: Chunk, weight: Array, stokes: str, checksum: Checksum) -> Checksum:
@@ -303,7 +266,7 @@ class _Reservoir:
 
     def __init__(self) -> None:
         self.threshold = 1.0  # no draw above it can be kept
-        self._pieces = [Visibilities(*(np.zeros(0, int) for _ in dataclasses.fields(Visibilities)))]
+        self._pieces = [Visibilities.of(np.zeros(0))]
         self._draws = [np.zeros(0)]
 
     @property

@@ -13,7 +13,8 @@ from casa_dobclean.casa.motion import observatory
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Direction, Grid
 from casa_dobclean.core.parameters import Setup
-from casa_dobclean.data.summary import DataSummary, Visibilities
+from casa_dobclean.core.visibilities import Visibilities
+from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.operators.nufft import predict
 
 DOPPLER_STEP = 7200.0  # seconds, over which the shift changes evenly to 5e-8

@@ -11,7 +11,8 @@ from casa_dobclean.casa.visibilities import SpectralWindow
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Setup
-from casa_dobclean.data.summary import DataSummary, Visibilities
+from casa_dobclean.core.visibilities import Visibilities
+from casa_dobclean.data.summary import DataSummary
 
 MOST_FOR_A_CHANNEL = 12_000  # uv points; the sample holds each row again for its other channels
 GRIDDING_MARGIN = 3  # uv cells: CASA drops a visibility whose kernel would reach over the edge of the grid

@@ -21,7 +21,7 @@ from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.parameters import SELECTIONS, Selection
 from casa_dobclean.data import datasets, gridder_input, layout, transform
-from casa_dobclean.data.summary import Visibilities, summarise
+from casa_dobclean.data.summary import summarise
 from casa_dobclean.imaging import rounds
 from casa_dobclean.imaging.job import Inheritance, Job
 from casa_dobclean.imaging.regridding import AS_IT_IS
@@ -133,5 +133,5 @@ def _moved(job: Job, shifts: Array) -> Job:
 def _changes(job: Job, selection: Selection, shifts: Array) -> Iterator[Array]:
     for chunk in visibilities.read_chunks(selection):
         channel, row = np.indices(chunk.data.shape[1:]).reshape(2, -1)
-        uv = transform.turned_to(Visibilities.at(chunk, channel, row), job.profile, job.grid)[0][:2]
+        uv = transform.turned_to(chunk.at(channel, row), job.profile, job.grid)[0][:2]
         yield chunk.data * (1 - np.exp(2j * np.pi * shifts[chunk.window.dataset] @ uv).reshape(chunk.data.shape[1:]))

@@ -10,15 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from casa_dobclean.calibrate.calibration import Calibration
-from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.calibrate.schedule import AUTO
 from casa_dobclean.calibrate.update import WORTHWHILE, Rules, Update, update
 from casa_dobclean.casa.log import Finding
 from casa_dobclean.casa.visibilities import channel_text
 from casa_dobclean.core import units
-from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index, numbered
 from casa_dobclean.core.problem import Ending
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.imaging import outliers
 from casa_dobclean.imaging.diagnostics import POOR_CHI2, Diagnostics, triangles
 from casa_dobclean.imaging.gain_sums import sums_of_sample
@@ -92,7 +91,7 @@ def _in_the_solver(evidence: Diagnostics, index: Index) -> Finding | None:
 def spectral_cause(evidence: Diagnostics) -> Finding | None:
     """If the misfit follows the frequency, as a spectrum that the model lacks makes it."""
     samples, p = evidence.samples, evidence.job.parameters
-    if samples is None or samples.frequency is None or p.geometry.is_cube:
+    if samples is None or p.geometry.is_cube:
         return None
     offset = samples.frequency / np.average(samples.frequency, weights=samples.weight) - 1
     terms, misfit = p.gridding.nterms, _misfit(samples)
@@ -110,9 +109,8 @@ def spectral_cause(evidence: Diagnostics) -> Finding | None:
     return Finding("too-few-terms", f"{problem}: use deconvolver='mtmfs', nterms={terms + 1}")
 
 
-def _is_one_line(samples: Samples) -> bool:
+def _is_one_line(samples: Visibilities) -> bool:
     """Whether the misfit is all in a few channels, though there are many."""
-    assert samples.frequency is not None
     part = _worst_stretch(samples.frequency, abs(_misfit(samples)) ** 2)
     return bool(part.mean() < 0.15 and _standing(samples, part))
 
@@ -120,7 +118,7 @@ def _is_one_line(samples: Samples) -> bool:
 def gridding_cause(evidence: Diagnostics) -> Finding | None:
     """If the w term, or the rounding of baselines in CASA's w-projection, accounts for the misfit."""
     job, samples = evidence.job, evidence.samples
-    if job.parameters.gridding.gridder == "mosaic" or samples is None or samples.uvw is None:
+    if job.parameters.gridding.gridder == "mosaic" or samples is None:
         return None
     grid, facets, misfit, (u, v, w) = job.grid, job.parameters.gridding.facets, _misfit(samples), samples.uvw
     with job.images() as images:
@@ -167,7 +165,7 @@ def _in_part_of_the_data(evidence: Diagnostics) -> Finding | None:
     return Finding(finding.code, finding.message.replace(": ", f": {figures}. ", 1))
 
 
-def _parts(samples: Samples, job: Job) -> Iterator[tuple[Array, Finding]]:
+def _parts(samples: Visibilities, job: Job) -> Iterator[tuple[Array, Finding]]:
     chi2, names = abs(_misfit(samples)) ** 2, samples.stations
     ends = np.sort([samples.first, samples.second], axis=0)
     worst = int(np.bincount(ends.ravel(), np.tile(chi2 - chi2.mean(), 2)).argmax())
@@ -184,11 +182,10 @@ def _parts(samples: Samples, job: Job) -> Iterator[tuple[Array, Finding]]:
     times = "~".join(f"{MJD_ZERO + datetime.timedelta(0, time):%Y/%m/%d/%H:%M:%S.%f}"[:-4] for time in span)
     yield part, Finding("bad-times", f"A stretch of time fits badly: Flag timerange='{times}'")
 
-    if samples.frequency is not None:
-        part = _worst_stretch(samples.frequency, chi2)
-        line = "" if job.parameters.geometry.is_cube else ", or image a line there with specmode='cube'"
-        text = f"Some channels fit badly: Flag {_channels_at(job, samples.frequency[part])}{line}"
-        yield part, Finding("bad-channels", text)
+    part = _worst_stretch(samples.frequency, chi2)
+    line = "" if job.parameters.geometry.is_cube else ", or image a line there with specmode='cube'"
+    text = f"Some channels fit badly: Flag {_channels_at(job, samples.frequency[part])}{line}"
+    yield part, Finding("bad-channels", text)
 
     order = np.argsort(samples.distance)
     limit = samples.distance[order[np.cumsum(chi2[order] - 2 * chi2.mean()).argmax()]]
@@ -215,7 +212,7 @@ def _channels_at(job: Job, frequencies: Array) -> str:
     return " and ".join(dict.fromkeys(f"spw='{','.join(own)}'" for own in texts.values()))
 
 
-def _standing(samples: Samples, part: Array) -> float:
+def _standing(samples: Visibilities, part: Array) -> float:
     """The gain in ln likelihood from giving this part a variance of its own; 0 unless it stands out."""
     chi2, power = abs(_misfit(samples)) ** 2, samples.weight * abs(samples.model) ** 2
     if not 0 < part.mean() < SMALL_PART:
@@ -246,7 +243,7 @@ def _in_the_gains(evidence: Diagnostics) -> Finding | None:
     return None
 
 
-def share_of_gains(samples: Samples) -> float:
+def share_of_gains(samples: Visibilities) -> float:
     """Of the misfit above the noise; 0 unless they explain more than chance would."""
     gains = _gains(samples)
     excess = float(np.mean(abs(_misfit(samples)) ** 2)) - 1
@@ -255,28 +252,28 @@ def share_of_gains(samples: Samples) -> float:
     return float(np.clip(1 - (gains.chi2 - 1) / excess, 0, 1))
 
 
-def _has_station_phases(samples: Samples) -> bool:
+def _has_station_phases(samples: Visibilities) -> bool:
     """Against the model or, since useless phases may leave that empty, against the data's own amplitudes."""
     if _gains(samples).phase_rms > LARGE_PHASES:
         return True
-    phaseless = dataclasses.replace(samples, model=abs(samples.data) + 0j)
+    phaseless = dataclasses.replace(samples, model=abs(samples.vis) + 0j)
     return bool(_gains(phaseless).chi2 < np.mean(abs(_misfit(samples)) ** 2) / 2)
 
 
-def _gains(samples: Samples) -> Update:
+def _gains(samples: Visibilities) -> Update:
     return update(sums_of_sample(samples), [Calibration()], Rules(samples.variance), (AUTO, AUTO))
 
 
-def _closure_phases_jump(samples: Samples) -> bool:
+def _closure_phases_jump(samples: Visibilities) -> bool:
     """From one time to the next. Neither a sky nor the stations' phases can make them."""
     sides = triangles(samples, np.arange(len(samples.u)))
     sign = np.where(samples.first < samples.second, 1, -1)[sides] * np.array([[1], [1], [-1]])
-    closure = (sign * np.angle(samples.data[sides])).sum(axis=0)
+    closure = (sign * np.angle(samples.vis[sides])).sum(axis=0)
     triangle = np.vstack([samples.first[sides] + samples.second[sides], samples.channel[sides[0]]])
     order = np.lexsort((samples.time[sides[0]], *triangle))
     steps = np.diff(closure[order])[~np.diff(triangle[:, order]).any(axis=0)]
     # Noise alone makes them jump where the source is faint.
-    is_bright = np.median(samples.weight * abs(samples.data) ** 2) > 25 * samples.variance
+    is_bright = np.median(samples.weight * abs(samples.vis) ** 2) > 25 * samples.variance
     return bool(is_bright and len(steps) >= FEWEST_CLOSURES and np.cos(steps).mean() < 0.2)
 
 
@@ -291,6 +288,6 @@ def _unknown(evidence: Diagnostics) -> Finding:
     return Finding("cause-unknown", f"The cause is not known. {text}. report=True plots the misfit")
 
 
-def _misfit(samples: Samples) -> Array:
+def _misfit(samples: Visibilities) -> Array:
     """With a mean power of 1, if it is noise."""
-    return (samples.data - samples.model) * np.sqrt(samples.weight / samples.variance / 2)
+    return (samples.vis - samples.model) * np.sqrt(samples.weight / samples.variance / 2)

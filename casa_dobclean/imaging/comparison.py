@@ -15,7 +15,6 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.calibrate.intervals import numbered
 from casa_dobclean.casa import saved_model, subsets
 from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
@@ -26,9 +25,9 @@ from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.core.parameters import Parameters, Setup
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import transform, uv_coverage
-from casa_dobclean.data.summary import Visibilities, total_intensity
+from casa_dobclean.data.summary import total_intensity
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.operators import nufft
 
@@ -81,7 +80,7 @@ class Sampler:
         self._hands = job.grid.stokes[0] if p.geometry.stokes in ("RRLL", "XXYY") else p.geometry.stokes
         self._points: Visibilities | None = None
 
-    def samples(self) -> Samples:
+    def samples(self) -> Visibilities:
         job = self._job
         points, model = self._by_transform() if all(map(is_one_transform, job.fields)) else self._by_gridder()
         uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
@@ -89,20 +88,14 @@ class Sampler:
         stations = list(dict.fromkeys(name for dataset in names for name in dataset))
         numbers = np.array([stations.index(name) for dataset in names for name in dataset])
         offset = np.cumsum([0, *map(len, names)])[points.dataset]
-        return Samples(
-            u=points.u,
-            v=points.v,
-            data=points.vis * to_centre,
+        return points.replace(
+            **dict(zip("uvw", uvw, strict=True)),
+            vis=points.vis * to_centre,
             model=model * to_centre if job.grid.stokes[0] in TOTAL_INTENSITY else np.full(len(points), np.nan),
-            weight=points.weight,
-            first=numbers[offset + points.antenna1],
-            second=numbers[offset + points.antenna2],
-            time=points.time,
-            channel=numbered(points.dataset, points.field, points.window, points.frequency),
+            first=numbers[offset + points.first],
+            second=numbers[offset + points.second],
             stations=stations,
             variance=job.profile.variance or 1.0,
-            frequency=points.frequency,
-            uvw=uvw,
         )
 
     def _by_transform(self) -> tuple[Visibilities, Array]:
@@ -183,7 +176,7 @@ def _are_imaged(job: Job, points: Visibilities) -> Array:
 
 def imaged_channels(job: Job, chunk: Chunk) -> Array:
     channels = np.arange(len(chunk.window.channels))
-    return _places(job, Visibilities.at(chunk, channels, 0 * channels)) >= 0
+    return _places(job, chunk.at(channels, 0 * channels)) >= 0
 
 
 def _places(job: Job, points: Visibilities) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import layout, transform
 from casa_dobclean.imaging import outliers
 from casa_dobclean.imaging.comparison import Sampler
@@ -42,14 +42,14 @@ class Goodness:
         return float(np.mean(2 * (1 - np.cos(self.closure_data - self.closure_model)) / self.closure_error**2))
 
 
-def goodness_of(samples: Samples) -> Goodness:
-    terms = samples.weight * abs(samples.data - samples.model) ** 2 / 2
+def goodness_of(samples: Visibilities) -> Goodness:
+    terms = samples.weight * abs(samples.vis - samples.model) ** 2 / 2
     scatter = samples.variance
     chi2 = float(terms.mean()) if terms.size else math.nan
     return Goodness(chi2, scatter, *station_chi2(samples, terms / scatter), *closure_phases(samples, scatter))
 
 
-def station_chi2(samples: Samples, terms: Array) -> tuple[Array, Array]:
+def station_chi2(samples: Visibilities, terms: Array) -> tuple[Array, Array]:
     ends, size = np.r_[samples.first, samples.second], len(samples.stations)
     count, total = np.bincount(ends, minlength=size), np.bincount(ends, np.r_[terms, terms], size)
 
@@ -59,17 +59,17 @@ def station_chi2(samples: Samples, terms: Array) -> tuple[Array, Array]:
     return mean(total, count), mean(terms.sum() - total, terms.size - count)
 
 
-def closure_phases(samples: Samples, scatter: float) -> tuple[Array, Array, Array]:
+def closure_phases(samples: Visibilities, scatter: float) -> tuple[Array, Array, Array]:
     """Data, model and error of the phase of V(a,b) V(b,c) V*(a,c), on triangles whose sides are all detected."""
     snr = abs(samples.model) * np.sqrt(samples.weight / scatter)
     detected = np.flatnonzero(snr > CLOSURE_SNR)
     sides = detected[triangles(samples, detected)]
     sign = np.where(samples.first < samples.second, 1, -1)[sides] * np.array([[1], [1], [-1]])
-    data, model = (np.exp(1j * (sign * np.angle(vis[sides])).sum(axis=0)) for vis in (samples.data, samples.model))
+    data, model = (np.exp(1j * (sign * np.angle(vis[sides])).sum(axis=0)) for vis in (samples.vis, samples.model))
     return np.angle(data), np.angle(model), np.sqrt((snr[sides] ** -2.0).sum(axis=0))
 
 
-def triangles(samples: Samples, rows: Array) -> Array:
+def triangles(samples: Visibilities, rows: Array) -> Array:
     """(3, n) positions in `rows` of ab, bc and ac: an independent set, with a the first station of each instant."""
     if not rows.size:
         return np.zeros((3, 0), int)
@@ -139,7 +139,7 @@ class Diagnostics:
         return not job.parameters.geometry.is_cube or transform.has_own_channels(job.profile, job.grid)
 
     @functools.cached_property
-    def samples(self) -> Samples | None:
+    def samples(self) -> Visibilities | None:
         """None if the image does not predict the total intensity."""
         job = self.job
         if job.grid.stokes[0] not in TOTAL_INTENSITY:
@@ -182,5 +182,5 @@ class Diagnostics:
         """The share of the visibilities' power above the noise that the model leaves; 0 if it fits."""
         if not self.misfits or not self.samples or not self.goodness:
             return 0.0
-        power = float(np.mean(self.samples.weight * abs(self.samples.data) ** 2)) / 2 / self.samples.variance
+        power = float(np.mean(self.samples.weight * abs(self.samples.vis) ** 2)) / 2 / self.samples.variance
         return (self.goodness.excess - 1) / max(power - 1, self.goodness.excess - 1)

@@ -12,15 +12,14 @@ import numpy as np
 
 from casa_dobclean.calibrate.calibration import Variation, hands_of
 from casa_dobclean.calibrate.gains import ADDITIVE, GainSums
-from casa_dobclean.calibrate.intervals import nearest, numbered, usual_step
+from casa_dobclean.calibrate.intervals import nearest, usual_step
 from casa_dobclean.calibrate.patches import Patches, pixels_of
 from casa_dobclean.casa import calibration, subsets, visibilities
 from casa_dobclean.casa.visibilities import Chunk, SpectralWindow
-from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, numbered
 from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import transform
-from casa_dobclean.data.summary import Visibilities
 from casa_dobclean.imaging import comparison
 from casa_dobclean.imaging.comparison import predict
 from casa_dobclean.imaging.job import Job
@@ -54,16 +53,14 @@ def sums_of_pairs(job: Job, pairs: Iterator[tuple[Chunk, Array]]) -> GainSums:
         colour = colours.get((dataset, chunk.window.number), 0)
         pieces += _entries(chunk, model, numbers[nearest(times, chunk.time)], colour, seconds)
     sums = GainSums.join(pieces)
-    labels = sums.band, sums.first, sums.second, sums.time, sums.field, sums.window, sums.dataset
-    points = Visibilities(sums.u, sums.v, sums.w, sums.data, sums.weight, *labels)
+    points = Visibilities.of(sums.u, v=sums.v, w=sums.w, field=sums.field, dataset=sums.dataset)
     (u, v, w), to_centre = transform.turned_to(points, job.profile, job.grid)
     return dataclasses.replace(sums, u=u, v=v, w=w, data=sums.data * to_centre, model=sums.model * to_centre)
 
 
-def sums_of_sample(samples: Samples) -> GainSums:
+def sums_of_sample(samples: Visibilities) -> GainSums:
     """As if all were one hand of one data set: enough to tell whether there are gains."""
-    assert samples.frequency is not None
-    weight, data, model, none = samples.weight, samples.data, samples.model, np.zeros(len(samples.u), int)
+    weight, data, model, none = samples.weight, samples.vis, samples.model, np.zeros(len(samples.u), int)
     products = weight * data * model.conj(), weight * abs(model) ** 2, weight * abs(data) ** 2, none + 1
     linear = weight, weight * data, weight * model, samples.u, samples.v, none, _bands(samples.frequency)
     sums = GainSums(
@@ -107,10 +104,8 @@ def patches_of(job: Job) -> Patches:
 def placed(job: Job, dataset: int, variation: Variation, core: Patches) -> Variation:
     """With the core's place as each field of the data set sees it."""
     fields = np.arange(max(field for own, field in job.profile.directions if own == dataset) + 1)
-    uvw, none = np.tile(np.eye(3), len(fields)), np.zeros(3 * len(fields), int)
-    probes = Visibilities(
-        uvw[0], uvw[1], uvw[2], none, none, none, none, none, none, fields.repeat(3), none, none + dataset
-    )
+    u, v, w = np.tile(np.eye(3), len(fields))
+    probes = Visibilities.of(u, v=v, w=w, field=fields.repeat(3), dataset=np.full(len(u), dataset))
     turned, to_centre = transform.turned_to(probes, job.profile, job.grid)
     turns = core.directions()[:, 0] @ turned - np.angle(to_centre) / (2 * np.pi)
     return dataclasses.replace(variation, turns=turns.reshape(-1, 3), beams=core.beams(dataset, fields)[:, 0])
@@ -147,7 +142,7 @@ def _by_transform(job: Job, sky: Array | None) -> Iterator[tuple[Chunk, Array]]:
 
 def _transformed(job: Job, chunks: list[Chunk], sky: Array | None) -> Iterator[tuple[Chunk, Array]]:
     places = [np.nonzero(~chunk.flag.all(axis=0) & np.isfinite(chunk.uvw).all(axis=0)) for chunk in chunks]
-    points = Visibilities.join([Visibilities.at(chunk, *place) for chunk, place in zip(chunks, places, strict=True)])
+    points = Visibilities.join([chunk.at(*place) for chunk, place in zip(chunks, places, strict=True)])
     values = comparison.transformed(job, points, sky)
     parts = np.split(values, np.cumsum([len(row) for _, row in places])[:-1])
     for chunk, place, part in zip(chunks, places, parts, strict=True):

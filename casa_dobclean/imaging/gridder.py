@@ -16,8 +16,9 @@ from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.visibilities import read_chunks
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.names import with_terms
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import resources, transform, uv_coverage
-from casa_dobclean.data.summary import Visibilities, total_intensity
+from casa_dobclean.data.summary import total_intensity
 from casa_dobclean.imaging import beams, restoring
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.job import Job

@@ -19,8 +19,8 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.grid import Direction
 from casa_dobclean.core.names import of_term
 from casa_dobclean.core.parameters import MAIN_FIELD_ONLY
-from casa_dobclean.core.samples import Samples
 from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import layout
 from casa_dobclean.deconvolve.shallow_fit import shallow_fits, visibilities_of
 from casa_dobclean.deconvolve.wide_search import search_widely
@@ -54,10 +54,8 @@ def reach_of_search(job: Job) -> float:
     return min(max(pointings + BEAM_REACH * beam, width), FIELD_REACH * width, WIDEST)
 
 
-def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
+def sources_beyond(job: Job, samples: Visibilities) -> list[SourceBeyond]:
     """Those that no field holds, brightest first."""
-    if samples.uvw is None:
-        return []
     boxes, reach = np.array([_box(job, field) for field in (job, *job.outliers)]), reach_of_search(job)
     is_aliased = job.parameters.gridding.gridder == "wproject"
     nearer = min(reach, ALIAS_REACH * 2 * boxes[0, 2:].max()) if is_aliased else reach
@@ -72,20 +70,20 @@ def sources_beyond(job: Job, samples: Samples) -> list[SourceBeyond]:
     return []
 
 
-def _leftovers(job: Job, samples: Samples, uvw: Array, reach: Array) -> Iterator[Array]:
+def _leftovers(job: Job, samples: Visibilities, uvw: Array, reach: Array) -> Iterator[Array]:
     """What the model leaves; then, since it may have taken up a source's sidelobes, what stiffer ones do."""
-    yield samples.data - samples.model
+    yield samples.vis - samples.model
     if (
         job.outliers or job.parameters.gridding.gridder == "mosaic"
     ):  # which a few Gaussians in the image do not describe
         return
-    yield samples.data
-    for model in itertools.islice(shallow_fits(uvw, samples.data, samples.weight, reach), max(STIFF_MODELS)):
+    yield samples.vis
+    for model in itertools.islice(shallow_fits(uvw, samples.vis, samples.weight, reach), max(STIFF_MODELS)):
         if len(model) in STIFF_MODELS:
-            yield samples.data - visibilities_of(model, uvw)
+            yield samples.vis - visibilities_of(model, uvw)
 
 
-def _is_needed(points: list[tuple[float, ...]], samples: Samples, uvw: Array, reach: Array) -> bool:
+def _is_needed(points: list[tuple[float, ...]], samples: Visibilities, uvw: Array, reach: Array) -> bool:
     """Whether Gaussians in the image fit better with these points than without, as they do not for sidelobes."""
 
     def misfit(vis: Array) -> float:
@@ -93,10 +91,10 @@ def _is_needed(points: list[tuple[float, ...]], samples: Samples, uvw: Array, re
         return float(np.mean(samples.weight * abs(vis - visibilities_of(models[-1], uvw)) ** 2))
 
     beyond = visibilities_of(np.array([(*point, 0.0) for point in points]), uvw)
-    return misfit(samples.data - beyond) < misfit(samples.data)
+    return misfit(samples.vis - beyond) < misfit(samples.vis)
 
 
-def _points_in(left: Array, samples: Samples, uvw: Array, reach: float, boxes: Array) -> list[tuple[float, ...]]:
+def _points_in(left: Array, samples: Visibilities, uvw: Array, reach: float, boxes: Array) -> list[tuple[float, ...]]:
     # A source may show in only some pointings or channels, which then count for more.
     groups = np.unique(samples.channel, return_inverse=True)[1]
     weight = samples.weight * (np.bincount(groups, samples.weight * abs(left) ** 2) / np.bincount(groups))[groups]
@@ -108,10 +106,10 @@ def _points_in(left: Array, samples: Samples, uvw: Array, reach: float, boxes: A
     return list(found) if found and found[0][0] ** 2 >= LEAST_SHARE * excess else []
 
 
-def _described(job: Job, samples: Samples, left: Array, flux: float, east: float, north: float) -> SourceBeyond:
+def _described(job: Job, samples: Visibilities, left: Array, flux: float, east: float, north: float) -> SourceBeyond:
     towards = np.array([east, north, math.sqrt(1 - east**2 - north**2)])
     direction = Direction.towards(job.grid.centre.frame, towards @ job.grid.centre.axes())
-    if job.terms != 2 or samples.frequency is None or len(np.unique(samples.frequency)) < 3:
+    if job.terms != 2 or len(np.unique(samples.frequency)) < 3:
         return SourceBeyond(flux, direction, job.terms)
     fluxes = (left * np.exp(-2j * np.pi * (towards - [0, 0, 1]) @ samples.uvw)).real
     offset = samples.frequency / samples.frequency.mean() - 1

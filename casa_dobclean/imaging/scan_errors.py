@@ -11,10 +11,9 @@ import math
 
 import numpy as np
 
-from casa_dobclean.calibrate.intervals import numbered
-from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
+from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, numbered
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import transform, uv_coverage
-from casa_dobclean.data.summary import Visibilities
 from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.operators import nufft
@@ -52,7 +51,7 @@ def can_measure(job: Job) -> bool:
 
 def error_between_scans(points: Visibilities, left: Array, variance: float) -> float:
     """`left` is what a model leaves of the `points`; `variance` is the thermal one of a part of weight 1."""
-    track = numbered(points.dataset, points.field, points.antenna1, points.antenna2)
+    track = numbered(points.dataset, points.field, points.first, points.second)
     block = numbered(track, _scans(points.time))
     weight = np.bincount(block, points.weight)
     mean = (np.bincount(block, points.weight * left.real) + 1j * np.bincount(block, points.weight * left.imag)) / weight

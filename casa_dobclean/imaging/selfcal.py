@@ -22,7 +22,6 @@ from casa_dobclean.core.parameters import Selection
 from casa_dobclean.core.records import write_record
 from casa_dobclean.core.units import LIGHT_SPEED
 from casa_dobclean.data import datasets, layout, transform
-from casa_dobclean.data.summary import Visibilities
 from casa_dobclean.imaging import gain_sums, peeling
 from casa_dobclean.imaging import rounds as each
 from casa_dobclean.imaging.job import Inheritance, Job
@@ -97,12 +96,12 @@ def _averaged(job: Job, chunk: Chunk) -> dict[str, Array]:
     total, correlations = weight.sum(axis=0)[row], np.zeros((len(row), 2, 2), complex)
     for name, values in zip(chunk.window.correlations, chunk.data, strict=True):
         correlations[(slice(None), *hands_of(name))] = (weight * np.where(good, values, 0)).sum(axis=0)[row] / total
-    points = Visibilities.at(chunk, 0 * row, row)
+    points = chunk.at(0 * row, row)
     scale = chunk.window.frequencies.mean() / LIGHT_SPEED
     points = replace(points, **dict(zip("uvw", chunk.uvw[:, row] * scale, strict=True)))
     uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
     columns = {"correlations": correlations * to_centre[:, None, None], "weight": total / (job.profile.variance or 1.0)}
-    columns |= {"first": points.antenna1, "second": points.antenna2, **dict(zip("uvw", uvw, strict=True))}
+    columns |= {"first": points.first, "second": points.second, **dict(zip("uvw", uvw, strict=True))}
     return columns | {name: getattr(points, name) for name in ("time", "window", "field")}
 
 

@@ -10,17 +10,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
-from casa_dobclean.calibrate.intervals import numbered, stretches
+from casa_dobclean.calibrate.intervals import stretches
 from casa_dobclean.calibrate.schedule import AUTO, POINT
 from casa_dobclean.calibrate.search import DIFFERENT, RESOLUTION, JointFit, fit_jointly
-from casa_dobclean.calibrate.tracks import LONGEST_AVERAGE, AveragedVisibilities
+from casa_dobclean.calibrate.tracks import LONGEST_AVERAGE
 from casa_dobclean.casa import subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
-from casa_dobclean.core.arrays import Array
+from casa_dobclean.core.arrays import Array, numbered
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.units import LIGHT_SPEED
-from casa_dobclean.data.summary import DataSummary, Visibilities, total_intensity
+from casa_dobclean.core.visibilities import Visibilities
+from casa_dobclean.data.summary import DataSummary, total_intensity
 from casa_dobclean.data.transform import at_image_centre
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name
@@ -50,7 +51,7 @@ def joint_fit(parameters: Parameters, profile: DataSummary, grid: Grid) -> Joint
     return fit_jointly(averaged_visibilities(parameters, profile, grid), field)
 
 
-def averaged_visibilities(parameters: Parameters, profile: DataSummary, grid: Grid) -> AveragedVisibilities:
+def averaged_visibilities(parameters: Parameters, profile: DataSummary, grid: Grid) -> Visibilities:
     bands = max(len(np.unique(_band(window.frequencies))) for window in profile.weights)
     runs = np.unique(profile.sample.time // LONGEST_AVERAGE)[:: math.ceil(profile.rows * bands / MOST_POINTS)]
     chunks = (_within(chunk, runs) for chunk in read_chunks(parameters.selection))
@@ -58,15 +59,13 @@ def averaged_visibilities(parameters: Parameters, profile: DataSummary, grid: Gr
     x, y, vis = at_image_centre(points, profile, grid)
     names = [subsets.station_names(path) for path in parameters.selection.vis]
     offset = np.cumsum([0, *map(len, names)])[points.dataset]
-    ends = np.r_[offset + points.antenna1, offset + points.antenna2]
+    ends = np.r_[offset + points.first, offset + points.second]
     first, second = np.split(numbered(ends), 2)
     band, weight = numbered(points.dataset, points.window), points.weight / (profile.variance or 1.0)
-    track = numbered(band, _band(points.frequency), first, second)
-    stretch = stretches(points.time, points.dataset, track, vis, weight)
-    u, v, stations = -x / grid.cell[0], y / grid.cell[1], int(max(first.max(), second.max())) + 1
-    return AveragedVisibilities(
-        u, v, vis, weight, first, second, points.time, band, points.frequency, stretch, stations
-    )
+    scan = stretches(points.time, points.dataset, numbered(band, _band(points.frequency), first, second), vis, weight)
+    stations = np.concatenate(names)[np.unique(ends)].tolist()
+    labels = {"first": first, "second": second, "window": band, "scan": scan, "stations": stations}
+    return points.replace(u=-x / grid.cell[0], v=y / grid.cell[1], vis=vis, weight=weight, **labels)
 
 
 def _band(frequencies: Array) -> Array:
@@ -81,7 +80,7 @@ def _by_band(chunk: Chunk, stokes: str) -> Iterator[Visibilities]:
     points = total_intensity(chunk, stokes)
     if not len(points):
         return
-    group = numbered(_band(points.frequency), points.time, points.field, points.antenna1, points.antenna2)
+    group = numbered(_band(points.frequency), points.time, points.field, points.first, points.second)
     weight = np.bincount(group, points.weight)
 
     def mean(values: Array) -> Array:
@@ -89,7 +88,7 @@ def _by_band(chunk: Chunk, stokes: str) -> Iterator[Visibilities]:
 
     means = {name: mean(getattr(points, name)) for name in ("u", "v", "w", "frequency")}
     vis = mean(points.vis.real) + 1j * mean(points.vis.imag)
-    yield dataclasses.replace(points.take(np.unique(group, return_index=True)[1]), vis=vis, weight=weight, **means)
+    yield points.take(np.unique(group, return_index=True)[1]).replace(vis=vis, weight=weight, **means)
 
 
 def start(rounds: Rounds, schedule: list[str]) -> None:

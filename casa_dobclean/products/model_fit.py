@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from casa_dobclean.calibrate.model_fit import Gaussians, ModelFit, fit_gaussians
-from casa_dobclean.calibrate.tracks import AveragedVisibilities, condensed
+from casa_dobclean.calibrate.tracks import condensed
 from casa_dobclean.casa import log
 from casa_dobclean.core import difmap
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
@@ -18,6 +18,7 @@ from casa_dobclean.core.beam import FWHM_PER_SIGMA, Beam
 from casa_dobclean.core.difmap import MAS, ModelComponent
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.units import LIGHT_SPEED
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data.model_files import phase_centre
 from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
 from casa_dobclean.errors import ParameterError
@@ -74,7 +75,7 @@ def add_model_fit(result: Result) -> Result:
     return dataclasses.replace(result, modelfit=FittedComponents(tuple(components), fit.chi2))
 
 
-def _observed(result: Result) -> tuple[AveragedVisibilities, Array, Array, float]:
+def _observed(result: Result) -> tuple[Visibilities, Array, Array, float]:
     """The data, the image's visibilities, and places on its emission, all in a length that is returned in radians."""
     job, (across, up) = result.job, result.job.grid.cell
     tracks = condensed(starts.averaged_visibilities(job.parameters, job.profile, job.grid), MOST_POINTS)

@@ -13,7 +13,7 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.difmap import ModelComponent
 from casa_dobclean.core.problem import Cycle
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class ReportContent:
     name: str
     call: str
     sky: Sky
-    samples: Samples
+    samples: Visibilities
     ring_radii: Sequence[float]  # wavelengths: the edges of the dictionary's rings
     cycles: Sequence[Cycle]
     facts: Mapping[str, str] = field(default_factory=dict)  # further rows for the summary table

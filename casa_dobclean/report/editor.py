@@ -15,7 +15,7 @@ from matplotlib.widgets import Button, PolygonSelector, RectangleSelector
 from scipy import ndimage
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.report import maps, plots
 from casa_dobclean.report.content import Sky
 
@@ -96,7 +96,7 @@ def require_display() -> None:
 class Editor:
     """Shows the state of a run and lets the user change `windows` in place."""
 
-    def __init__(self, figure: Figure, sky: Sky, samples: Samples, windows: Windows) -> None:
+    def __init__(self, figure: Figure, sky: Sky, samples: Visibilities, windows: Windows) -> None:
         self.figure, self.windows = figure, windows
         self.answer = ""
         self.edited = False
@@ -185,7 +185,7 @@ class Editor:
         self.figure.canvas.draw_idle()
 
 
-def edit(sky: Sky, samples: Samples, windows: Windows) -> tuple[str, bool]:
+def edit(sky: Sky, samples: Visibilities, windows: Windows) -> tuple[str, bool]:
     """Wait for 'continue', 'finish' or 'stop'. Also returns whether `windows` was changed."""
     figure = Figure(**FIGURE)
     manager = open_window(figure)

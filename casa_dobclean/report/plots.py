@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.beam import suitable
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.imaging.diagnostics import Goodness
 from casa_dobclean.report.content import Cycle, Gains, Sky, Spectrum
 from casa_dobclean.report.maps import BASELINES
@@ -40,12 +40,12 @@ def dots(axes: Axes, x: Array, y: Array, colour: str, label: str | None = None, 
     axes.plot(x, y, ".", color=colour, markersize=size, markeredgewidth=0, label=label)
 
 
-def longest_baseline(samples: Samples) -> float:
+def longest_baseline(samples: Visibilities) -> float:
     return float(samples.distance.max(initial=1))
 
 
 def draw_coverage(
-    axes: Axes, samples: Samples, reach: float, colour: str, size: float, most: int = MOST_POINTS
+    axes: Axes, samples: Visibilities, reach: float, colour: str, size: float, most: int = MOST_POINTS
 ) -> float:
     """Plot the uv points and their conjugates; return the axes' unit in wavelengths."""
     name, unit = suitable(BASELINES, reach)
@@ -57,7 +57,7 @@ def draw_coverage(
     return unit
 
 
-def coverage(samples: Samples, ring_radii: Sequence[float]) -> Figure:
+def coverage(samples: Visibilities, ring_radii: Sequence[float]) -> Figure:
     figure, (axes,) = blank()
     unit = draw_coverage(axes, samples, 1.1 * longest_baseline(samples), DATA, 2.0)
     for index, radius in enumerate(sorted(ring_radii, reverse=True)):
@@ -72,7 +72,7 @@ def fourier_amplitudes(sky: Sky) -> Array:
     return np.fft.fftshift(abs(np.fft.fft2(sky.model.astype(np.float32), shape)))
 
 
-def fourier_plane(sky: Sky, samples: Samples) -> Figure:
+def fourier_plane(sky: Sky, samples: Visibilities) -> Figure:
     figure, (axes,) = blank(layout="compressed")
     reach = 1.3 * longest_baseline(samples)
     unit = draw_coverage(axes, samples, reach, "#ffffffb0", 1.0, MOST_OVER_A_MAP)
@@ -90,22 +90,22 @@ def fourier_plane(sky: Sky, samples: Samples) -> Figure:
     return figure
 
 
-def draw_amplitudes(axes: Axes, samples: Samples) -> tuple[Array, Array]:
+def draw_amplitudes(axes: Axes, samples: Visibilities) -> tuple[Array, Array]:
     """Plot data and model amplitudes against uv distance; return the rows shown and their x values."""
     name, unit = suitable(BASELINES, longest_baseline(samples))
     rows = some(samples.u.size)
     distance = samples.distance[rows] / unit
-    dots(axes, distance, abs(samples.data[rows]), DATA, "data")
+    dots(axes, distance, abs(samples.vis[rows]), DATA, "data")
     dots(axes, distance, abs(samples.model[rows]), MODEL, "model")
     axes.set(xlabel=f"uv distance ({name})", ylabel="Amplitude (Jy)")
     axes.legend(markerscale=5, loc="upper right")
     return rows, distance
 
 
-def against_distance(samples: Samples, goodness: Goodness) -> Figure:
+def against_distance(samples: Visibilities, goodness: Goodness) -> Figure:
     figure, (amplitude, phase, misfit) = blank(3)
     rows, distance = draw_amplitudes(amplitude, samples)
-    data, model = samples.data[rows], samples.model[rows]
+    data, model = samples.vis[rows], samples.model[rows]
     dots(phase, distance, np.angle(data, deg=True), DATA)
     dots(phase, distance, np.angle(model, deg=True), MODEL)
     dots(misfit, distance, abs(data - model) * np.sqrt(samples.weight[rows] / goodness.scatter), "0.3")
@@ -115,7 +115,7 @@ def against_distance(samples: Samples, goodness: Goodness) -> Figure:
     return figure
 
 
-def stations(samples: Samples, goodness: Goodness) -> Figure:
+def stations(samples: Visibilities, goodness: Goodness) -> Figure:
     figure, (axes,) = blank()
     present = np.flatnonzero(np.isfinite(goodness.with_station))
     axes.bar(range(present.size), goodness.with_station[present], color=DATA)

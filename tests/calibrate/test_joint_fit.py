@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from casa_dobclean.calibrate import search
-from casa_dobclean.calibrate.intervals import numbered, stretches
+from casa_dobclean.calibrate.intervals import stretches
 from casa_dobclean.calibrate.likelihood import Likelihood
 from casa_dobclean.calibrate.search import fit_jointly
 from casa_dobclean.calibrate.starting_model import LogNormalField, StartingModel
-from casa_dobclean.calibrate.tracks import AveragedVisibilities, condensed, site_limit
+from casa_dobclean.calibrate.tracks import condensed, site_limit
+from casa_dobclean.core.arrays import numbered
+from casa_dobclean.core.visibilities import Visibilities
 
 TRIPLE = [(0.5, 0, 0, 0.15), (0.3, 0.9, 0.3, 0.2), (0.2, 0.2, -0.8, 0.15)]  # flux, east, north, σ
 AXIS = (np.arange(128) - 64) / 8
@@ -35,9 +37,8 @@ def observe(parts, stations=6, times=10, step=1800.0, lasting=1, turns=1.0, nois
     vis, ones = vis + random.normal(0, noise, (len(vis), 2)) @ [1, 1j], np.ones(len(vis), int)
     weight, time = ones / noise**2, step * moment
     stretch = moment if lasting == 1 else stretches(time, ones, numbered(first, second), vis, weight)
-    return AveragedVisibilities(
-        baseline.real, baseline.imag, vis, weight, first, second, time, 0 * ones, 1e9 * ones, stretch, stations
-    )
+    labels = {"first": first, "second": second, "time": time, "scan": stretch, "stations": ["S"] * stations}
+    return Visibilities.of(baseline.real, v=baseline.imag, vis=vis, weight=weight, frequency=1e9 * ones, **labels)
 
 
 def as_sketch(parts, fringe):
@@ -87,12 +88,12 @@ def test_slope_and_curvature_are_those_of_the_cost_once_the_gains_have_followed(
 
 def test_stretches_end_where_the_gains_jump():
     tracks = observe(TRIPLE, times=40, step=60.0, lasting=10)
-    assert np.array_equal(tracks.stretch, tracks.time // 600)
+    assert np.array_equal(tracks.scan, tracks.time // 600)
 
 
 def test_averaging_keeps_the_amplitudes_when_every_integration_has_its_own_phases():
     tracks = observe([(1.0, 0, 0, 0.0)], times=40, step=10.0, noise=0.2)
-    averaged = condensed(dataclasses.replace(tracks, stretch=0 * tracks.stretch), 1000)
+    averaged = condensed(dataclasses.replace(tracks, scan=0 * tracks.scan), 1000)
     assert len(averaged) == 15
     assert abs(averaged.vis).mean() == pytest.approx(1, abs=0.05)
 

@@ -8,7 +8,7 @@ from peers import CELL, JET, plane
 from simulation import VLBA, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.data.summary import Visibilities
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.imaging.scan_errors import error_between_scans
 
 
@@ -20,7 +20,7 @@ def test_the_measure_is_the_error_of_an_image(size, kept):
     zeros, weight = np.zeros(len(scan), int), random.uniform(1, 3, 45)[baseline]
     errors, lasting, noise = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((45, 12), (45,), scan.shape))
     left = size * errors[baseline, scan] + 5 * lasting[baseline] + noise / np.sqrt(weight)
-    points = Visibilities(*[zeros] * 3, left, weight, zeros, zeros, baseline, 1800.0 * scan + 10 * step, *[zeros] * 3)
+    points = Visibilities.of(zeros, vis=left, weight=weight, second=baseline, time=1800.0 * scan + 10 * step)
     points = points.take(random.random(len(points)) < kept)
     expected = size * np.linalg.norm(np.bincount(baseline * 12 + scan, weight)) / weight.sum()
     assert error_between_scans(points, points.vis, 1.0) == pytest.approx(expected, rel=0.1)

@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from simulation import VLBA, Source, read_image, simulate
 
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.report import editor
 from casa_dobclean.report.content import Sky
 from casa_dobclean.report.editor import Windows
@@ -43,7 +43,7 @@ class User:
         # The same layout, off screen, tells where things are.
         figure = Figure(**editor.FIGURE)
         canvas, blank, none = FigureCanvasAgg(figure), np.zeros((SIZE, SIZE)), np.zeros(0)
-        self.layout = editor.Editor(figure, Sky(blank, blank, (1, 1)), Samples(*[none] * 9, []), Windows(blank == 0))
+        self.layout = editor.Editor(figure, Sky(blank, blank, (1, 1)), Visibilities.of(none), Windows(blank == 0))
         canvas.draw()
 
     def xdotool(self, *words):

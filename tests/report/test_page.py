@@ -11,7 +11,7 @@ from toy import gaussian
 
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.problem import Cycle
-from casa_dobclean.core.samples import Samples
+from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.imaging.diagnostics import goodness_of, triangles
 from casa_dobclean.report import maps, plots
 from casa_dobclean.report.content import Errors, Gains, Polarisation, ReportContent, Sharp, Sky, Spectrum
@@ -32,7 +32,8 @@ def made_up_samples(gains=None, noise=0.02):
     gains = np.ones((TIMES, STATIONS)) if gains is None else gains
     data = model * gains[time, first] * gains[time, second].conj() + random.normal(0, noise, (u.size, 2)) @ [1, 1j]
     names = [f"S{index}" for index in range(STATIONS)]
-    return Samples(u, v, data, model, np.full(u.size, 0.02**-2), first, second, time, 0 * time, names)
+    labels = {"first": first, "second": second, "time": time, "stations": names}
+    return Visibilities.of(u, v=v, vis=data, model=model, weight=np.full(u.size, 0.02**-2), **labels)
 
 
 def made_up(**changes):

@@ -27,7 +27,7 @@ def shown(monkeypatch):
 
 
 def chi2(samples):
-    return (samples.weight * abs(samples.data - samples.model) ** 2).mean() / 2
+    return (samples.weight * abs(samples.vis - samples.model) ** 2).mean() / 2
 
 
 def test_bad_station_is_named_and_its_name_stays_text_in_a_browser():
