@@ -1,8 +1,7 @@
 """VLBI bands that were self-calibrated apart have lost their relative position, which Taylor terms need.
 
-The shift between two bands' images, from their optically thin emission.
-
-The core is where the jet becomes thin, which is nearer its base at a higher frequency, so it is left out.
+It is found from their optically thin emission. The core is where the jet becomes thin, which is nearer its base at a
+higher frequency, so it is left out.
 """
 
 from __future__ import annotations
@@ -20,6 +19,7 @@ from casa_dobclean.core import units
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.parameters import SELECTIONS, Selection
+from casa_dobclean.core.records import read_record, write_record
 from casa_dobclean.data import datasets, gridder_input, layout, transform
 from casa_dobclean.data.summary import summarise
 from casa_dobclean.imaging import rounds
@@ -28,13 +28,15 @@ from casa_dobclean.imaging.regridding import AS_IT_IS
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.imaging.starts import is_vlbi
 
-CORE = 4.0  # the radius that is left out, in σ of the beam
-REACH = 6.0  # the same: the largest shift that is looked for
+SHARPENED = 0.5  # of the coarser beam. In all of it the core spills onto the first knots, and pulls the shift its way
+CORE = 7.0  # the radius that is left out, in σ of the sharpened beam
+REACH = 12.0  # the same: the largest shift that is looked for
 THIN = 0.02  # of the flux, that must lie outside the core
 ALIKE = 0.8  # the correlation of two images of one jet
 
 APART = 1.1  # the ratio of frequencies from which a core's shift matters
 NEGLIGIBLE = 0.05  # of the beam's σ
+FILE = "shifts.json"  # in the checkpoint
 
 
 def thin_shift(model: Array, reference: Array, beam: Array) -> Array | None:
@@ -42,6 +44,7 @@ def thin_shift(model: Array, reference: Array, beam: Array) -> Array | None:
 
     `beam` is the covariance, in pixels, of the coarser of their beams.
     """
+    beam = SHARPENED**2 * beam
     waves = np.stack(np.meshgrid(*map(fft.fftfreq, model.shape), indexing="ij"), axis=-1)
     taper = np.exp(-2 * np.pi**2 * np.einsum("xyi,ij,xyj->xy", waves, beam, waves))
     spectrum, fixed = fft.fft2(model) * taper, fft.ifft2(fft.fft2(reference) * taper).real
@@ -77,13 +80,45 @@ def aligned(job: Job, make_model: Callable[[Job], Result]) -> tuple[Job, list[li
 
     That is in arcseconds east and north, and empty if there are no such bands.
     """
-    p, sample = job.parameters, job.profile.sample
-    frequencies = {int(n): float(sample.frequency[sample.dataset == n].mean()) for n in np.unique(sample.dataset)}
+    p, arcseconds = job.parameters, _known_shifts(job) if job.parameters.solver.fitgains else []
+    if not arcseconds and p.solver.fitgains and p.solver.niter and p.continuing.calcres:
+        arcseconds = (
+            (_fitted_shifts(job, make_model)[np.argsort(job.places)] / units.ANGLES["arcsec"]).tolist()
+            if _has_bands_apart(job)
+            else []
+        )
+    if arcseconds and job.checkpoint:
+        write_record(job.checkpoint / FILE, {"shifts": arcseconds})
+    if not np.any(arcseconds) or not (p.solver.niter or p.continuing.calcres):
+        return job, arcseconds
+    for place, (east, north) in enumerate(1e3 * np.array(arcseconds)):
+        if east or north:
+            log.notice(f"vis[{place}] is moved {east:.3g} mas east and {north:.3g} mas north, onto the highest band")
+    return _moved(job, np.array(arcseconds)[list(job.places)] * units.ANGLES["arcsec"]), arcseconds
+
+
+def _known_shifts(job: Job) -> list[list[float]]:
+    """Those of the run that this one goes on from, whose model lies in their frame."""
+    saved = read_record(job.checkpoint / FILE) if job.checkpoint and job.inheritance.resume else {}
+    return list(saved.get("shifts", job.inheritance.shifts))
+
+
+def _frequencies(job: Job) -> dict[int, float]:
+    sample = job.profile.sample
+    return {int(n): float(sample.frequency[sample.dataset == n].mean()) for n in np.unique(sample.dataset)}
+
+
+def _has_bands_apart(job: Job) -> bool:
+    if job.terms == 1 or job.grid.stokes[0] not in TOTAL_INTENSITY or not is_vlbi(job.profile):
+        return False
+    return APART * min(_frequencies(job).values()) < max(_frequencies(job).values())
+
+
+def _fitted_shifts(job: Job, make_model: Callable[[Job], Result]) -> Array:
+    """[dataset, east or north] in radians."""
+    p, frequencies = job.parameters, _frequencies(job)
     top = max(frequencies, key=frequencies.__getitem__)
     lower = [dataset for dataset, frequency in frequencies.items() if frequency * APART < frequencies[top]]
-    is_wanted = p.solver.fitgains and p.solver.niter and p.continuing.calcres and job.grid.stokes[0] in TOTAL_INTENSITY
-    if not (is_wanted and job.terms > 1 and lower and is_vlbi(job.profile)):
-        return job, []
     reference, shifts = _alone(job, top, make_model)[0], np.zeros((len(p.selection.vis), 2))
     for dataset in lower:
         model, beam = _alone(job, dataset, make_model)
@@ -96,13 +131,7 @@ def aligned(job: Job, make_model: Callable[[Job], Result]) -> tuple[Job, list[li
             )
         elif shift @ np.linalg.solve(covariance, shift) > NEGLIGIBLE**2:
             shifts[dataset] = shift * job.grid.cell * [-1, 1]
-    arcseconds = shifts / units.ANGLES["arcsec"]
-    for dataset in np.flatnonzero(shifts.any(axis=1)).tolist():
-        east, north = 1e3 * arcseconds[dataset]
-        log.notice(
-            f"vis[{job.places[dataset]}] is moved {east:.3g} mas east and {north:.3g} mas north, onto the highest band"
-        )
-    return _moved(job, shifts) if shifts.any() else job, arcseconds[np.argsort(job.places)].tolist()
+    return shifts
 
 
 def _alone(job: Job, dataset: int, make_model: Callable[[Job], Result]) -> tuple[Array, Beam]:

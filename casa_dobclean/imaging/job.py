@@ -21,6 +21,7 @@ class Inheritance:
     resume: bool = False  # from the checkpoint
     solver: bool = True  # whether the stored components were made by the same kind of minor cycle
     states: Path | None = None  # the record of the earlier model's components
+    shifts: tuple[list[float], ...] = ()  # by which the earlier model's bands were aligned
 
 
 @dataclass(frozen=True, eq=False)

@@ -144,9 +144,9 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
     _require(parameters, present)
     if resume or ".model" in present:
         log.info(f"Going on from {'the run that was cut short' if resume else parameters.outputs.imagename + '.model'}")
-    return Inheritance(
-        present, resume, (unfinished or manifest).get("solver") == record["solver"], workspace.folder / STATES
-    )
+    is_same_solver = (unfinished or manifest).get("solver") == record["solver"]
+    shifts = tuple(manifest.get("shifts", ())) if ".model" in present else ()
+    return Inheritance(present, resume, is_same_solver, workspace.folder / STATES, shifts)
 
 
 def left_over(parameters: Parameters, workspace: Workspace, new: list[str], changed: bool) -> tuple[list[str], ...]:

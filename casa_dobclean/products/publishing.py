@@ -97,7 +97,8 @@ def _publish_field(result: Result, plan: Plan) -> None:
         kept, stale = [suffix for suffix in kept if suffix not in outdated], stale + outdated
     continuing.check_replaceable(parameters, workspace, new + stale)
     centres = [field.job.parameters.geometry.phasecenter for field in found]
-    workspace.publish(new, stale, plan.record | {"products": new + kept, "empty": empty, "outliers": centres}, states)
+    record = {"products": new + kept, "empty": empty, "outliers": centres, "shifts": result.gains.get("shifts", [])}
+    workspace.publish(new, stale, plan.record | record, states)
 
 
 def _has_another_sharp_beam(result: Result, workspace: Workspace) -> bool:
