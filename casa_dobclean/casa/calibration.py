@@ -50,6 +50,20 @@ def write_calibrated_copy(
                 view.putcol(name, weight * (scale if weight.ndim == 2 else scale[:, None]))
 
 
+def blank_cross_hands(path: str, datacolumn: str) -> None:
+    """In a scratch copy. CASA drops a sample if any correlation is flagged, so they become unflagged zeros."""
+    with open_table(path, writable=True) as table:
+        column = visibilities.data_column(table, datacolumn)
+        names = [column, "FLAG", "WEIGHT"] + ["WEIGHT_SPECTRUM"] * visibilities.has_weight_spectrum(table)
+        for description, view in visibilities.row_groups(table, range(table.nrows())):
+            correlations = visibilities.describe_window(path, 0, description, np.zeros((0, 4), int)).correlations
+            is_cross = np.isin(correlations, packing.CROSS_HANDS)
+            for name in names:
+                values = view.getcol(name)
+                values[is_cross] = 0 if name in (column, "FLAG") else values[np.flatnonzero(~is_cross)[-1]]
+                view.putcol(name, values)
+
+
 def subtract(selection: Selection, parts: Iterator[Array]) -> None:
     """From the selected data, one array [correlation, channel, row] for each of their chunks."""
     for dataset, vis in enumerate(selection.vis):

@@ -106,13 +106,13 @@ class Images:
             tool.setrestoringbeam(remove=True, log=False)
         tool.setbrightnessunit(unit)
 
-    def create_one_stokes(self, suffix: str, like: str, stokes: str, unit: str) -> None:
-        """A blank image with the pixels and channels of `like`, one plane of CASA's kind `stokes`, and a pixel mask."""
+    def create_one_stokes(self, suffix: str, like: str, stokes: str, unit: str, channels: slice = slice(None)) -> None:
+        """A blank image with the pixels and `channels` of `like`, one plane of CASA's kind `stokes`, and a mask."""
         self.remove(suffix)
         grid = self.grid(like)
         with closing(self.tool(like).coordsys()) as system:
             system.setstokes([stokes])
-            grid = replace(grid, record=system.torecord())
+            grid = replace(grid, record=system.torecord(), frequencies=grid.frequencies[channels])
         _create_like(self, like, self, suffix, grid, 1)
         self.tool(suffix).set(pixels=0.0)
         self.tool(suffix).setbrightnessunit(unit)

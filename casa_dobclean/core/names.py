@@ -10,6 +10,7 @@ SHARP = (".sharp", ".sharp.pbcor")
 MODEL_ERROR, SHARP_ERROR, SHARP_MASK = ".model.error", ".sharp.error", ".sharp.mask"  # of the first Taylor term
 HALVES = (".sharp.half1", ".sharp.half2")
 POLARISATION = (".sharp.poli", ".sharp.polf", ".sharp.pola")  # linear intensity, fraction and angle
+ROTATION = (".rm", ".rm.error")
 OF_THE_SKY = (".residual", ".model", ".image", ".sharp")  # each Taylor term has its own
 OF_THE_ARRAY = (".psf", ".sumwt", ".weight", ".pb")  # the first term's serves all, and CASA writes others beside it
 POWER_LAW = ".powerlaw"  # in the scratch names of the Taylor terms of a sky whose spectra are power laws
@@ -28,7 +29,7 @@ def of_term(suffix: str, term: int | None) -> str:
 def is_image(suffix: str) -> bool:
     """Whether tclean or this task writes an image of that name."""
     errors = (MODEL_ERROR, SHARP_ERROR, SHARP_MASK, *(f"{name}.error" for name in POLARISATION))
-    return re.sub(r"\.tt\d+", "", suffix) in (*IMAGES, *SHARP, *SPECTRAL, *HALVES, *POLARISATION, *errors)
+    return re.sub(r"\.tt\d+", "", suffix) in (*IMAGES, *SHARP, *SPECTRAL, *HALVES, *POLARISATION, *ROTATION, *errors)
 
 
 def with_terms(suffixes: Iterable[str], terms: int) -> list[str]:

@@ -14,11 +14,11 @@ from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.importing import import_uvfits
 from casa_dobclean.casa.tools import open_table
 from casa_dobclean.casa.visibilities import field_name
-from casa_dobclean.core.arrays import SINGLE_HANDS
+from casa_dobclean.core.arrays import SINGLE_HANDS, TOTAL_INTENSITY
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.parameters import SELECTIONS, Parameters, Setup
 from casa_dobclean.core.records import as_published
-from casa_dobclean.data.summary import DataSummary, summarise
+from casa_dobclean.data.summary import NOTABLE_LOSS, DataSummary, summarise
 from casa_dobclean.errors import DobcleanError, ParameterError
 
 # Samples are too heavy if they have this many times the weight that all but this share of the samples stay under. The
@@ -86,7 +86,6 @@ def check_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid)
         )
 
 
-NOTABLE_LOSS = 0.01
 # For each choice of planes, the correlations that give it with circular and with linear feeds.
 NEEDED = {
     "Q": ("RL LR", "XX YY"), "U": ("RL LR", "XY YX"), "V": ("RR LL", "XY YX"),
@@ -147,10 +146,13 @@ def examine(parameters: Parameters) -> tuple[Parameters, DataSummary]:
         log.info(f"Imaging the {column} column of {as_published(vis)}")
     loss = profile.dropped / (profile.dropped + profile.count)
     if loss > NOTABLE_LOSS:
+        share = profile.cross_flagged / (profile.dropped + profile.count)
+        kept = f"The total intensity of .model and .sharp keeps the {share:.0%} that lack only a cross hand. "
+        kept *= profile.loses_to_cross_hands and parameters.geometry.stokes.startswith(tuple(TOTAL_INTENSITY))
         log.warn(
             "flagged-correlations",
             f"stokes={parameters.geometry.stokes!r} leaves out {loss:.0%} of the samples, "
-            f"which have a flagged correlation. {_how_to_keep(parameters.geometry.stokes)}",
+            f"which have a flagged correlation. {kept}{_how_to_keep(parameters.geometry.stokes)}",
         )
     check_selection(parameters)
     check_weights(parameters, profile)

@@ -32,6 +32,7 @@ from casa_dobclean.data.thermal_noise import NoiseMeter, WeightCensus
 
 SAMPLE_SIZE = 50_000
 NOISE_SAMPLES = 500_000  # they give the noise to a few parts in a thousand
+NOTABLE_LOSS = 0.01  # of the samples
 LOPSIDED = 1.0  # the rise in an image's variance that is worth a second look at the weights
 PRIMARY_BEAM = 1.7  # wavelengths per dish diameter
 
@@ -53,8 +54,13 @@ class DataSummary:
     weight_census: WeightCensus
     # Data set, window, time and stations of the worst row, if hands with absurd weights raise CASA's noise.
     lopsided_row: tuple[int, int, float, int, int] | None = None
+    cross_flagged: int = 0  # of the `dropped`, those whose only flags are on cross hands
     # Factors to LSRK that have been worked out, by data set, field, frame and time. CASA takes 3 ms for each.
     doppler: dict[tuple[int, int, str, float], float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def loses_to_cross_hands(self) -> bool:
+        return self.cross_flagged > NOTABLE_LOSS * (self.count + self.dropped)
 
     @property
     def primary_beam(self) -> float:
@@ -89,6 +95,7 @@ def summarise(selection: Selection, stokes: str) -> DataSummary:
         lopsided_row=whole.lopsided.worst
         if whole.lopsided.harm > LOPSIDED * sum(w.sum() for w in whole.weights.values())
         else None,
+        cross_flagged=whole.totals["cross_flagged"],
     )
 
 
@@ -117,6 +124,10 @@ class _Tally:
         count = int(np.count_nonzero(weight))
         self.weights[window] = self.weights.get(window, 0) + weight.sum(axis=1)
         self.totals.update(rows=len(chunk.time), groups=len(np.unique(chunk.time)), dropped=lost, count=count)
+        if lost:
+            hands = packing.parallel_hands(window.correlations)
+            is_whole = ~(chunk.flag[hands] | packing.unusable(chunk)[hands]).any(axis=0)
+            self.totals["cross_flagged"] += int(np.count_nonzero(is_whole & (weight == 0)))
         if not is_sound and packing.spoils_image(chunk, stokes):
             self.untidy.add(window.dataset)
         if not count:

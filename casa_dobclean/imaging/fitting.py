@@ -31,19 +31,23 @@ def fit(job: Job, make_model: Callable[[Job], Result]) -> Result:
     rounds = Rounds(job, make_model)
     try:
         if not saved_rounds.resume(rounds):
-            solver = job.parameters.solver
-            mends_weights = (
-                job.profile.lopsided_row and solver.fitgains and solver.niter and job.parameters.continuing.calcres
-            )
-            rounds.fit(AS_GIVEN, unit_update(job) if mends_weights else None, Origin())
+            rounds.fit(AS_GIVEN, unit_update(job) if _needs_mending(job) else None, Origin())
         if job.parameters.solver.niter:
             _until_settled(rounds)
         result = _judged(rounds)
+        result = rounds.with_whole_intensity(result) if _needs_mending(job) else result
     except KeyboardInterrupt:
         if rounds.best is None:
             raise
         raise Interrupted(_on_data_as_given(rounds, rounds.last.diagnostics.result)) from None
     return _on_data_as_given(rounds, result)
+
+
+def _needs_mending(job: Job) -> bool:
+    """Whether the fit gains by a copy of the data, with sound weights and all the samples of the parallel hands."""
+    p, profile = job.parameters, job.profile
+    is_harmed = (profile.lopsided_row and p.solver.fitgains) or profile.loses_to_cross_hands
+    return bool(is_harmed and p.solver.niter and p.continuing.calcres)
 
 
 def _until_settled(rounds: Rounds) -> None:
@@ -128,7 +132,8 @@ def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
         raise KeyboardInterrupt from None
     calibrated, record = selfcal.write_copies(rounds, job)
     if selfcal.is_as_asked(job) and not record["leakage"]:
-        return replace(regridding.regridded(_judged(rounds), calibrated, rounds.shelf), selfcal=record)
+        result = rounds.with_whole_intensity(_judged(rounds))
+        return replace(regridding.regridded(result, calibrated, rounds.shelf), selfcal=record)
     gains = verdict.tell_of_gains(rounds)
     rounds.shelf.discard()
     result = fit(replace(calibrated, parameters=calibrated.parameters.replace(selfcal=[])), make_model)

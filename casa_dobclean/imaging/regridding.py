@@ -82,6 +82,20 @@ def regridded(fitted: Result, job: Job, shelf: Shelf) -> Result:
     return _with_images_of(fitted, gridded, job, shelf)
 
 
+def with_intensity_of(shelved: Result, other: Result) -> Result:
+    """Give the fit whose images are put away the first Stokes plane of the `other` one."""
+    field, planes = other.job, {index: plane for index, plane in other.planes.items() if index[0] == 0}
+    for term in range(field.terms):
+        with field.images(term) as source, field.images(term, Shelf.prefix(field)) as target:
+            for index in planes:
+                model = source.read(".model", index)
+                if field.parameters.gridding.gridder == "mosaic":  # whose primary beam depends on the weights
+                    beam = source.read(".pb", index)
+                    model *= target.read(".pb", index) / np.where(beam > 0, beam, np.inf)
+                target.write(".model", index, model)
+    return dataclasses.replace(shelved, planes={**shelved.planes, **planes})
+
+
 def _with_images_of(fitted: Result, gridded: Result, job: Job, shelf: Shelf) -> Result:
     pairs = zip(job.fields, (fitted, *fitted.outliers), (gridded, *gridded.outliers), strict=True)
     result, *outliers = (_merged(*each) for each in pairs)

@@ -47,7 +47,7 @@ def write_index_images(job: Job) -> None:
             images.set_beams(name, images.beams(".image"))
         for index in job.grid.indices:
             left, beams = principal_residuals(job, index), (images.beams()[index], images.beams(".image")[index])
-            models = _model_terms(images, index, job.terms)
+            models = model_terms(images, index, job.terms)
             terms = [
                 restored(model, residual, *beams, job.grid.cell) for model, residual in zip(models, left, strict=True)
             ]
@@ -67,7 +67,7 @@ def write_model_index(job: Job, noise: dict[Index, float]) -> None:
         images.create(".model.alpha", like=".psf")
         beams = images.beams()
         for index in job.grid.indices:
-            flux, slope = _model_terms(images, index)
+            flux, slope = model_terms(images, index)
             shown = flux * beams[index].area(job.grid.cell) > 5 * noise[index]
             images.write(".model.alpha", index, ratio(slope, flux, shown))
             images.write_mask(".model.alpha", index, shown)
@@ -75,7 +75,7 @@ def write_model_index(job: Job, noise: dict[Index, float]) -> None:
 
 def component_indices(images: Images, index: Index, rows: Array) -> Array:
     """I₁ / I₀ of the model, each averaged under a component. `rows` are flux, x, y, xx, xy, yy."""
-    flux, slope = _model_terms(images, index)
+    flux, slope = model_terms(images, index)
     indices = np.full(len(rows), np.nan)
     for number, (_, x, y, xx, xy, yy) in enumerate(rows):
         inverse, reach = np.linalg.inv([[xx + 1, xy], [xy, yy + 1]]), 3 * np.sqrt([xx + 1, yy + 1])
@@ -93,7 +93,7 @@ def best_terms(images: Images, suffix: str) -> str:
     return POWER_LAW + suffix if images.exists(f"{POWER_LAW}{suffix}.tt0") else suffix
 
 
-def _model_terms(images: Images, index: Index, terms: int = 2) -> list[Array]:
+def model_terms(images: Images, index: Index, terms: int = 2) -> list[Array]:
     return [images.read(f"{best_terms(images, '.model')}.tt{term}", index) for term in range(terms)]
 
 

@@ -9,11 +9,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from casa_dobclean.calibrate.calibration import Calibration
 from casa_dobclean.calibrate.schedule import AUTO, baseline_range
 from casa_dobclean.calibrate.update import Rules, Update, pull_on_gains, shows_gains, update
 from casa_dobclean.casa import calibration, log
 from casa_dobclean.casa.batches import GridderInput
+from casa_dobclean.casa.packing import CROSS_HANDS, used_correlations
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.units import LIGHT_SPEED
@@ -24,7 +27,7 @@ from casa_dobclean.imaging.comparison import is_one_transform
 from casa_dobclean.imaging.diagnostics import Diagnostics
 from casa_dobclean.imaging.gridder import needs_no_casa
 from casa_dobclean.imaging.job import Inheritance, Job
-from casa_dobclean.imaging.regridding import Shelf
+from casa_dobclean.imaging.regridding import Shelf, with_intensity_of
 from casa_dobclean.imaging.result import Result
 
 AS_GIVEN, PEEL = "as given", "peel"
@@ -144,6 +147,25 @@ class Rounds:
         new = peeling.peeling_update(self.job, last.diagnostics.result, before, self._rules(last.origin))
         return new is not None and self.fit(PEEL, new, last.origin)
 
+    def with_whole_intensity(self, result: Result) -> Result:
+        """The best fit's `result`, with Stokes I fitted again to the samples that lack only a cross hand as well.
+
+        CASA grids all Stokes planes from the same samples, so the others cannot come from that fit.
+        """
+        job, last = self.job, self.last
+        if not (needs_cross_hands(job) and job.grid.stokes[0] == "I" and job.profile.loses_to_cross_hands):
+            return result
+        self.shelf.put_away()
+        try:
+            job = for_each_field(job, _afresh)
+            job = _calibrated(job, last.update or unit_update(job), last.origin, is_unpolarised=True)
+            with log.collecting_warnings(quietly=True):
+                whole = self.make_model(job)
+            main, *others = map(with_intensity_of, (result, *result.outliers), (whole, *whole.outliers))
+        finally:
+            self.shelf.bring_back()
+        return replace(main, outliers=tuple(others))
+
     def _rules(self, origin: Origin) -> Rules:
         job, solver = self.job, self.job.parameters.solver
         low, high, is_metric = baseline_range(solver.solveuvrange)
@@ -189,7 +211,9 @@ class Rounds:
         if self.best or new:
             job = for_each_field(job, _afresh)
         if new:
-            job = _calibrated(replace(job, like=Shelf.prefix(job) if self.best else ""), new, origin)
+            job = _calibrated(
+                replace(job, like=Shelf.prefix(job) if self.best else ""), new, origin, not needs_cross_hands(job)
+            )
         if not job.profile.count:
             return None
         if niter >= 0:
@@ -209,6 +233,13 @@ class Rounds:
 
 def unit_update(job: Job) -> Update:
     return Update([Calibration()] * len(job.parameters.selection.vis))
+
+
+def needs_cross_hands(job: Job) -> bool:
+    return any(
+        used_correlations(w.correlations, job.parameters.geometry.stokes)[np.isin(w.correlations, CROSS_HANDS)].any()
+        for w in job.profile.weights
+    )
 
 
 def step_name(new: Update, asked: tuple[str, str] = (AUTO, AUTO)) -> str:
@@ -248,12 +279,14 @@ def _afresh(field: Job) -> Job:
     return replace(field, checkpoint=None, inheritance=replace(field.inheritance, resume=False))
 
 
-def _calibrated(job: Job, new: Update, origin: Origin) -> Job:
+def _calibrated(job: Job, new: Update, origin: Origin, is_unpolarised: bool) -> Job:
     p, prefix = job.parameters, job.prefix + ".calibrated"
     paths = [f"{prefix}{dataset}.ms" for dataset in range(len(new.calibrations))]
     is_bare = all(map(is_one_transform, job.fields))  # other gridders read the tables of pointings and ephemerides
     for dataset, path in enumerate(paths):
         calibration.write_calibrated_copy(p.selection, dataset, path, new.calibrations[dataset], is_bare)
+        if is_unpolarised and job.profile.cross_flagged:
+            calibration.blank_cross_hands(path, p.selection.datacolumn)
     p = on_copies(p.replace(**dict.fromkeys(("scan", "intent"), [""] * len(paths))), paths, origin)
     shelved = tuple(replace(field, prefix=Shelf.prefix(field)) for field in job.outliers)
     peeling.subtract(new, shelved, p.selection)

@@ -24,7 +24,7 @@ from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data.summary import DataSummary, total_intensity
 from casa_dobclean.data.transform import at_image_centre
 from casa_dobclean.imaging.job import Job
-from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name
+from casa_dobclean.imaging.rounds import AS_GIVEN, Origin, Rounds, step_name, unit_update
 
 BAND = 0.01  # the share of the frequency over which channels are averaged: 25 fringes out, that loses a tenth
 MOST_POINTS = 500_000  # that are read; the fit keeps a few thousand
@@ -97,7 +97,7 @@ def start(rounds: Rounds, schedule: list[str]) -> None:
     elif rounds.job.parameters.continuing.startmodel:
         rounds.fit(AS_GIVEN, None, Origin(), niter=0)
     else:
-        rounds.fit(AS_GIVEN, None, Origin())
+        rounds.fit(AS_GIVEN, unit_update(rounds.job) if rounds.job.profile.loses_to_cross_hands else None, Origin())
         rounds.add_outliers()
         if schedule == [AUTO]:
             _search_if_useless(rounds)

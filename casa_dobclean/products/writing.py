@@ -16,6 +16,7 @@ from casa_dobclean.core.names import (
     IMAGES,
     MODEL_ERROR,
     POLARISATION,
+    ROTATION,
     SHARP,
     SHARP_ERROR,
     SHARP_MASK,
@@ -60,8 +61,9 @@ def planned(parameters: Parameters) -> list[str]:
     if "QU" in parameters.geometry.stokes:
         linear = [name for name in POLARISATION if name != ".sharp.polf" or "I" in parameters.geometry.stokes]
         more += linear + [f"{name}.error" for name in linear] * (SHARP_ERROR in more)
+        more += ROTATION * (parameters.outputs.restoration and (terms > 1 or parameters.geometry.is_cube))
     more = [suffix for suffix in more if parameters.outputs.restoration or not suffix.startswith(".sharp")]
-    exported += [suffix for suffix in more if suffix.startswith((MODEL_ERROR, ".sharp"))]
+    exported += [suffix for suffix in more if suffix.startswith((MODEL_ERROR, ".sharp", *ROTATION))]
     return suffixes + more + [f"{suffix}.fits" for suffix in exported if parameters.outputs.fits]
 
 
