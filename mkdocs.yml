@@ -28,8 +28,7 @@ nav:
       - m87.md
       - verdict.md
       - publishing.md
-      - errors.md
-      - modelfit.md
+      - vlbi.md
       - masks.md
       - interactive.md
       - continuing.md

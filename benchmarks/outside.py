@@ -16,6 +16,8 @@ ORIGINS = {
     "0235-15ghz.uvfits": ("mpifr-vlbi/VCAT", "0235+164 at 15 GHz, of August 2022, in dataset_example"),
     "0506-november.uvfits": ("mpifr-vlbi/VCAT", "0506+056 at 15 GHz, of November 2010, in dataset_example"),
     "3c111-8ghz.uvfits": ("mpifr-vlbi/VCAT", "3C 111 at 8 GHz, of May 2014, in dataset_example"),
+    "3c111-15ghz.uvfits": ("mpifr-vlbi/VCAT", "3C 111 at 15 GHz, of May 2014, in dataset_example"),
+    "0506-july.uvfits": ("mpifr-vlbi/VCAT", "0506+056 at 15 GHz, of July 2010, in dataset_example"),
     "ngc3894-15ghz.uvfits": ("mpifr-vlbi/VCAT", "NGC 3894 at 15 GHz in dataset_example"),
     "oj287-8ghz.uvfits": ("ipashchenko/bam", "OJ 287 at 8 GHz, of February 2009, in data"),
     "m87-eht-selfcal.uvfits": ("eventhorizontelescope/2023-D01-01", "the self-calibrated low band of 11 April 2017"),

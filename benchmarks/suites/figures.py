@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..simulator import read_plane
 from ..tables import Table
 from .real import OBSERVATIONS, TASKS, unpack
 
-TUTORIAL = Path(__file__).resolve().parents[2] / "docs" / "tutorial.md"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
 def draw(bench: Bench, names: Sequence[str]) -> Iterable[Table]:
@@ -75,14 +76,17 @@ def m87(bench: Bench) -> None:
     save(figure, bench.figures / "m87.png")
 
 
-def tutorial(bench: Bench) -> None:
+def worked_page(name: str, bench: Bench) -> None:
     """Run the page's own code, and take the panels that it shows from the reports which that writes."""
-    page = TUTORIAL.read_text()
+    page = (DOCS / f"{name}.md").read_text()
+    for file in filter(page.__contains__, outside.ORIGINS):
+        Path(file).symlink_to(outside.find(file))
     names: dict[str, object] = {}
     for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(code, names)
-    for picture, imagename, panel in re.findall(r"figures/(tutorial-(\w+)-(\w+)\.png)", page):
+    for picture, imagename, panel in re.findall(rf"figures/({name}-(\w+)-(\w+)\.png)", page):
         shutil.copyfile(f"{imagename}.report/{panel}.png", bench.figures / picture)
 
 
-FIGURES = {"headline": headline, "tutorial": tutorial, "observations": observations, "m87": m87}
+FIGURES: dict[str, Callable[[Bench], None]] = {"headline": headline, "observations": observations, "m87": m87}
+FIGURES |= {name: partial(worked_page, name) for name in ("tutorial", "vlbi")}
