@@ -93,6 +93,14 @@ ABOVE_NOISE = 1.2  # enough to be worth a search beyond the field
 PEAK_MARGIN = 2.0  # σ above the highest peak that noise is likely to reach in so many pixels
 # A misfit below these shares of the signal is what good calibration leaves: gains that err by 5%, and their artefacts.
 TINY_POWER, TINY_PEAK, TINY_RMS = 0.01, 0.01, 0.002
+DEEPEST = 1e-4  # of the signal: a point that is fainter may be an error of gridding
+OWN_SIDELOBES = 0.5  # of the residual's power beyond the noise
+
+
+def _overlap(place: int, side: int) -> tuple[slice, slice]:
+    """Of an image, and of a PSF of its size that is centred on that place."""
+    shift = place - side // 2
+    return slice(max(shift, 0), side + min(shift, 0)), slice(max(-shift, 0), side + min(-shift, 0))
 
 
 class Diagnostics:
@@ -122,7 +130,21 @@ class Diagnostics:
         return self.result.planes[index].leftover.spread / self.expected[index] if self.expected[index] else 0.0
 
     def has_peak(self, index: Index) -> bool:
-        return self.significance(index) > self._highest
+        return self.significance(index) > self._highest or self.lacks_a_source(index)
+
+    def lacks_a_source(self, index: Index) -> bool:
+        """Whether the residual is the PSF of its own peak, whose sidelobes may be too high for that to stand out.
+
+        Errors in the data spread over all the PSF's freedom instead, however small or large they are.
+        """
+        left, thermal = self.result.planes[index].leftover, self.expected[index]
+        if not thermal or abs(left.peak) < max(self._highest * thermal, DEEPEST * self._signals[index[1]]):
+            return False
+        with self.job.images() as images:
+            residual, psf = images.read(".residual", index), images.read(".psf", index)
+        (here, there) = zip(*map(_overlap, left.pixel, psf.shape), strict=True)
+        rest = np.mean((residual[here] - left.peak * psf[there]) ** 2)
+        return bool(rest - thermal**2 < (1 - OWN_SIDELOBES) * (np.mean(residual[here] ** 2) - thermal**2))
 
     def is_rough(self, index: Index) -> bool:
         return self.roughness(index) > ROUGH_RMS

@@ -36,6 +36,8 @@ GRIDDING_ERROR, FACET_ERROR = 2e-3, 1e-2  # of the signal; the copies of facets 
 STIFF_MODELS = (1, 3, 8)  # Gaussians
 CURVED = 10.0  # σ
 FOUND_SIDE = 64  # pixels: a dozen beams, which hold a double source or one that the band smears
+CLEARANCE = 0.15  # of a found field's side, that its source keeps from the edge
+NEARBY, OF_NEARBY_FLUX = 3.0, 0.05  # beams from a source, and the share of it that its errors reach there
 MOST_PIXELS = 2**24  # of a cube that is imaged in one piece, as outlier fields need
 
 
@@ -64,10 +66,20 @@ def sources_beyond(job: Job, samples: Visibilities) -> list[SourceBeyond]:
     faintest = error * math.sqrt(np.average(abs(samples.model) ** 2, weights=samples.weight))
     for attempt, left in enumerate(_leftovers(job, samples, samples.uvw, boxes[0, 2:])):
         found = _points_in(left, samples, samples.uvw, reach if attempt else nearer, boxes)
-        found = [point for point in found if point[0] > faintest]
+        found = [point for point in found if point[0] > max(faintest, OF_NEARBY_FLUX * _flux_near(job, *point[1:]))]
         if found and (not attempt or _is_needed(found, samples, samples.uvw, boxes[0, 2:])):
             return [_described(job, samples, left, *point) for point in found]
     return []
+
+
+def _flux_near(job: Job, east: float, north: float) -> float:
+    """Jy of the model around that place. What it leaves of a source at its edge spills over, but is no new source."""
+    grid, channel = job.grid, len(job.grid.frequencies) // 2
+    x, y = ((np.arange(side) - side // 2) * cell for side, cell in zip(grid.shape, grid.cell, strict=True))
+    with job.images() as images:
+        beam = images.beams().get((0, channel))
+        is_near = np.hypot(x[:, None] + east, y - north) < NEARBY * (beam.major if beam else 0)
+        return float(images.read(".model", (0, channel))[is_near].sum()) if is_near.any() else 0.0
 
 
 def _leftovers(job: Job, samples: Visibilities, uvw: Array, reach: Array) -> Iterator[Array]:
@@ -107,8 +119,7 @@ def _points_in(left: Array, samples: Visibilities, uvw: Array, reach: float, box
 
 
 def _described(job: Job, samples: Visibilities, left: Array, flux: float, east: float, north: float) -> SourceBeyond:
-    towards = np.array([east, north, math.sqrt(1 - east**2 - north**2)])
-    direction = Direction.towards(job.grid.centre.frame, towards @ job.grid.centre.axes())
+    towards, direction = np.array([east, north, math.sqrt(1 - east**2 - north**2)]), _direction(job, east, north)
     if job.terms != 2 or len(np.unique(samples.frequency)) < 3:
         return SourceBeyond(flux, direction, job.terms)
     fluxes = (left * np.exp(-2j * np.pi * (towards - [0, 0, 1]) @ samples.uvw)).real
@@ -125,8 +136,18 @@ def extended(job: Job, sources: list[SourceBeyond]) -> Job | None:
     for source in sources:
         if not is_held(grown, source.direction):
             log.info(f"Found {source.flux:.3g} Jy beyond the image, at {source.direction}. Starting again with it")
-            grown = with_field(grown, str(source.direction), nterms=source.terms)
+            grown = with_field(grown, str(_centre_for(job, source.direction)), nterms=source.terms)
     return None if grown is job else grown
+
+
+def _centre_for(job: Job, source: Direction) -> Direction:
+    """Of its field. That would take over the image's emission where the two overlap, so it stands back if it can."""
+    grid, offset = job.grid, _offset(job, source)
+    own, found = np.multiply(grid.shape, grid.cell), np.minimum(grid.shape, FOUND_SIDE) * grid.cell
+    overlap = (own + found) / 2 - abs(offset)
+    axis = overlap.argmin()
+    offset[axis] += np.sign(offset[axis]) * np.clip(overlap[axis], 0, (0.5 - CLEARANCE) * found[axis])
+    return _direction(job, *offset)
 
 
 def with_field(job: Job, centre: str, **sizes: Any) -> Job:
@@ -167,3 +188,8 @@ def _box(job: Job, field: Job) -> Array:
 
 def _offset(job: Job, direction: Direction) -> Array:
     return job.grid.centre.axes()[:2] @ in_frame(direction, job.grid.centre.frame).axes()[2]
+
+
+def _direction(job: Job, east: float, north: float) -> Direction:
+    centre = job.grid.centre
+    return Direction.towards(centre.frame, [east, north, math.sqrt(1 - east**2 - north**2)] @ centre.axes())

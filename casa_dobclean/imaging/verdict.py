@@ -53,16 +53,17 @@ def judge(evidence: Diagnostics) -> Result:
     for field in (field for field in result.outliers if field.job.tag):
         log.warn(
             "outlier-found",
-            f"A source of {field.flux:.3g} Jy lies outside the field, at {field.job.grid.centre}. It is modelled in "
-            f"{field.job.parameters.outputs.imagename}.*, and is not in this image. A larger imsize would hold it",
+            f"A source of {field.flux:.3g} Jy lies outside the image. It is modelled in a field around "
+            f"{field.job.grid.centre}, as {field.job.parameters.outputs.imagename}.*. A larger imsize would hold it",
         )
     result = _with_endings(result, _judge_fit(evidence))
     if result.ending is not Ending.UNEXPLAINED:  # or the rest would only repeat it
         result = dataclasses.replace(
             result, outliers=tuple(_judged_outlier(evidence, field) for field in result.outliers)
         )
-    if result.ending is not Ending.UNEXPLAINED:
-        result = _with_endings(result, _judge_further_terms(evidence))
+    if result.ending is not Ending.UNEXPLAINED and (found := _peak_in_further_terms(evidence, _signal(result))):
+        _tell(found[1], evidence, found[0])
+        result = _with_endings(result, {found[0]: Ending.UNEXPLAINED})
     if evidence.unexplained < INCOHERENT:  # or the model says nothing of where the emission is
         _check_rim(result)
         _check_flux(evidence)
@@ -117,33 +118,34 @@ def _tell(symptom: str, evidence: Diagnostics, index: Index) -> None:
     log.warn(cause.code, f"{symptom}. {cause.message}")
 
 
+def _signal(result: Result) -> float:
+    """Jy/beam. All fields share the errors of the brightest."""
+    return max(plane.leftover.signal for each in (result, *result.outliers) for plane in each.planes.values())
+
+
 def _judged_outlier(main: Diagnostics, field: Result) -> Result:
-    """By its residual alone: the visibilities are judged with all the fields' models."""
-    evidence = Diagnostics(field)
-    # All fields share the errors of the brightest.
-    signal = max(
-        plane.leftover.signal for each in (main.result, *main.result.outliers) for plane in each.planes.values()
-    )
+    """By its residuals alone: the visibilities are judged with all the fields' models."""
+    evidence, signal = Diagnostics(field), _signal(main.result)
     peaked = [index for index in field.live if evidence.has_peak(index) and field.planes[index].ending not in AS_ASKED]
-    faulty = [
-        index
+    faults = {
+        index: _describe(evidence, index)
         for index in peaked
         if abs(field.planes[index].leftover.peak) > TINY_PEAK * signal or _is_held_back(field, index)
-    ]
-    if faulty:
-        cure = "Enlarge that field and its mask in outlierfile"
-        cure = LIMITS[ending].message if (ending := field.planes[faulty[0]].ending) in LIMITS else cure
-        where = f"In {field.job.parameters.outputs.imagename}"
-        log.warn("outlier-residual", f"{where}: {_describe(evidence, faulty[0])}. {cure}")
+    }
+    if not faults and (found := _peak_in_further_terms(evidence, signal)):
+        faults = dict([found])
+    for index, symptom in list(faults.items())[:1]:
+        cure = "Raise imsize or nterms" if field.job.tag else "Enlarge that field and its mask in outlierfile"
+        cure = LIMITS[ending].message if (ending := field.planes[index].ending) in LIMITS else cure
+        log.warn("outlier-residual", f"In {field.job.parameters.outputs.imagename}: {symptom}. {cure}")
     endings = dict.fromkeys(field.live, Ending.CONVERGED) | dict.fromkeys(peaked, Ending.DYNAMIC_RANGE)
-    return _with_endings(field, endings | dict.fromkeys(faulty, Ending.UNEXPLAINED))
+    return _with_endings(field, endings | dict.fromkeys(faults, Ending.UNEXPLAINED))
 
 
-def _judge_further_terms(evidence: Diagnostics) -> dict[Index, Ending]:
+def _peak_in_further_terms(evidence: Diagnostics, signal: float) -> tuple[Index, str] | None:
     """A spectrum can misfit though the band's mean, which the first term's residual shows, does not."""
     result, job = evidence.result, evidence.job
     highest = math.sqrt(2 * math.log(math.prod(job.grid.shape) * job.terms)) + PEAK_MARGIN
-    signal = max(plane.leftover.signal for plane in result.planes.values())
     for term, index in ((term, index) for term in range(1, job.terms) for index in result.live):
         with job.images(term) as images:
             residual, shown = images.read(".residual", index), images.unmasked(".residual", index)
@@ -152,11 +154,8 @@ def _judge_further_terms(evidence: Diagnostics) -> dict[Index, Ending]:
         peak, noise = float(abs(residual[shown]).max(initial=0)), image_noise(residual, shown)
         is_clear = peak > highest * max(noise, scale * evidence.expected[index])
         if is_clear and peak > TINY_PEAK * scale * signal and result.planes[index].ending not in AS_ASKED:
-            _tell(
-                f"The residual of Taylor term {term} has a peak of {peak / noise:.0f} times its noise", evidence, index
-            )
-            return {index: Ending.UNEXPLAINED}
-    return {}
+            return index, f"The residual of Taylor term {term} has a peak of {peak / noise:.0f} times its noise"
+    return None
 
 
 def _is_held_back(result: Result, index: Index) -> bool:
@@ -170,6 +169,8 @@ def _is_faulty(evidence: Diagnostics, index: Index, curable: bool) -> bool:
     if plane.ending in AS_ASKED and (plane.ending is not Ending.NSIGMA or not evidence.is_rough(index)):
         return False
     if curable or not evidence.is_tiny(index):
+        return True
+    if evidence.lacks_a_source(index):
         return True
     return evidence.has_peak(index) and (_is_held_back(evidence.result, index) or _has_stalled(evidence, index))
 
