@@ -46,7 +46,7 @@ def write_densities(setup: Setup, grid: Grid, batches: Sequence[Batch], prefix: 
         with open_image(path) as image:
             image.putchunk(np.stack([totals[owner] for owner in own], axis=-1).reshape(image.shape()))
             notes = image.miscinfo()
-            factors = np.array([_briggs_factor(totals[owner], setup.weights.robust) for owner in own])
+            factors = np.array([briggs_factor(totals[owner], setup.weights.robust) for owner in own])
             if setup.weights.weighting != "briggs":
                 factors = np.asarray(notes["f2"]) / (2 if are_merged else 1)
             image.setmiscinfo(notes | {"f2": factors.astype(np.float32)})
@@ -85,7 +85,7 @@ def _owners(path: str, batch: Batch, are_apart: bool) -> list[Owner]:
     ]
 
 
-def _briggs_factor(density: Array, robust: float) -> float:
+def briggs_factor(density: Array, robust: float) -> float:
     """f² = (5 × 10^-robust)² Σ density / Σ density²"""
     return float((5 * 10.0**-robust) ** 2 * density.sum() / (np.square(density).sum() or 1))
 

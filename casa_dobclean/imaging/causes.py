@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import math
 from collections.abc import Iterator
@@ -33,7 +32,8 @@ LARGE_PHASES = 0.3  # radians rms, in gains solved against the model
 MUCH = 0.4  # of the misfit above the noise, that a cause must account for
 STANDS_OUT = 3.0  # times the misfit of the other samples
 SMALL_PART = 0.45  # of the samples, at most: one station of five has 0.4
-FEWEST_CLOSURES = 30
+FEWEST_CLOSURES, FEWEST_PAIRS = 30, 200
+EARTH_TURNS, SAME_FRINGE = 7.3e-5, 0.1  # radians in a second; turns of a fringe
 MJD_ZERO = datetime.datetime(1858, 11, 17)
 LIMITS = {
     Ending.NITER: Finding("stopped-early", "The run was stopped by niter: raise it, or leave it out"),
@@ -256,8 +256,10 @@ def _has_station_phases(samples: Visibilities) -> bool:
     """Against the model or, since useless phases may leave that empty, against the data's own amplitudes."""
     if _gains(samples).phase_rms > LARGE_PHASES:
         return True
-    phaseless = dataclasses.replace(samples, model=abs(samples.vis) + 0j)
-    return bool(_gains(phaseless).chi2 < np.mean(abs(_misfit(samples)) ** 2) / 2)
+    # The data's amplitudes fit their own errors too, so the model's phases are judged with them as well.
+    rivals = samples, samples.replace(model=abs(samples.vis) * np.exp(1j * np.angle(samples.model)))
+    best = min(np.mean(abs(_misfit(rival)) ** 2) for rival in rivals)
+    return bool(_gains(samples.replace(model=abs(samples.vis) + 0j)).chi2 < best / 2)
 
 
 def _gains(samples: Visibilities) -> Update:
@@ -282,10 +284,26 @@ def _unknown(evidence: Diagnostics) -> Finding:
     if evidence.samples is None:
         text = "Gains and sources beyond the field are looked for only in total intensity: add I to stokes"
         return Finding("cause-unknown", f"The cause is not known. {text}")
+    if _is_erratic(evidence.samples, outliers.reach_of_search(job)):
+        text = "It changes from one integration to the next, as no sky does, so the data have errors beyond their noise"
+        return Finding("cause-unknown", f"{text}. Their cause is not known. report=True plots the misfit")
     reach = outliers.reach_of_search(job) / units.ARCSEC
     text = "It lies in no one station, baseline, time or channel"
     text += f", and no compact source was found within {reach:.2g} arcsec"
     return Finding("cause-unknown", f"The cause is not known. {text}. report=True plots the misfit")
+
+
+def _is_erratic(samples: Visibilities, width: float) -> bool:
+    """Whether most of the misfit changes along a track faster than any sky within `width` radians can."""
+    track = numbered(samples.channel, samples.first, samples.second)
+    order = np.lexsort((samples.time, track))
+    before, after = (ends[np.diff(track[order]) == 0] for ends in (order[:-1], order[1:]))
+    reach = samples.distance[before] * EARTH_TURNS * (samples.time[after] - samples.time[before])
+    near = reach * width < SAME_FRINGE
+    misfit = _misfit(samples)
+    one, other = misfit[before[near]], misfit[after[near]]
+    excess = np.sum(abs(one) ** 2 + abs(other) ** 2) / 2 - len(one)
+    return bool(len(one) >= FEWEST_PAIRS and excess > len(one) / 2 and np.vdot(one, other).real < excess / 2)
 
 
 def _misfit(samples: Visibilities) -> Array:

@@ -109,10 +109,10 @@ class Diagnostics:
         if not result.live:
             raise layout.outside_the_data(self.job.parameters, self.job.profile, self.job.grid)
         with self.job.images() as images:
-            penalty = penalty_by_psf(self.job, images, result.live[len(result.live) // 2])
+            penalty = penalty_by_psf(self.job, images, middle := result.live[len(result.live) // 2])
             self.expected = expected_noise(self.job, images, result.live, penalty)
             looks_rough = self.job.parameters.solver.niter and max(map(self.roughness, result.live)) > ABOVE_NOISE
-            if looks_rough and (by_cells := penalty_by_cells(self.job)) > penalty:
+            if looks_rough and (by_cells := penalty_by_cells(self.job, middle)) > penalty:
                 self.expected = expected_noise(self.job, images, result.live, by_cells)
         self._signals: dict[int, float] = {}  # by channel: errors in one Stokes plane follow the brightest
         for (_, channel), plane in result.planes.items():

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from casa_dobclean.casa.batches import densities, noise_penalty
+from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS, briggs_factor, densities, noise_penalty
 from casa_dobclean.casa.images import Images
-from casa_dobclean.core.arrays import Array, Index
+from casa_dobclean.core.arrays import Array, Index, numbered
 from casa_dobclean.data import uv_coverage
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.operators.nufft import point_response
@@ -46,16 +46,29 @@ def penalty_by_psf(job: Job, images: Images, index: Index) -> float:
     return weighting_penalty(images.read(".psf", index), uv, weight) if weight.any() else 0.0
 
 
-def penalty_by_cells(job: Job) -> float:
+def penalty_by_cells(job: Job, index: Index) -> float:
     """The same with the nearly empty uv cells that the PSF smooths over, which may cost a pass over the weights.
 
-    It is 0 unless a cell's own density sets the weights.
+    It is 0 unless a cell's own density sets the weights. A taper is left to the PSF.
     """
     p, weights = job.parameters, job.parameters.weights
-    if p.geometry.is_cube or weights.uvtaper or weights.npixels or weights.weighting == "superuniform":
+    if weights.npixels or weights.weighting in ("superuniform", *LOCAL_WEIGHTINGS):
         return 0.0
+    if p.geometry.is_cube:
+        uv, weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
+        return penalty_of_points(uv, weight, job.grid.shape, None if weights.weighting == "uniform" else weights.robust)
     paths = densities(p, job.prefix, [field.grid for field in job.fields], job.gridder_input)
     return noise_penalty(paths[0]) if paths else 0.0
+
+
+def penalty_of_points(uv: Array, weight: Array, shape: tuple[int, int], robust: float | None) -> float:
+    """With Briggs weights on the uv grid of an image of that `shape`, or uniform ones if `robust` is None."""
+    cells = np.rint(np.hstack([uv, -uv]) * np.array(shape)[:, None])
+    density = np.bincount(numbered(*cells), np.tile(weight, 2))
+    if not len(density := density[density > 0]):
+        return 0.0
+    gain = 1 / (density if robust is None else 1 + briggs_factor(density, robust) * density)
+    return float(np.sqrt(density @ gain**2 * density.sum()) / (density @ gain))
 
 
 def weighting_penalty(psf: Array, uv: Array, weight: Array) -> float:

@@ -204,6 +204,21 @@ def test_a_source_that_shows_only_in_the_second_taylor_term():
     assert "Taylor term 1" in " ".join(findings(vis, **options).values())
 
 
+def test_the_second_taylor_term_of_an_outlier_field():
+    setup = replace(CONNECTED, channels=(4,), channel_width=5e8)
+    sky = [Source(0.05), Source(0.05, 131, -61), Source(0.004, 152, -46, spectrum=(-1.5, -0.5, 0.5, 1.5))]
+    field = "imagename=far\nimsize=48\nphasecenter=+131arcsec -61arcsec\nmask=circle[[24pix, 24pix], 4pix]"
+    Path("a.txt").write_text(field)
+    found = findings(simulate("a.ms", sky, setup), cell=1.5, deconvolver="mtmfs", outlierfile="a.txt")
+    assert "far: The residual of Taylor term 1" in found["outlier-residual"]
+
+
+def test_errors_that_change_faster_than_a_sky_can():
+    setup = replace(CONNECTED, hours=0.05, integration=6.0)
+    vis = spoil(simulate("a.ms", [Source(0.05, 6, 3, 5)], setup), lambda _: True, 0.03)
+    assert "from one integration to the next" in findings(vis, cell=2, fitgains=False)["cause-unknown"]
+
+
 def test_flux_that_no_baseline_measures():
     vis = simulate("a.ms", [Source(1.0, major=60 * CELL)], replace(SHORT, noise=0.002))
     assert "lower limit" in " ".join(findings(vis, imsize=128, cell=1.5 * CELL, uvrange=">14Mlambda").values())

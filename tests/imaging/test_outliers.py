@@ -130,6 +130,24 @@ def test_a_source_beyond_a_snapshot_is_found_though_the_image_could_imitate_it()
     assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([1.0, 0.6], rel=0.05)
 
 
+def test_a_found_field_leaves_the_image_its_emission():
+    vis = simulate("a.ms", [Source(0.2, 36, -8, 10), Source(0.3, 80, -20)], SETUP)
+    result = tdobclean(vis=vis, imagename="a", **GEOMETRY)
+    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([0.2, 0.3], abs=0.005)
+
+
+def test_what_a_source_at_the_edge_leaves_is_no_source_beyond_it():
+    setup = replace(SETUP, channels=(4,), channel_width=2e8, noise=0.002)
+    vis = simulate("a.ms", [Source(1.0, 60.7, 9, spectrum=(frequencies(setup) / 5e9) ** -1.2)], setup)
+    result = tdobclean(vis=vis, imagename="a", fitgains=False, **GEOMETRY)
+    assert (result["outliers"], result["findings"][0]["code"]) == ([], "too-few-terms")
+
+
+def test_a_source_beyond_the_image_is_found_with_w_projection(vis):
+    result = tdobclean(vis=vis, imagename="a", gridder="wproject", wprojplanes=4, **GEOMETRY)
+    assert [result["flux"], result["outliers"][0]["flux"]] == pytest.approx([0.05, 0.3], abs=0.005)
+
+
 def test_a_steep_source_beyond_the_image_gets_a_third_taylor_term():
     setup = replace(SETUP, channels=(5,), frequency=3.8e9, channel_width=6e8, stations=12)
     vis = simulate("a.ms", [TARGET, replace(BEYOND, flux=1.0, spectrum=(frequencies(setup) / 5e9) ** -2.5)], setup)

@@ -88,6 +88,13 @@ def test_a_fit_that_stalls_on_perfect_data_has_reached_no_dynamic_range(monkeypa
     assert (result["stopcode"], result["findings"][0]["code"]) == (4, "cause-unknown")
 
 
+def test_a_point_that_is_left_in_a_snapshot_is_no_dynamic_range(monkeypatch):
+    setup = replace(VLBA, hours=1.0, stations=6, noise=0.001)
+    tdobclean(vis=simulate("a.ms", [Source(10.0)], setup), imagename="b", **SMALL)
+    vis = simulate("b.ms", [Source(10.0), Source(0.01, 12 * CELL, 9 * CELL)], setup)
+    assert judged(vis, monkeypatch, Ending.CONVERGED, startmodel="b.model", fitgains=False)["stopcode"] == 4
+
+
 def test_a_cube_at_the_noise_has_converged_whatever_the_solver_says(monkeypatch):
     vis = simulate("a.ms", [], replace(VLBA, channels=(3,), integration=3600.0))
     result = judged(vis, monkeypatch, Ending.STALLED, specmode="cubedata")
@@ -117,6 +124,26 @@ def test_the_noise_of_uniform_weights_draws_no_warning(monkeypatch, fewest_to_me
     vis = simulate("a.ms", [], replace(VLA, channels=(32,), channel_width=4e6, integration=120.0, stations=12))
     summary = tdobclean(vis=vis, imagename="a", imsize=128, cell=VLA.cell, weighting="uniform")
     assert (summary["warnings"], summary["stopcode"], summary["flux"]) == ([], 8, 0)
+
+
+@pytest.mark.parametrize(
+    ("setup", "options"),
+    [
+        (replace(VLBA, hours=1.0, integration=180.0, channels=(6,)), SMALL | {"specmode": "cubedata"}),
+        (replace(VLBA, hours=1.0, integration=30.0), SMALL | {"uvtaper": "0.3mas"}),
+        (
+            replace(ALMA, pointings=((0, 0), (25, 0)), integration=600.0),
+            {"gridder": "mosaic", "imsize": 96, "cell": 1, "uvrange": "<80klambda"},
+        ),
+    ],
+    ids=["cube", "taper", "mosaic"],
+)
+def test_the_expected_noise_is_that_of_uniform_weights(monkeypatch, setup, options):
+    seen, judge = [], verdict.judge
+    monkeypatch.setattr(verdict, "judge", lambda evidence: seen.append(evidence) or judge(evidence))
+    result = tdobclean(vis=simulate("a.ms", [], setup), imagename="a", weighting="uniform", **options)
+    assert (result["warnings"], result["stopDescription"]) == ([], CONVERGED)
+    assert np.mean([seen[0].roughness(index) for index in seen[0].result.live]) == pytest.approx(1, abs=0.25)
 
 
 def test_the_weighting_penalty_is_the_sum_over_the_samples():
