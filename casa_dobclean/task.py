@@ -58,6 +58,7 @@ def _image_in(
     workspace.begin(plan.record, inheritance.resume)
 
     parameters = datasets.tidied(parameters, profile, prefix)
+    layout.prepare_gridder(parameters, profile, grid)
     gridded = gridder_input.prepare(parameters, profile, grid, prefix)
     job = Job(parameters, profile, grid, prefix, workspace.checkpoint, inheritance, gridded, places=places)
     job, others = publishing.with_outliers(job, plan, held)

@@ -96,11 +96,12 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Image, or list of images, to start from; any grid</shortdescription>
       <value>''</value>
     </param>
-    <param name="specmode" type="string" refuses="mvc">
-      <shortdescription>One continuum plane, or a cube in a fixed frame, in the data's own or in a moving target's</shortdescription>
+    <param name="specmode" type="string">
+      <shortdescription>One continuum plane; a cube in a fixed frame, in the data's own or in a moving target's; or Taylor terms via a cube</shortdescription>
       <value>mfs</value>
       <allowed kind="enum">
         <value>mfs</value><value>cont</value><value>cube</value><value>cubedata</value><value>cubesource</value>
+        <value>mvc</value>
       </allowed>
     </param>
     <param name="reffreq" type="any" subparam="true">
@@ -151,13 +152,13 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Work out Briggs and uniform weights for each channel apart</shortdescription>
       <value>True</value>
     </param>
-    <param name="gridder" type="string" refuses="awproject awprojectft awp2 awphpg imagemosaic">
+    <param name="gridder" type="string" refuses="awphpg imagemosaic">
       <shortdescription>Gridding method</shortdescription>
       <value>standard</value>
       <allowed kind="enum">
         <value>standard</value><value>wproject</value><value>mosaic</value><value>widefield</value>
         <value>ft</value><value>gridft</value><value>wprojectft</value><value>mosaicft</value>
-        <value>ftmosaic</value>
+        <value>ftmosaic</value><value>awproject</value><value>awprojectft</value><value>awp2</value>
       </allowed>
     </param>
     <param name="facets" type="int" minimum="1">
@@ -180,40 +181,40 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Weight each field of a mosaic apart</shortdescription>
       <value>True</value>
     </param>
-    <param name="aterm" type="bool" treatment="ignored">
-      <shortdescription>Aperture term; has an effect with A-projection only</shortdescription>
+    <param name="aterm" type="bool" subparam="true">
+      <shortdescription>Correct for the aperture's illumination in A-projection</shortdescription>
       <value>True</value>
     </param>
-    <param name="psterm" type="bool" treatment="ignored">
-      <shortdescription>Spheroidal term; has an effect with A-projection only</shortdescription>
+    <param name="psterm" type="bool" subparam="true">
+      <shortdescription>Add a spheroidal function to A-projection's kernel</shortdescription>
       <value>False</value>
     </param>
-    <param name="wbawp" type="bool" treatment="ignored">
-      <shortdescription>Wide-band aperture term; has an effect with A-projection only</shortdescription>
+    <param name="wbawp" type="bool" subparam="true">
+      <shortdescription>Give each spectral window its own aperture in A-projection</shortdescription>
       <value>True</value>
     </param>
     <param name="conjbeams" type="bool" subparam="true">
-      <shortdescription>Grid a mosaic with the beam of the conjugate frequency</shortdescription>
+      <shortdescription>Grid with the primary beam of the conjugate frequency</shortdescription>
       <value>False</value>
     </param>
-    <param name="cfcache" type="string" treatment="ignored">
-      <shortdescription>Cache of convolution functions; has an effect with A-projection only</shortdescription>
+    <param name="cfcache" type="string" subparam="true">
+      <shortdescription>Folder for awproject's convolution functions; by default imagename.cf</shortdescription>
       <value></value>
     </param>
     <param name="usepointing" type="bool" subparam="true">
       <shortdescription>Take a mosaic's directions from the POINTING table</shortdescription>
       <value>False</value>
     </param>
-    <param name="computepastep" type="double" treatment="ignored">
-      <shortdescription>Step in parallactic angle for new functions; has an effect with A-projection only</shortdescription>
+    <param name="computepastep" type="double" minimum="0" subparam="true">
+      <shortdescription>Degrees of parallactic angle after which A-projection's functions are computed anew</shortdescription>
       <value>360.0</value>
     </param>
-    <param name="rotatepastep" type="double" treatment="ignored">
-      <shortdescription>Step in parallactic angle for turning them; has an effect with A-projection only</shortdescription>
+    <param name="rotatepastep" type="double" minimum="0" subparam="true">
+      <shortdescription>Degrees of parallactic angle after which they are turned</shortdescription>
       <value>360.0</value>
     </param>
-    <param name="pointingoffsetsigdev" type="any" treatment="ignored">
-      <shortdescription>Grouping of pointing offsets; has an effect with A-projection only</shortdescription>
+    <param name="pointingoffsetsigdev" type="any" subparam="true">
+      <shortdescription>With usepointing, the arcseconds within which awproject groups antennas, and times</shortdescription>
       <value>[]</value>
     </param>
     <param name="pblimit" type="double" minimum="-1" maximum="1" subparam="true">
@@ -554,6 +555,9 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
           <default param="veltype"/><default param="restfreq"/><default param="interpolation"/>
           <default param="perchanweightdensity"/>
         </equals>
+        <equals value="mvc">
+          <default param="reffreq"/><default param="nchan"/>
+        </equals>
       </when>
       <when param="gridder">
         <equals value="standard">
@@ -569,6 +573,16 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
           <default param="psfphasecenter"/><default param="vptable"/><default param="mosweight"/>
           <default param="conjbeams"/><default param="usepointing"/><default param="pblimit"/>
           <default param="normtype"/>
+        </equals>
+        <equals value="awproject">
+          <default param="wprojplanes"/><default param="aterm"/><default param="psterm"/><default param="wbawp"/>
+          <default param="conjbeams"/><default param="cfcache"/><default param="usepointing"/>
+          <default param="computepastep"/><default param="rotatepastep"/><default param="pointingoffsetsigdev"/>
+          <default param="pblimit"/><default param="normtype"/>
+        </equals>
+        <equals value="awp2">
+          <default param="wprojplanes"/><default param="mosweight"/><default param="usepointing"/>
+          <default param="computepastep"/><default param="pblimit"/><default param="normtype"/>
         </equals>
       </when>
       <when param="restoration">

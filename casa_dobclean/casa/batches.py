@@ -19,6 +19,7 @@ import numpy as np
 from casa_dobclean.casa.imager import Imager, OtherField, facet_count, open_normalizer, synthesis
 from casa_dobclean.casa.subsets import Batch, on_subsets
 from casa_dobclean.casa.tools import closing, open_image
+from casa_dobclean.casa.wideband import CubeImager
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import current_executor
 from casa_dobclean.core.grid import Grid
@@ -275,6 +276,8 @@ def open_imager(
     is_block: bool,
     others: Sequence[OtherField] = (),
 ) -> Imager:
+    if setup.geometry.specmode == "mvc":
+        return CubeImager(setup, prefix, grid)
     if gridder_input.outline or facet_count(setup) > 1:
         return Imager(
             setup, prefix, grid, others=others, tool=summing_tool(setup, prefix, grid, gridder_input, others=others)

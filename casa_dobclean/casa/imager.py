@@ -15,7 +15,7 @@ from casa_dobclean.casa.coordinates import grid_of
 from casa_dobclean.casa.motion import observatory
 from casa_dobclean.casa.tools import casatools, closing, reason
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.parameters import Setup, Weighting
+from casa_dobclean.core.parameters import A_PROJECTIONS, Setup, Weighting
 from casa_dobclean.errors import DobcleanError
 
 SELECTION_NAMES = {
@@ -27,6 +27,7 @@ IMAGE_OPTIONS = (
     "nchan", "start", "width", "outframe", "veltype", "restfreq",
 )  # fmt: skip
 GRID_OPTIONS = ("gridder", "interpolation", "wprojplanes", "vptable", "usepointing", "conjbeams")
+APERTURE_OPTIONS = ("aterm", "psterm", "wbawp", "cfcache", "computepastep", "rotatepastep", "pointingoffsetsigdev")
 ROBUST_MODES = {"briggs": "norm", "briggsabs": "abs", "briggsbwtaper": "bwtaper"}
 
 
@@ -155,6 +156,9 @@ def open_normalizer(setup: Setup, prefix: str) -> Any:
 
 def plan_grid(setup: Setup, prefix: str) -> Grid:
     """The grid that `setup` describes. Writes nothing."""
+    setup = setup.as_continuum() if setup.geometry.specmode == "mvc" else setup
+    if setup.gridding.gridder in A_PROJECTIONS:  # which would start its cache
+        setup = setup.replace(gridder="standard", wprojplanes=1)
     with closing(casatools.synthesisimager()) as imager:
         _select(imager, setup, "none")
         try:
@@ -189,6 +193,8 @@ def _define(imager: Any, setup: Setup, prefix: str, grid: Grid | None) -> None:
         if grid.record["spectral2"]["system"] in ("Undefined", "REST"):
             image["outframe"] = "REST"  # or CASA, when handed a grid, shifts the data's frequencies to LSRK
     gridding = setup.named(*GRID_OPTIONS) | ({"padding": grid.padding} if grid and grid.padding != Grid.padding else {})
+    if setup.gridding.gridder in A_PROJECTIONS:
+        gridding |= setup.named(*APERTURE_OPTIONS) | {"mterm": True, "dopbcorr": True}
     imager.defineimage(
         image,
         gridding

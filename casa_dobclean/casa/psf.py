@@ -79,6 +79,7 @@ def psf_stokes(setup: Setup) -> str:
 def as_one_convolution(setup: Setup, grid: Grid) -> tuple[Setup, Grid]:
     """For the standard gridder, whichever one images: a mosaic's own PSF is tapered, and right at one place only."""
     plain = setup.replace(gridder="standard", wprojplanes=1, stokes=psf_stokes(setup))
+    plain = plain if plain.geometry.is_cube else plain.as_continuum()
     return plain, grid if plain.geometry.stokes in SINGLE_PLANES else with_stokes_i(grid)
 
 

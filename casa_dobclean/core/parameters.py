@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
+A_PROJECTIONS = ("awproject", "awp2")
+BEAM_GRIDDERS = ("mosaic", *A_PROJECTIONS)
 # What an outlier field leaves to the main one.
 MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interactive", "crosscheck"), False) | {
     "selfcal": [],
@@ -62,7 +64,7 @@ class Geometry:
 
     @property
     def is_cube(self) -> bool:
-        return self.specmode != "mfs"
+        return self.specmode.startswith("cube")
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,13 @@ class Gridding:
     vptable: str
     usepointing: bool
     conjbeams: bool
+    aterm: bool
+    psterm: bool
+    wbawp: bool
+    cfcache: str
+    computepastep: float
+    rotatepastep: float
+    pointingoffsetsigdev: list[float]
     pblimit: float
     normtype: str
     psfcutoff: float
@@ -83,6 +92,11 @@ class Gridding:
     deconvolver: str
     nterms: int  # 1 unless deconvolver is 'mtmfs'
     outlierfile: str
+
+    @property
+    def has_beams(self) -> bool:
+        """Whether each pointing is gridded with its primary beam, so that the images are in flat noise."""
+        return self.gridder in BEAM_GRIDDERS
 
     def label(self, term: int = 0) -> int | None:
         """The number that a Taylor term's images have in their names: none if it is the only one."""
@@ -196,6 +210,18 @@ class Setup:
     geometry: Geometry
     gridding: Gridding
     weights: Weighting
+
+    @property
+    def applies_beam(self) -> bool:
+        """Whether the model is divided by .pb on its way to the visibilities, and so ends at `pblimit`."""
+        return self.gridding.has_beams or self.geometry.specmode == "mvc"
+
+    def as_cube(self: _Grouped) -> _Grouped:
+        """The one that specmode='mvc' grids."""
+        return self.replace(specmode="cube", nterms=1, interpolation="nearest", reffreq="")
+
+    def as_continuum(self: _Grouped) -> _Grouped:
+        return self.replace(specmode="mfs", nchan=-1, start="", width="", perchanweightdensity=False)
 
     def replace(self: _Grouped, **changes: Any) -> _Grouped:
         """A copy with new values, in their checked form, for parameters of any group."""

@@ -60,7 +60,7 @@ def check_fields(setup: Setup, profile: DataSummary, grid: Grid) -> None:
     towards = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
     nearest = int((towards @ grid.centre.axes()[2]).argmax())
     apart = 2 * np.arcsin(np.linalg.norm(towards - towards[nearest], axis=1).clip(0, 2) / 2)
-    is_mosaic = setup.gridding.gridder == "mosaic"
+    is_mosaic = setup.gridding.has_beams
     if apart.max() > (max(grid.shape) * max(grid.cell) + UNRELATED * beam if is_mosaic else SAME_POINTING * beam):
         names = [field_name(setup.selection.vis[keys[n][0]], keys[n][1]) for n in (nearest, int(apart.argmax()))]
         cure = "Select the target with `field`" + ("" if is_mosaic else ", or set gridder='mosaic' for a mosaic")
@@ -73,7 +73,7 @@ def check_fields(setup: Setup, profile: DataSummary, grid: Grid) -> None:
 
 def check_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid) -> None:
     """For a telescope that it does not know, CASA takes the pattern of an evenly lit dish."""
-    is_used = parameters.outputs.pbcor or parameters.gridding.gridder == "mosaic"
+    is_used = parameters.outputs.pbcor or parameters.applies_beam
     if not is_used or parameters.gridding.vptable or tools.knows_primary_beam(grid.record["telescope"]):
         return
     towards = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
@@ -284,7 +284,7 @@ def _check_pair(parameters: Parameters) -> None:
             feeds = "linear" if window.correlations[0][0] in "XY" else "circular"
             if stokes in UNGRIDDED_PAIRS[feeds]:
                 raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair from {feeds} feeds. {APART}")
-    if stokes in UNGRIDDED_PAIRS["circular"] and parameters.gridding.gridder == "mosaic":
+    if stokes in UNGRIDDED_PAIRS["circular"] and parameters.gridding.has_beams:
         raise ParameterError.of("stokes", stokes, f"CASA cannot grid this pair in a mosaic. {APART}")
 
 

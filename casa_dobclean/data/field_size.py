@@ -138,7 +138,7 @@ def good_imsize(parameters: Parameters, profile: DataSummary, grid: Grid) -> lis
     field = min(FRINGES_PER_FIELD / np.percentile(lengths[lengths > 0], 10), profile.primary_beam or math.inf)
     largest = np.minimum(min(LARGEST_SIDE, resources.largest_side(parameters)), WIDEST / cell)
     sides = np.maximum(np.clip(field / cell, SMALLEST_SIDE, USUAL_SIDE), FRINGES_PER_FIELD / _longest(profile) / cell)
-    if parameters.gridding.gridder == "mosaic":
+    if parameters.gridding.has_beams:
         sides = np.maximum(
             sides, 2 * (_reach_of_fields(profile, grid) + MOSAIC_MARGIN * (profile.primary_beam or field)) / cell
         )

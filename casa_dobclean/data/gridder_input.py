@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.casa import motion, packing, visibilities
+from casa_dobclean.casa import log, motion, packing, visibilities
 from casa_dobclean.casa.batches import GridderInput, can_be_summed
 from casa_dobclean.casa.packing import Packing
 from casa_dobclean.casa.subsets import Batch, RowSubset, group_leaders, on_subsets, row_of_largest_w, write_reference
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import current_executor
 from casa_dobclean.core.grid import Grid
-from casa_dobclean.core.parameters import Parameters, Setup
+from casa_dobclean.core.parameters import A_PROJECTIONS, Parameters, Setup
 from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.data.transform import DOPPLER_RATE, drifts
 
@@ -36,6 +36,10 @@ Rows = Array | range
 
 def prepare(setup: Parameters, profile: DataSummary, grid: Grid, prefix: str) -> GridderInput:
     """Writes scratch MeasurementSets named `prefix`.*"""
+    if setup.geometry.specmode == "mvc" or setup.gridding.gridder in A_PROJECTIONS:
+        if current_executor().is_remote:
+            log.notice("A-projection and specmode='mvc' are gridded in one process, whatever `parallel` says")
+        return GridderInput()
     if any(field.geometry.is_cube != setup.geometry.is_cube for field in setup.outliers):
         return GridderInput()  # the other forms serve cubes or continuum, but not both
     rows, folder = _selected_rows(setup), Path(prefix).parent

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.casa import log, motion
+from casa_dobclean.casa import log, motion, wideband
 from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.imager import plan_grid
@@ -186,9 +186,18 @@ def lay_out(parameters: Parameters, profile: DataSummary, prefix: str) -> tuple[
     datasets.check_fields(parameters, profile, grid)
     datasets.check_primary_beam(parameters, profile, grid)
     check_terms(parameters, profile)
+    if parameters.geometry.specmode == "mvc":
+        fields = dict(reversed(list(profile.directions)))
+        parameters = parameters.replace(**wideband.cube_channels(parameters, fields))
     check_channels(parameters, profile, grid)
     resources.check_disk(Path(prefix).parents[1], grid)
     return parameters, grid
+
+
+def prepare_gridder(parameters: Parameters, profile: DataSummary, grid: Grid) -> None:
+    if parameters.gridding.gridder == "awproject":
+        middles = [float(window.frequencies.mean()) for window in profile.weights]
+        wideband.fill_cache(parameters, grid, middles, is_ours="cfcache" not in parameters.given)
 
 
 def with_inputs_checked(parameters: Parameters, grid: Grid, folder: Path) -> Parameters:

@@ -30,7 +30,7 @@ def overflows(profile: DataSummary, grid: Grid) -> bool:
 
 def couples_channels(setup: Setup, profile: DataSummary, grid: Grid, share: float = 1e-3) -> bool:
     """Whether interpolation carries more than `share` of one channel's model into its neighbours' residuals."""
-    if setup.geometry.specmode == "mfs" or setup.gridding.interpolation == "nearest" or len(grid.frequencies) == 1:
+    if not setup.geometry.is_cube or setup.gridding.interpolation == "nearest" or len(grid.frequencies) == 1:
         return False
     for window in {
         window for channel in range(len(grid.frequencies)) for window in _windows_at(profile, grid, channel)

@@ -49,6 +49,7 @@ def is_divisible(job: Job) -> bool:
         or p.solver.interactive
         or p.weights.weighting == "briggsbwtaper"
         or p.gridding.psfphasecenter != ""
+        or p.gridding.gridder == "awproject"  # whose cache is of all the spectral windows
     )
     return len(job.grid.frequencies) > 1 and p.continuing.calcpsf and p.continuing.calcres and not needs_all
 

@@ -61,7 +61,7 @@ def _in_the_call(evidence: Diagnostics, index: Index) -> Finding | None:
     if plane.ending in LIMITS:
         return LIMITS[plane.ending]
     if beyond := evidence.sources_beyond:
-        is_mosaic = evidence.job.parameters.gridding.gridder == "mosaic"
+        is_mosaic = evidence.job.parameters.applies_beam
         cure = "Enlarge imsize" + ", or give it a field of its own in outlierfile" * (not is_mosaic)
         text = f"A source of about {beyond[0].flux:.2g} Jy lies beyond the field, at {beyond[0].direction}. {cure}"
         return Finding("source-beyond", text)
@@ -118,7 +118,7 @@ def _is_one_line(samples: Visibilities) -> bool:
 def gridding_cause(evidence: Diagnostics) -> Finding | None:
     """If the w term, or the rounding of baselines in CASA's w-projection, accounts for the misfit."""
     job, samples = evidence.job, evidence.samples
-    if job.parameters.gridding.gridder == "mosaic" or samples is None:
+    if job.parameters.applies_beam or samples is None:
         return None
     grid, facets, misfit, (u, v, w) = job.grid, job.parameters.gridding.facets, _misfit(samples), samples.uvw
     with job.images() as images:

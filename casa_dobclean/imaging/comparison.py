@@ -22,8 +22,9 @@ from casa_dobclean.casa.motion import is_moving
 from casa_dobclean.casa.psf import remove_images
 from casa_dobclean.casa.subsets import RowSubset, on_subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
+from casa_dobclean.casa.wideband import CubeImager
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
-from casa_dobclean.core.names import with_terms
+from casa_dobclean.core.names import CUBE, with_terms
 from casa_dobclean.core.parameters import Parameters, Setup
 from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import transform, uv_coverage
@@ -63,9 +64,15 @@ def predict(job: Job, data: Setup, savemodel: str) -> None:
             images.exists, with_terms(NEEDED if field.parameters.gridding.facets == 1 else [".model"], field.terms)
         ):
             scratch.copy_from(images, suffix)
+        for suffix in filter(images.exists, (CUBE + name for name in NEEDED)):
+            scratch.copy_from(images, suffix)
     others = [OtherField(field.parameters, field.prefix + ".predict", field.grid) for field in job.outliers]
     plain = data.replace(weighting="natural", uvtaper=[])  # other weights cost a pass over the data
-    with contextlib.closing(Imager(plain, job.prefix + ".predict", job.grid, savemodel, others)) as imager:
+    if plain.geometry.specmode == "mvc":
+        imager: Imager = CubeImager(plain, job.prefix + ".predict", job.grid, savemodel)
+    else:
+        imager = Imager(plain, job.prefix + ".predict", job.grid, savemodel, others)
+    with contextlib.closing(imager):
         imager.predict()
     for field in job.fields:
         remove_images(field.prefix + ".predict")
@@ -137,7 +144,7 @@ def is_one_transform(job: Job) -> bool:
     gridding = job.parameters.gridding
     frames = {direction.frame for direction in job.profile.directions.values()}
     moves = is_moving(job.parameters) or not frames <= STELLAR_FRAMES
-    return gridding.gridder == "standard" and gridding.facets == 1 and not moves
+    return gridding.gridder == "standard" and gridding.facets == 1 and not moves and not job.parameters.applies_beam
 
 
 def transformed(job: Job, points: Visibilities, sky: Array | None = None) -> Array:

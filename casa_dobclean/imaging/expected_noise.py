@@ -23,7 +23,7 @@ def natural_noise(job: Job, images: Images, index: Index) -> float:
     noise = uv_coverage.thermal_noise(job.profile, job.grid, job.channel_of(index))
     if job.parameters.geometry.stokes in ("RRLL", "XXYY"):
         noise *= math.sqrt(2)
-    if job.parameters.gridding.gridder == "mosaic":
+    if job.parameters.gridding.has_beams:
         noise /= math.sqrt(images.read(".weight", index).max() or 1)  # no pixel is seen by all the fields
     return noise
 

@@ -92,7 +92,7 @@ def patches_of(job: Job) -> Patches:
         places.append((grid.centre.axes() @ field.grid.centre.axes().T)[:2] @ np.vstack([own, np.ones(len(flux))]))
     fringe = 1 / float(np.hypot(profile.extremes.u, profile.extremes.v).max())
     patches = Patches.of(np.concatenate(fluxes), np.hstack(places), fringe, MOST_PATCHES)
-    if gridder != "mosaic" or not profile.dish:
+    if not job.parameters.gridding.has_beams or not profile.dish:
         return dataclasses.replace(patches, has_w=gridder != "standard" or bool(job.outliers))
     pointings = np.zeros((*(np.max(list(profile.directions), axis=0) + 1), 2))
     for place, direction in profile.directions.items():

@@ -14,6 +14,7 @@ from casa_dobclean.casa.batches import open_imager
 from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
 from casa_dobclean.casa.visibilities import read_chunks
+from casa_dobclean.casa.wideband import CubeImager
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.core.visibilities import Visibilities
@@ -66,6 +67,8 @@ class Gridder:
             self._imager.make_pb()
         if p.continuing.calcpsf and p.gridding.psfphasecenter != "" and p.gridding.gridder == "mosaic":
             psf.move_mosaic_psf(p, main)
+        if p.geometry.specmode == "mvc" and isinstance(self._imager, CubeImager):
+            self._imager.make_cube()  # which is no product, and so is never taken over
         for field in job.fields:
             beams.mend_beams(self.images(field), field)
 

@@ -85,9 +85,7 @@ def _flux_near(job: Job, east: float, north: float) -> float:
 def _leftovers(job: Job, samples: Visibilities, uvw: Array, reach: Array) -> Iterator[Array]:
     """What the model leaves; then, since it may have taken up a source's sidelobes, what stiffer ones do."""
     yield samples.vis - samples.model
-    if (
-        job.outliers or job.parameters.gridding.gridder == "mosaic"
-    ):  # which a few Gaussians in the image do not describe
+    if job.outliers or job.parameters.applies_beam:  # which a few Gaussians in the image do not describe
         return
     yield samples.vis
     for model in itertools.islice(shallow_fits(uvw, samples.vis, samples.weight, reach), max(STIFF_MODELS)):
@@ -173,7 +171,7 @@ def _earlier_terms(imagename: str) -> int:
 
 def has_room_for_outliers(job: Job) -> bool:
     fits = not job.parameters.geometry.is_cube or math.prod(job.grid.full_shape) <= MOST_PIXELS
-    return fits and not is_moving(job.parameters) and job.parameters.gridding.gridder != "mosaic"
+    return fits and not is_moving(job.parameters) and not job.parameters.applies_beam
 
 
 def is_held(job: Job, direction: Direction) -> bool:

@@ -105,7 +105,7 @@ def _with_images_of(fitted: Result, gridded: Result, job: Job, shelf: Shelf) -> 
 
 def _starting_from_shelf(field: Job) -> Job:
     """A mosaic's model is the sky times a primary beam that depends on the weights, so it goes by way of the sky."""
-    is_flat_noise, paths = field.parameters.gridding.gridder == "mosaic", []
+    is_flat_noise, paths = field.parameters.applies_beam, []
     for term in range(field.terms):
         with field.images(term, Shelf.prefix(field)) as images:
             paths.append(images.path(".model"))

@@ -46,7 +46,7 @@ def joint_fit(parameters: Parameters, profile: DataSummary, grid: Grid) -> Joint
     """None if the data are too faint or too sparse, or hold several pointings, which see different skies."""
     centres = [direction.axes()[2] for direction in profile.directions.values()]
     field = float(max(np.multiply(grid.shape, grid.cell))) / 2
-    if parameters.gridding.gridder == "mosaic" and np.ptp(centres, axis=0).max() > min(grid.cell):
+    if parameters.gridding.has_beams and np.ptp(centres, axis=0).max() > min(grid.cell):
         return None
     return fit_jointly(averaged_visibilities(parameters, profile, grid), field)
 

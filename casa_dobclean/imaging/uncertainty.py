@@ -72,7 +72,7 @@ def plane_of(job: Job, images: Images, index: Index) -> tuple[Plane, Coverage]:
     """From the products alone, so its PSF is zero beyond the image's edge."""
     gridding, (nx, ny) = job.parameters.gridding, job.grid.shape
     valid = np.ones(job.grid.shape, bool)
-    if gridding.gridder == "mosaic":
+    if job.parameters.applies_beam:
         valid = images.unmasked(".residual", index) & (images.read(".pb", index) > abs(gridding.pblimit))
     uv, weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
     psf, residual = images.read(".psf", index, np.float32), np.where(valid, images.read(".residual", index), 0)
@@ -93,7 +93,7 @@ def posterior_of(result: Result, images: Images, index: Index) -> Posterior | No
     if 0 < fitted.noise < (shown := image_noise(plane.residual, plane.valid)):
         plane = replace(plane, residual=plane.residual * fitted.noise / shown)
     noise = NoiseSpectrum.of(plane, coverage).times(_cost_of_the_spectrum(job, index))
-    is_mosaic = job.parameters.gridding.gridder == "mosaic" and job.profile.primary_beam
+    is_mosaic = job.parameters.gridding.has_beams and job.profile.primary_beam
     local = _coverage_by_place(job, index, plane, coverage) if is_mosaic else None
     return Posterior(plane, fitted.state, is_positive(job, index), coverage, noise, local)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from casa_dobclean.casa import log
 from casa_dobclean.casa.masks import decoded, without_comment
-from casa_dobclean.core.parameters import MAIN_FIELD_ONLY, SELECTIONS, Parameters
+from casa_dobclean.core.parameters import A_PROJECTIONS, BEAM_GRIDDERS, MAIN_FIELD_ONLY, SELECTIONS, Parameters
 from casa_dobclean.errors import ParameterError
 from casa_dobclean.interface.declaration import Parameter, declaration, unknown_parameter
 from casa_dobclean.interface.forms import FORMS, SMALLEST_IMAGE, per_dataset
@@ -61,7 +61,7 @@ def _value(text: str, is_literal: bool) -> Any:
 
 GRIDDER_NAMES = {
     "ft": "standard", "gridft": "standard", "wprojectft": "wproject", "widefield": "wproject",
-    "mosaicft": "mosaic", "ftmosaic": "mosaic",
+    "mosaicft": "mosaic", "ftmosaic": "mosaic", "awprojectft": "awproject",
 }  # fmt: skip
 SYNONYMS = {
     "datacolumn": dict.fromkeys(("observed", "obs"), "data")
@@ -81,6 +81,7 @@ def check(arguments: Mapping[str, Any]) -> Parameters:
     values = {
         name: checked_value(parameter, plain.get(name, parameter.default)) for name, parameter in declared.items()
     }
+    values["gridder"] = GRIDDER_NAMES.get(values["gridder"], values["gridder"])
     _refuse_unsupported(values, plain)
     if not values["parallel"] and (values["scheduler"] or values["nworkers"]):
         log.notice("Ignoring scheduler and nworkers, since parallel=False")
@@ -102,6 +103,8 @@ def _with_outliers(main: Parameters, arguments: dict[str, Any]) -> Parameters:
         ) from None
     if len({each.outputs.imagename for each in (main, *fields)}) <= len(fields):
         raise ParameterError.of("outlierfile", path, "two fields have one imagename. Give each its own")
+    if any(each.geometry.specmode == "mvc" or each.gridding.gridder in A_PROJECTIONS for each in fields):
+        raise ParameterError.of("outlierfile", path, "A-projection and specmode='mvc' serve a main field alone")
     if main.solver.interactive and fields:
         log.notice("The window shows the main field alone. The outlier fields take their masks from outlierfile")
     is_one_plane = not main.geometry.is_cube and main.gridding.nterms == 1
@@ -116,6 +119,9 @@ def ignored(parameters: Parameters) -> list[str]:
     idle = [name for name in parameters.given if declaration().parameters[name].treatment == "ignored"]
     if parameters.gridding.deconvolver != "mtmfs":
         idle += ["deconvolver"] + ["nterms"] * (parameters.given.get("nterms") != 1)
+    if parameters.gridding.gridder != "awproject":
+        idle += ["aterm", "psterm", "wbawp", "cfcache", "rotatepastep", "pointingoffsetsigdev"]
+        idle += ["computepastep"] * (parameters.gridding.gridder != "awp2")
     return [name for name in parameters.given if name in idle]
 
 
@@ -186,9 +192,21 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
 
     if values["deconvolver"].lower() == "mtmfs" and values["nterms"] > 1 and values["specmode"].startswith("cube"):
         raise refuse("nterms", "Taylor terms describe a continuum image. Set specmode='mfs', or leave out deconvolver")
+    if is_via_cube := values["specmode"] == "mvc":
+        if values["deconvolver"].lower() != "mtmfs" or values["nterms"] < 2:
+            raise refuse("specmode", "this makes Taylor terms. Set deconvolver='mtmfs' and nterms=2 or more")
+        if 0 < values["nchan"] < values["nterms"]:
+            raise refuse("nchan", f"{values['nterms']} Taylor terms need at least as many channels. About 10 will do")
+        if values["gridder"] in BEAM_GRIDDERS and (values["conjbeams"] or not values["wbawp"]):
+            raise refuse("specmode", "each channel needs its own beam. Set conjbeams=False and wbawp=True")
+    if values["gridder"] == "awproject" and not (values["aterm"] or values["psterm"]):
+        raise refuse("aterm", "without it or psterm there is no kernel to grid with. Set psterm=True")
+    if values["outlierfile"] and (is_via_cube or values["gridder"] in A_PROJECTIONS):
+        raise refuse("outlierfile", "A-projection and specmode='mvc' image one field. Enlarge imsize instead")
+    applies_beam = is_via_cube or values["gridder"] in BEAM_GRIDDERS
     if values["facets"] > 1:
-        if values["specmode"].startswith("cube") or "mosaic" in values["gridder"]:
-            raise refuse("facets", "CASA grids neither cubes nor mosaics in facets. Set facets=1")
+        if values["specmode"].startswith("cube") or applies_beam:
+            raise refuse("facets", "CASA grids neither cubes nor mosaics in facets, nor with a beam. Set facets=1")
         if any(side % values["facets"] or side // values["facets"] < SMALLEST_IMAGE for side in values["imsize"]):
             raise refuse(
                 "facets", f"each side of imsize must hold that many equal facets of {SMALLEST_IMAGE} pixels or more"
@@ -204,7 +222,7 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
         raise refuse("weighting", "this needs a cube and perchanweightdensity=True. Use 'briggs'")
     if values["weighting"] == "briggsbwtaper" and values["npixels"]:
         raise refuse("npixels", "weighting='briggsbwtaper' needs npixels=0")
-    if values["gridder"] in ("mosaic", "mosaicft", "ftmosaic") and abs(values["pblimit"]) >= 1:
+    if applies_beam and abs(values["pblimit"]) >= 1:
         cure = "a mosaic is blank wherever its primary beam is below this, whatever the sign. Try pblimit=-0.1"
         raise refuse("pblimit", cure)
     if values["interactive"] and values["parallel"] and is_cube:
@@ -214,18 +232,19 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
 def _settle(values: dict[str, Any]) -> None:
     """Values that follow from others, by tclean's rules."""
     values["specmode"] = "mfs" if values["specmode"] == "cont" else values["specmode"]
-    values["gridder"] = GRIDDER_NAMES.get(values["gridder"], values["gridder"])
     values["deconvolver"] = values["deconvolver"].lower()
     if values["deconvolver"] != "mtmfs":
         values["nterms"] = 1
-    values["mosweight"] &= values["gridder"] == "mosaic"
-    values["perchanweightdensity"] &= values["specmode"] != "mfs"
+    values["mosweight"] &= values["gridder"] in ("mosaic", "awp2")
+    values["perchanweightdensity"] &= values["specmode"].startswith("cube")
     values["outframe"] = values["outframe"] or "LSRK"
     if values["gridder"] == "standard":
         values["wprojplanes"] = 1
     if values["facets"] > 1:
         values["gridder"] = "wproject"
-    if values["gridder"] != "mosaic":
+    if values["gridder"] == "awproject":
+        values["cfcache"] = values["cfcache"] or values["imagename"] + ".cf"
+    if values["gridder"] not in BEAM_GRIDDERS:
         values["normtype"] = "flatnoise"
     if values["specmode"] == "mfs":
         values.update(nchan=-1, start="", width="")

@@ -206,6 +206,12 @@ def _vptable(value: str) -> str:
     return value and _existing(value)
 
 
+def _pointing_offsets(value: Any) -> list[float]:
+    if len(offsets := _listed(value)) > 2 or not all(map(_is_number, offsets)):
+        raise ValueError("give one or two numbers of arcseconds")
+    return [float(offset) for offset in offsets]
+
+
 def _solveuvrange(value: str) -> str:
     baseline_range(text := units.respell_uvrange(value.strip()))
     return text
@@ -250,6 +256,8 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "nchan": lambda value: value or -1,
     "wprojplanes": lambda value: value or -1,
     "vptable": _vptable,
+    "cfcache": lambda value: value and _path(value),
+    "pointingoffsetsigdev": _pointing_offsets,
     "restoringbeam": _restoringbeam,
     "noise": _flux,
     "uvtaper": _uvtaper,

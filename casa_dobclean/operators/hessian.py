@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft
@@ -123,16 +123,25 @@ class VaryingHessian(PsfHessian):
 
 @dataclass(frozen=True, eq=False)
 class Pointing:
+    """One pointing at one frequency."""
+
     window: tuple[slice, slice]  # of the image
     beam: Array  # on the window: the primary beam, times the root of the pointing's weight
-    psfs: Array  # [order, x, y], peaking at the centre, whose sides are the period of its convolution
+    gridded: Array  # the same for the beam that the residual is gridded with
+    psf: Array  # with this frequency's share at its centre; its sides are the period of its convolution
+    offset: float = 0.0  # ν / ν₀ - 1
+
+    @property
+    def sensitivity(self) -> Array:
+        """Its part in CASA's image of the weight."""
+        return np.asarray(self.beam * self.gridded * self.psf[self.psf.shape[0] // 2, self.psf.shape[1] // 2])
 
 
 class MosaicHessian(PsfHessian):
-    """dirty[t] = Σ_p b_p Σ_q psf_p[t + q] ∗ (b_p sky[q]), with b_p = beam_p / sqrt(Σ beam²) and 0 where not `valid`.
+    """dirty[t] = Σ_p δ_p^t g_p psf_p ∗ (b_p Σ_q δ_p^q sky[q]), over pointings and frequencies.
 
-    Both sides are in CASA's flat-noise form, that is, multiplied by the mosaic's primary beam. Each pointing works on
-    its own window, so the cost follows the mosaic's area.
+    Both sides are in CASA's flat-noise form: the beams b and g are divided by the mosaic's, and are 0 where not
+    `valid`. Each pointing works on its own window, so the cost follows the mosaic's area.
     """
 
     is_convolution = False
@@ -142,22 +151,64 @@ class MosaicHessian(PsfHessian):
         super().__init__(psfs, terms)
         total = np.zeros(valid.shape)
         for pointing in pointings:
-            total[pointing.window] += pointing.beam**2
-        scale = np.divide(valid, np.sqrt(total), out=np.zeros(valid.shape), where=total > 0)
-        self._parts = [
-            (
-                pointing.window,
-                (pointing.beam * scale[pointing.window]).astype(np.float32),
-                [LocalConvolver(psf, psf.shape, longest) for psf in pointing.psfs],
-            )
-            for pointing in pointings
-        ]
+            total[pointing.window] += pointing.sensitivity
+        scale = np.divide(valid, np.sqrt(total.clip(0)), out=np.zeros(valid.shape), where=total > 0)
+        self._parts = []
+        for each in pointings:
+            beam = (each.beam * scale[each.window]).astype(np.float32)
+            gridded = beam if each.gridded is each.beam else (each.gridded * scale[each.window]).astype(np.float32)
+            convolver = LocalConvolver(each.psf, each.psf.shape, longest)
+            self._parts.append((each.window, beam, gridded, convolver, np.float32(each.offset)))
 
     def _apply(self, sky: Array, terms: int) -> Array:
         dirty = np.zeros((terms, *sky.shape[1:]), np.float32)
-        for window, beam, orders in self._parts:
-            for q, term in enumerate(sky):
-                if (seen := beam * term[window]).any():
-                    for t in range(terms):
-                        dirty[t][window] += beam * orders[t + q](seen)
+        for window, beam, gridded, convolver, offset in self._parts:
+            if (seen := beam * _at(offset, sky[(slice(None), *window)])).any():
+                response = gridded * convolver(seen)
+                for term in range(terms):
+                    dirty[term][window] += offset**term * response
         return dirty
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    hessian: Callable[[Array], Array]
+    beam: Array  # its primary beam over that of the Taylor terms
+    weight: Array  # its share of the residual, in each pixel
+    offset: float  # ν / ν₀ - 1
+
+
+class CubeHessian(PsfHessian):
+    """dirty[t] = Σ_c δ_c^t weight_c H_c (beam_c Σ_q δ_c^q sky[q]): Taylor terms that are gridded as a cube."""
+
+    is_convolution = False
+
+    def __init__(self, channels: Sequence[Channel], psfs: Array, terms: int) -> None:
+        super().__init__(psfs, terms)
+        self._channels = channels
+
+    def _apply(self, sky: Array, terms: int) -> Array:
+        dirty = np.zeros((terms, *sky.shape[1:]), np.float32)
+        for channel in self._channels:
+            offset = np.float32(channel.offset)
+            response = channel.weight * channel.hessian(channel.beam * _at(offset, sky))
+            for term in range(terms):
+                dirty[term] += offset**term * response
+        return dirty
+
+
+def _at(offset: np.float32, terms: Array) -> Array:
+    """The Taylor series at one frequency."""
+    return np.asarray(reduce(lambda total, term: total * offset + term, terms[::-1]))
+
+
+def at_nodes(psfs: Array, half_width: float) -> tuple[Array, Array]:
+    """Offsets δ within ±`half_width`, and a PSF for each, such that Σ δ^k psf is the PSF of each order k.
+
+    Whatever is smooth across the band, such as a primary beam, can then be applied at those few frequencies.
+    """
+    if (count := len(psfs)) == 1:
+        return np.zeros(1), psfs
+    nodes, orders = np.cos(np.pi * (np.arange(count) + 0.5) / count), np.arange(count)
+    mixing = np.linalg.inv(nodes ** orders[:, None]) / half_width**orders
+    return half_width * nodes, np.tensordot(mixing, psfs, 1).astype(np.float32)

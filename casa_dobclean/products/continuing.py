@@ -15,7 +15,7 @@ from casa_dobclean.casa.coordinates import grids_match
 from casa_dobclean.casa.images import Images, is_table
 from casa_dobclean.core.grid import Grid
 from casa_dobclean.core.names import IMAGES, is_image, of_term
-from casa_dobclean.core.parameters import Parameters
+from casa_dobclean.core.parameters import A_PROJECTIONS, Parameters
 from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.errors import DobcleanError, ParameterError
 from casa_dobclean.imaging.job import Inheritance
@@ -44,7 +44,11 @@ def describe(parameters: Parameters, profile: DataSummary, grid: Grid, earlier: 
         parameters.weights.weighting, []
     )
     gridding = ["stokes", "projection", "specmode", "interpolation", "gridder", "wprojplanes"]
-    gridding += ["usepointing", "conjbeams", "vptable"] * (parameters.gridding.gridder == "mosaic")
+    gridding += ["usepointing", "conjbeams", "vptable"] * (parameters.gridding.has_beams)
+    gridding += ["aterm", "psterm", "wbawp", "computepastep", "rotatepastep", "pointingoffsetsigdev"] * (
+        parameters.gridding.gridder in A_PROJECTIONS
+    )
+    gridding += ["nchan", "vptable"] * (parameters.geometry.specmode == "mvc")
     record = {
         "data": {"visibilities": profile.fingerprint, "selfcal": parameters.solver.selfcal or ""},
         "geometry": parameters.named(*gridding)
@@ -138,7 +142,7 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
         raise DobcleanError(
             f"startmodel is given, but {parameters.outputs.imagename}.model and its kin exist. {AFRESH}"
         )
-    if parameters.gridding.vptable and parameters.gridding.gridder != "mosaic":
+    if parameters.gridding.vptable and not parameters.applies_beam:
         present -= {".pb"}  # tclean's way to correct an image for another beam
     _check_grids(parameters, present, grid)
     _require(parameters, present)
@@ -202,7 +206,7 @@ def _check_grids(parameters: Parameters, present: frozenset[str], grid: Grid) ->
 
 
 def _require(parameters: Parameters, present: frozenset[str]) -> None:
-    psf = [".psf", ".sumwt"] + [".weight"] * (parameters.gridding.gridder == "mosaic")
+    psf = [".psf", ".sumwt"] + [".weight"] * (parameters.gridding.has_beams)
     for name, suffixes in (("calcpsf", psf), ("calcres", [".residual"])):
         for suffix in suffixes:
             if not parameters.named(name)[name] and suffix not in present:

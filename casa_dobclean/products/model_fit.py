@@ -45,7 +45,7 @@ def check(parameters: Parameters) -> None:
     """Before any long work."""
     wanted, geometry = parameters.outputs.modelfit, parameters.geometry
     has_intensity = geometry.stokes == "pseudoI" or geometry.stokes.startswith(tuple(TOTAL_INTENSITY))
-    if wanted and (geometry.is_cube or parameters.gridding.gridder == "mosaic" or not has_intensity):
+    if wanted and (geometry.is_cube or parameters.applies_beam or not has_intensity):
         cure = "this fits the total intensity of one pointing's continuum. Use .sources.ecsv, from uncertainty=True"
         raise ParameterError.of("modelfit", wanted, cure)
 

@@ -45,7 +45,7 @@ ON_REQUEST = {
 def planned(parameters: Parameters) -> list[str]:
     """The suffixes of all that the call writes, but for imported data."""
     suffixes = [".psf", ".sumwt", ".pb", ".residual", ".model", ".components.ecsv"]
-    suffixes += [".weight"] * (parameters.gridding.gridder == "mosaic") + [".mask"] * (parameters.solver.niter != 0)
+    suffixes += [".weight"] * (parameters.gridding.has_beams) + [".mask"] * (parameters.solver.niter != 0)
     restored = [".image", ".sharp"] + [".image.pbcor", ".sharp.pbcor"] * parameters.outputs.pbcor
     suffixes += restored * parameters.outputs.restoration
     terms, exported = parameters.gridding.nterms, [suffix for suffix in FITS_IMAGES if suffix in suffixes]

@@ -12,7 +12,7 @@ from scipy.special import j1
 from simulation import ALMA, ARCSEC, LIGHT_SPEED, VLA, Source, edit_table, read_image, simulate
 
 from casa_dobclean import tdobclean
-from casa_dobclean.operators.hessian import MosaicHessian, Pointing, PsfHessian
+from casa_dobclean.operators.hessian import MosaicHessian, Pointing, PsfHessian, at_nodes
 
 POINTINGS = ((0, 0), (26, 0), (13, 22))
 CLOUD = [Source(0.8, east=14, north=6, major=9, minor=5), Source(0.3, east=30, north=-6, major=3), Source(0.1, east=-6)]
@@ -32,13 +32,17 @@ def test_the_responses_are_the_slow_sums():
         weights, np.cos(2 * np.pi * (uv[0, :, None, None] * lags[:, None] + uv[1, :, None, None] * lags)), 1
     )
 
+    psfs /= psfs[0, 12, 12]
+
     def slow(sky):
         return np.array([sum(signal.convolve2d(sky[q], psfs[t + q])[12:24, 12:24] for q in (0, 1)) for t in (0, 1)])
 
     assert_close(PsfHessian(psfs, 2)(sky), slow(sky))
     beams, whole = random.uniform(0.1, 1, (2, 12, 12)), np.s_[0:12, 0:12]
     shares = beams / np.hypot(*beams)
-    mosaic = MosaicHessian([Pointing(whole, beam, psfs) for beam in beams], np.ones((12, 12), bool), psfs, 0.5, 2)
+    nodes = list(zip(*at_nodes(psfs, 0.7), strict=True))
+    pointings = [Pointing(whole, beam, beam, psf, offset) for beam in beams for offset, psf in nodes]
+    mosaic = MosaicHessian(pointings, np.ones((12, 12), bool), psfs, 0.5, 2)
     assert_close(mosaic(sky), sum(share * slow(share * sky) for share in shares))
 
 
