@@ -26,7 +26,6 @@ INCOHERENT = 0.1  # of the signal's power: gains that leave so much have found o
 SAFE_ERRORS = ((5, 7, 10), (0.12, 0.2, 0.5))  # by stations at a time: the rms ln(gain) that hides no other image
 MOSTLY, FEW = 0.5, 0.02  # of χ², and of the rows that hold it
 TESTED_SECONDS = (60.0, 600.0, 3600.0, math.inf)
-SMALLEST = 5e-4  # rms of ln(gain): the errors of gridding are as large
 WORTH_WEIGHING = 0.1  # of χ², that new weights must take away
 
 
@@ -72,10 +71,10 @@ class Update:
         """Whether a false image might fit as well, with gains that are as far off."""
         return math.hypot(self.amplitude_rms, self.phase_rms) > float(np.interp(self.stations, *SAFE_ERRORS))
 
-    @property
-    def is_worthwhile(self) -> bool:
-        is_real = not self.parameters or math.hypot(self.amplitude_rms, self.phase_rms) > SMALLEST
-        return (self.saving > WORTHWHILE and is_real) or self.weighed > WORTH_WEIGHING or self.starts_varying
+    def is_worthwhile(self, accuracy: float) -> bool:
+        """Gains that are smaller than the `accuracy` of the model's visibilities may be just its errors."""
+        is_real = not self.parameters or math.hypot(self.amplitude_rms, self.phase_rms) > accuracy
+        return (is_real and (self.saving > WORTHWHILE or self.starts_varying)) or self.weighed > WORTH_WEIGHING
 
 
 def shows_gains(samples: Visibilities, parameters: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Generator, Iterator
@@ -42,6 +43,13 @@ class SpectralWindow:
     correlations: tuple[str, ...]
 
 
+STOKES: dict[str, tuple[dict[str, complex], ...]] = {  # for circular and for linear feeds
+    "Q": ({"RL": 0.5, "LR": 0.5}, {"XX": 0.5, "YY": -0.5}),
+    "U": ({"RL": -0.5j, "LR": 0.5j}, {"XY": 0.5, "YX": 0.5}),
+    "V": ({"RR": 0.5, "LL": -0.5}, {"XY": -0.5j, "YX": 0.5j}),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """Some cross-correlation rows of one window, just as they are stored."""
@@ -68,6 +76,14 @@ class Chunk:
         by_row = {"first": self.antenna1, "second": self.antenna2, "time": self.time, "field": self.field}
         origin = {"window": np.full(len(row), window.number), "dataset": np.full(len(row), window.dataset)}
         return Visibilities.of(u, v=v, w=w, frequency=frequency, **origin, **{k: c[row] for k, c in by_row.items()})
+
+    def as_stokes(self, name: str) -> Chunk:
+        """With Q, U or V in every correlation, flagged where one that it needs is."""
+        names = self.window.correlations
+        shares = next((each for each in STOKES[name] if set(each) <= set(names)), {})
+        data = sum((share * self.data[names.index(hand)] for hand, share in shares.items()), 0 * self.data[0])
+        flag = self.flag[[names.index(hand) for hand in shares]].any(axis=0) | (not shares)
+        return dataclasses.replace(self, data=np.broadcast_to(data, self.data.shape), flag=self.flag | flag)
 
     def rows(self, which: Array) -> Chunk:
         weight = np.broadcast_to(self.stored_weight[..., which], (data := self.data[..., which]).shape)

@@ -10,7 +10,7 @@ import enum
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -86,6 +86,13 @@ class Hessian(Protocol):
         """Of a stack of Taylor terms [term, x, y], or of the first term alone [x, y]."""
 
 
+class ScanErrors(NamedTuple):
+    """The errors that a plane's visibilities show beyond its thermal noise, and in the same terms."""
+
+    left_by: Callable[[Array], float]  # a model [x, y], or its Taylor terms [term, x, y]
+    is_exact: bool  # or else what a new model leaves is only estimated, until a major cycle has seen it
+
+
 @dataclass(frozen=True)
 class Plane:
     """One Stokes parameter of one channel, as the last major cycle left it."""
@@ -99,8 +106,7 @@ class Plane:
     beam_angle: float = 0.0  # radians: the beam's major axis, north through east
     thermal_noise: float = 0.0  # Jy/beam: the image noise that natural weights would give; 0 if unknown
     uv_weight: Array | None = None  # (n,) the natural weight that each sample of `uv` stands for, on any scale
-    # Model to the errors that its visibilities show beyond `thermal_noise`, and in the same terms.
-    scan_errors: Callable[[Array], float] | None = None
+    scan_errors: ScanErrors | None = None
 
     @property
     def psf(self) -> Array:

@@ -22,6 +22,19 @@ DOPPLER_STEP = 7200.0  # seconds, over which the shift changes evenly to 5e-8
 
 def as_gridded(points: Visibilities, setup: Setup, profile: DataSummary, grid: Grid) -> Visibilities:
     """With baselines in wavelengths of LSRK, as CASA takes them. That scales the sky by up to 2 parts in 10,000."""
+    factors = _to_lsrk(points, setup, profile, grid)
+    return points.replace(u=points.u * factors, v=points.v * factors, w=points.w * factors)
+
+
+def drift_since_start(points: Visibilities, setup: Setup, profile: DataSummary, grid: Grid) -> Array | float:
+    """The factor by which each point's frequency has moved among the image's channels since the first integration."""
+    if grid.record["spectral2"]["system"] in (grid.data_frame, "REST", "Undefined"):
+        return 1.0
+    first = profile.sample.take(np.array([profile.sample.time.argmin()]))
+    return _to_lsrk(points, setup, profile, grid) / _to_lsrk(first, setup, profile, grid)[0]
+
+
+def _to_lsrk(points: Visibilities, setup: Setup, profile: DataSummary, grid: Grid) -> Array:
     factors = np.ones(len(points))
     shifted = {(w.dataset, w.frame) for w in profile.weights if w.frame not in ("LSRK", "REST", "Undefined")}
     for dataset, frame in shifted if setup.geometry.specmode != "cubedata" else ():
@@ -37,7 +50,7 @@ def as_gridded(points: Visibilities, setup: Setup, profile: DataSummary, grid: G
                 found = to_lsrk(frame, profile.directions[dataset, field], place, times)
                 profile.doppler.update(zip(keys, found, strict=True))
             factors[here] = np.interp(points.time[here], times, [profile.doppler[key] for key in keys])
-    return dataclasses.replace(points, u=points.u * factors, v=points.v * factors, w=points.w * factors)
+    return factors
 
 
 def turned_to(points: Visibilities, profile: DataSummary, grid: Grid) -> tuple[Array, Array]:
@@ -60,33 +73,31 @@ def at_image_centre(points: Visibilities, profile: DataSummary, grid: Grid) -> t
 def has_own_channels(profile: DataSummary, grid: Grid) -> bool:
     """Whether each channel of the image is one of the data's, at all times."""
     is_shifted = any(grid.record["spectral2"]["system"] not in (w.frame, "Undefined") for w in profile.weights)
-    places = places_of(profile, grid, "linear")
+    places = places_of(profile.sample.frequency, profile, grid, "linear")
     steps = [abs(grid.channel_width / window.channel_width - 1) for window in profile.weights]
     return not is_shifted and min(steps) < 1e-4 and abs(places - places.round()).max() < 1e-4
 
 
-def predict_cube(images: Images, u: Array, v: Array, places: Array) -> Array:
-    """The first Stokes plane of .model, interpolated linearly to each sample's place among the channels."""
+def predict_cube(images: Images, u: Array, v: Array, places: Array, stokes: int) -> Array:
+    """One Stokes plane of .model, interpolated linearly to each sample's place among the channels."""
     model = np.zeros(len(u), complex)
     for channel in np.unique([np.floor(places), np.ceil(places)]):
         share = 1 - abs(places - channel)
         near = share > 1e-6
-        model[near] += share[near] * predict(images.read(".model", (0, int(channel))), u[near], v[near])
+        model[near] += share[near] * predict(images.read(".model", (stokes, int(channel))), u[near], v[near])
     return model
 
 
-def places_of(profile: DataSummary, grid: Grid, interpolation: str | None) -> Array:
-    """Each sample's place among the image's channels, or -1 if it is outside. `interpolation` is None for continuum."""
-    if interpolation is None:
-        return np.zeros(len(profile.sample))
+def places_of(frequency: Array, profile: DataSummary, grid: Grid, interpolation: str) -> Array:
+    """Among a cube's channels at the start of the observation, or -1 for what lies outside them."""
     frequencies, frame = grid.frequencies, next(iter(profile.weights)).frame
     if grid.record["spectral2"]["system"] not in (frame, "Undefined") and frame not in ("REST", "Undefined"):
         with coordinates(grid.record) as system:
             system.setconversiontype(spectral=frame)
             frequencies = frequencies * system.toworld([0, 0, 0, 0])["numeric"][3] / frequencies[0]
     order = np.argsort(frequencies)
-    places = np.interp(profile.sample.frequency, frequencies[order], order)
-    beyond = abs(profile.sample.frequency.clip(*frequencies[order[[0, -1]]]) - profile.sample.frequency)
+    places = np.interp(frequency, frequencies[order], order)
+    beyond = abs(frequency.clip(*frequencies[order[[0, -1]]]) - frequency)
     return np.where(beyond <= 0.51 * grid.channel_width, places.round() if interpolation == "nearest" else places, -1)
 
 

@@ -218,10 +218,11 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
         return _unchanged(plane, state, Ending.CONVERGED, dictionary)
     cycle = _Cycle(plane, settings, state, Instrument(plane, coverage))
     fit = cycle.solve(finder)
-    if trust_in(finder.cells) < 1 and (errors := cycle.errors_shown(fit)) > _OVERFITTED * fit.noise_level:
-        cycle, was_cut_short = _Cycle(plane, settings, state, Instrument(plane, coverage), errors), fit.stop is None
+    if trust_in(finder.cells) < 1 and (errors := cycle.errors_absorbed(fit)):
+        is_certain = fit.stop in (Ending.CONVERGED, Ending.STALLED) and plane.scan_errors and plane.scan_errors.is_exact
+        cycle = _Cycle(plane, settings, state, Instrument(plane, coverage), errors)
         fit = cycle.solve(finder)
-        if was_cut_short and fit.significant:  # what looked like errors may be emission that a major cycle will show
+        if not is_certain and fit.significant:  # what looked like errors may be emission that a major cycle will show
             fit = replace(fit, stop=None)
     if not cycle.is_worth_writing(fit):
         return _unchanged(plane, state, fit.stop or Ending.STALLED, dictionary)
@@ -284,13 +285,16 @@ class _Cycle:
         fit.has_pedestal = self._earlier.has_pedestal
         return Alternation(fit, instrument, self._reach, settings)
 
-    def errors_shown(self, fit: Solution) -> float:
-        """Jy/beam: the errors in the visibilities that `fit` leaves; 0 if none beyond the noise are seen."""
-        plane, instrument = self._plane, self._instrument
-        if plane.scan_errors is None or fit.stop not in (Ending.CONVERGED, Ending.STALLED, None):
+    def errors_absorbed(self, fit: Solution) -> float:
+        """Jy/beam: the errors in the visibilities that `fit` leaves, if it took them to be much less; or else 0."""
+        plane, instrument, assumed = self._plane, self._instrument, fit.noise_level
+        if plane.scan_errors is None or fit.stop is Ending.NITER or not (len(fit.rows) or self._layers(fit)):
             return 0.0
-        errors = plane.scan_errors(sum(self._layers(fit), instrument.draw(fit.rows)))
-        return errors and math.hypot(errors, plane.thermal_noise) * instrument.coverage.amplification
+        if fit.stop in (Ending.THRESHOLD, Ending.NSIGMA):  # what lies below it jumps too, but shows in the image
+            assumed = max(assumed, image_noise(fit.residual, plane.valid))
+        errors = plane.scan_errors.left_by(sum(self._layers(fit), instrument.draw(fit.rows)))
+        errors = errors and math.hypot(errors, plane.thermal_noise) * instrument.coverage.amplification
+        return errors * (errors > _OVERFITTED * assumed)
 
     def _layers(self, fit: Solution) -> list[Array]:
         return [layer for layer in (self._pixels, fit.correction) if layer is not None]

@@ -18,7 +18,7 @@ from scipy import fft, ndimage, special
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.execution import fft_workers
-from casa_dobclean.core.problem import Ending, Hessian, Plane, Problem, Settings, State, Step, image_noise
+from casa_dobclean.core.problem import Ending, Hessian, Plane, Problem, ScanErrors, Settings, State, Step, image_noise
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.refit import minor_cycle
 from casa_dobclean.deconvolve.solvers import conjugate_gradients
@@ -111,6 +111,10 @@ class PowerLawSky:
         """[term, x, y] Jy/pixel of the imaged terms."""
         return np.asarray(self.shapes * self.flux + self._rest)
 
+    def seen_by(self, errors: ScanErrors) -> ScanErrors:
+        """For a new `flux` with these spectra, which are yet to be fitted to it."""
+        return ScanErrors(lambda flux: errors.left_by(self._all_terms(flux)), is_exact=False)
+
     def set_flux(self, flux: Array) -> None:
         self.flux = flux.astype(np.float32)
         self._update()
@@ -153,24 +157,27 @@ class PowerLawSky:
             self.shapes[term] = shape
         self._rest = model - self.shapes * self.flux
 
-    def _further(self) -> Array:
+    def _further(self, flux: Array) -> Array:
         """[term, x, y] with the imaged terms empty."""
         orders = np.arange(self.terms + 2)
-        index, factors = self.shapes[1].clip(-STEEPEST, STEEPEST), [self.flux]
+        index, factors = self.shapes[1].clip(-STEEPEST, STEEPEST), [flux]
         for order in orders[1:]:
             factors.append(factors[-1] * (index - np.float32(order - 1)))
         scales = (orders >= self.terms) / special.factorial(orders)
         return np.asarray(np.array(factors) * scales[:, None, None].astype(np.float32))
 
+    def _all_terms(self, flux: Array) -> Array:
+        sky = self.shapes * flux + self._rest
+        return (
+            np.concatenate([sky, np.float32(self.bend) * self._further(flux)[self.terms :]]) if self._is_wide else sky
+        )
+
     def _update(self) -> None:
-        sky = self.coefficients
-        if self._is_wide:
-            sky = np.concatenate([sky, np.float32(self.bend) * self._further()[self.terms :]])
-        self.residual = (self._dirty - self._hessian(sky)) * self._valid
+        self.residual = (self._dirty - self._hessian(self._all_terms(self.flux))) * self._valid
 
     def _absorbed(self) -> tuple[Array, Array]:
         """The change of the imaged terms, near the emission, that best mimics the further ones; and what it misses."""
-        further, orders = self._further(), np.arange(self.terms)
+        further, orders = self._further(self.flux), np.arange(self.terms)
         mixing = (
             np.linalg.pinv(self.peaks[orders[:, None] + orders]) @ self.peaks[orders[:, None] + np.arange(len(further))]
         )
@@ -229,7 +236,10 @@ def fit_terms(problem: Problem) -> list[Step]:
             psf_error=max(TURN_DEPTH, settings.psf_error),
             niter=settings.niter - sum(s.iterations for s in steps),
         )
-        steps.append(minor_cycle(_brightness_plane(first, sky.shapes.copy(), sky.flux, sky.residual), turn, state))
+        plane = _brightness_plane(first, sky.shapes.copy(), sky.flux, sky.residual)
+        if errors := first.scan_errors:
+            plane = replace(plane, scan_errors=sky.seen_by(errors))
+        steps.append(minor_cycle(plane, turn, state))
         state, stop = steps[-1].state, steps[-1].stop
         sky.set_flux(steps[-1].model)
         before = sky.residual[0]
@@ -283,6 +293,7 @@ def _brightness_plane(first: Plane, shapes: Array, flux: Array, residual: Array)
         model=flux,
         hessian=VaryingHessian(psf, lambda model: filtered(hessian(shapes * model.astype(np.float32)))),
         thermal_noise=first.thermal_noise / math.sqrt(peak),
+        scan_errors=None,
     )
 
 

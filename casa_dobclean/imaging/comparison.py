@@ -81,10 +81,16 @@ def predict(job: Job, data: Setup, savemodel: str) -> None:
 class Sampler:
     """Reads the data once; `samples` then compares them with the model as it stands."""
 
-    def __init__(self, job: Job, quick: bool = False) -> None:
-        """With `quick`, the profile's sample will do, though it may hold few whole instants."""
-        self._job, self._quick, p = job, quick, job.parameters
-        self._hands = job.grid.stokes[0] if p.geometry.stokes in ("RRLL", "XXYY") else p.geometry.stokes
+    def __init__(self, job: Job, quick: bool = False, stokes: int | None = None) -> None:
+        """With `quick`, the profile's sample will do, though it may hold few whole instants.
+
+        It is of the total intensity, unless the place of one of the image's `stokes` planes is given.
+        """
+        self._job, self._quick, self._plane, asked = job, quick, stokes or 0, job.parameters.geometry.stokes
+        name = job.grid.stokes[self._plane]
+        self._has_model = stokes is not None or name in TOTAL_INTENSITY
+        self._hands = name if asked in ("RRLL", "XXYY") else asked
+        self._polarisation = name if self._has_model and name not in TOTAL_INTENSITY else ""
         self._points: Visibilities | None = None
 
     def samples(self) -> Visibilities:
@@ -98,7 +104,7 @@ class Sampler:
         return points.replace(
             **dict(zip("uvw", uvw, strict=True)),
             vis=points.vis * to_centre,
-            model=model * to_centre if job.grid.stokes[0] in TOTAL_INTENSITY else np.full(len(points), np.nan),
+            model=model * to_centre if self._has_model else np.full(len(points), np.nan),
             first=numbers[offset + points.first],
             second=numbers[offset + points.second],
             stations=stations,
@@ -109,12 +115,12 @@ class Sampler:
         job = self._job
         if self._points is None:
             whole = self._quick or len(job.profile.sample) == job.profile.count
-            whole &= self._hands == job.parameters.geometry.stokes
+            whole &= self._hands == job.parameters.geometry.stokes and not self._polarisation
             p = job.parameters
             points = job.profile.sample if whole else self._thin(read_chunks(p.selection), job.profile.count)
             self._points = transform.as_gridded(points.take(_are_imaged(job, points)), p, job.profile, job.grid)
         points = self._points
-        return points, sum((_predicted(field, points) for field in job.fields), np.zeros(len(points), complex))
+        return points, np.sum([_predicted(field, points, self._plane) for field in job.fields], axis=0)
 
     def _by_gridder(self) -> tuple[Visibilities, Array]:
         """Primary beams and w terms are CASA's to apply, so it predicts into a copy of some of the rows."""
@@ -135,8 +141,10 @@ class Sampler:
 
     def _thin(self, chunks: Iterable[Chunk], count: float) -> Visibilities:
         fraction = MOST_SAMPLES / count
-        pieces = [total_intensity(some_instants(chunk, fraction), self._hands) for chunk in chunks]
-        return Visibilities.join(pieces)
+        chunks = (some_instants(chunk, fraction) for chunk in chunks)
+        if self._polarisation:
+            chunks = (chunk.as_stokes(self._polarisation) for chunk in chunks)
+        return Visibilities.join([total_intensity(chunk, self._hands) for chunk in chunks])
 
 
 def is_one_transform(job: Job) -> bool:
@@ -163,7 +171,7 @@ def transformed(job: Job, points: Visibilities, sky: Array | None = None) -> Arr
     return model
 
 
-def _predicted(job: Job, points: Visibilities) -> Array:
+def _predicted(job: Job, points: Visibilities, stokes: int = 0) -> Array:
     """The visibilities of the job's model, with their phases at each point's own field."""
     uvw, to_centre = transform.turned_to(points, job.profile, job.grid)
     places, model = _places(job, points), np.zeros(len(points), complex)
@@ -171,7 +179,7 @@ def _predicted(job: Job, points: Visibilities) -> Array:
     u, v = -uvw[0, held] * job.grid.cell[0], uvw[1, held] * job.grid.cell[1]
     for term in range(job.terms):
         with job.images(term) as images:
-            model[held] += offset[held] ** term * transform.predict_cube(images, u, v, places[held])
+            model[held] += offset[held] ** term * transform.predict_cube(images, u, v, places[held], stokes)
     return model / to_centre
 
 
@@ -186,10 +194,29 @@ def imaged_channels(job: Job, chunk: Chunk) -> Array:
     return _places(job, chunk.at(channels, 0 * channels)) >= 0
 
 
+def share_in_channel(job: Job, points: Visibilities, channel: int) -> Array:
+    """How much each point counts in one channel of the image, as CASA interpolates the data to it."""
+    places = _places(job, points)
+    away = abs(places - channel) * job.grid.channel_width / _data_channel(job)
+    return np.asarray((places == channel) if _interpolation(job) != "linear" else (places >= 0) * (1 - away).clip(0))
+
+
 def _places(job: Job, points: Visibilities) -> Array:
     """Where each point lies among the image's channels, or -1."""
-    interpolation = job.parameters.gridding.interpolation if job.parameters.geometry.is_cube else None
-    return transform.places_of(dataclasses.replace(job.profile, sample=points), job.grid, interpolation)
+    if not job.parameters.geometry.is_cube:
+        return np.zeros(len(points))
+    frequency = points.frequency * transform.drift_since_start(points, job.parameters, job.profile, job.grid)
+    return transform.places_of(frequency, job.profile, job.grid, _interpolation(job))
+
+
+def _interpolation(job: Job) -> str:
+    """CASA averages the data's channels into one that holds more than two."""
+    is_averaged = not job.parameters.geometry.is_cube or job.grid.channel_width > 2 * _data_channel(job)
+    return "nearest" if is_averaged or job.parameters.gridding.interpolation == "nearest" else "linear"
+
+
+def _data_channel(job: Job) -> float:
+    return min(window.channel_width for window in job.profile.weights)
 
 
 def some_instants(chunk: Chunk, fraction: float) -> Chunk:

@@ -94,6 +94,8 @@ PEAK_MARGIN = 2.0  # σ above the highest peak that noise is likely to reach in 
 # A misfit below these shares of the signal is what good calibration leaves: gains that err by 5%, and their artefacts.
 TINY_POWER, TINY_PEAK, TINY_RMS = 0.01, 0.01, 0.002
 DEEPEST = 1e-4  # of the signal: a point that is fainter may be an error of gridding
+GRIDDING_ACCURACY = 5e-4
+INTERPOLATION = 1 / 16  # of a second difference: half the most by which a straight line between two channels errs
 OWN_SIDELOBES = 0.5  # of the residual's power beyond the noise
 
 
@@ -159,6 +161,16 @@ class Diagnostics:
         """Whether a right model predicts each visibility: a cube on other channels than the data's does not."""
         job = self.job
         return not job.parameters.geometry.is_cube or transform.has_own_channels(job.profile, job.grid)
+
+    @property
+    def accuracy(self) -> float:
+        """Of the model's visibilities, as a share. Between a cube's channels it depends on the spectrum's curvature."""
+        spectrum = np.array([plane.flux for (stokes, _), plane in sorted(self.result.planes.items()) if not stokes])
+        if self.is_exact or not spectrum.any():
+            return GRIDDING_ACCURACY
+        return max(
+            GRIDDING_ACCURACY, INTERPOLATION * math.sqrt(np.sum(np.diff(spectrum, 2) ** 2) / (spectrum @ spectrum))
+        )
 
     @functools.cached_property
     def samples(self) -> Visibilities | None:

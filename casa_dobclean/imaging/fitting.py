@@ -82,7 +82,8 @@ def _next_calibration(rounds: Rounds) -> Update | None:
     new = rounds.update((AUTO, AUTO), last.origin)
     if not solver.selfcal and new.are_useless:
         return None
-    return new if new.is_worthwhile or not last.is_whole or (is_unsettled and new.saving > WORTH_REFINING) else None
+    is_worthwhile = new.is_worthwhile(last.diagnostics.accuracy) or (is_unsettled and new.saving > WORTH_REFINING)
+    return new if is_worthwhile or not last.is_whole else None
 
 
 def _can_fit_gains(rounds: Rounds) -> bool:

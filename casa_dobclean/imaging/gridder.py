@@ -48,7 +48,7 @@ class Gridder:
 
     def release(self) -> None:
         """Close everything in CASA. What is needed later is opened again."""
-        self._close_images()
+        self.close_images()
         self._tools.close()
         vars(self).pop("_imager", None)
 
@@ -79,7 +79,7 @@ class Gridder:
 
     def major_cycle(self) -> None:
         """Write each field's .residual for its .model."""
-        self._close_images()
+        self.close_images()
         resources.check_headroom(Path(self._job.prefix).parents[1])
         self._imager.major_cycle()
 
@@ -120,7 +120,7 @@ class Gridder:
         imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block, others)
         return self._tools.enter_context(contextlib.closing(imager))
 
-    def _close_images(self) -> None:
+    def close_images(self) -> None:
         for images in self._images.values():
             images.close()
 
@@ -151,7 +151,7 @@ class FourierGridder(Gridder):
         if not images.exists(".residual"):
             images.copy(".pb", ".residual")  # for its pixel mask
         images.write(".residual", (0, 0), self.residual(images.read(".model")))
-        return self._close_images()  # as CASA's cycle leaves them: flushed
+        return self.close_images()  # as CASA's cycle leaves them: flushed
 
     def residual(self, model: Array) -> Array:
         u, v, vis, weight = self._points

@@ -16,7 +16,6 @@ from casa_dobclean.dobclean.dictionary import longest_baseline
 from casa_dobclean.imaging.gridder import Gridder
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.mosaic import MosaicPointings
-from casa_dobclean.imaging.scan_errors import ScanErrors, can_measure
 from casa_dobclean.operators.hessian import Channel, CubeHessian, MosaicHessian, PsfHessian
 
 # The Hessian's error at first, and after each rise in the misfit. A mosaic's leaves out the sidelobes of the primary
@@ -33,7 +32,6 @@ class Hessians:
         self._job, self._images, self._main = job, images, main
         self._gridder = gridder
         self._of_cube: dict[int, Hessian] = {}
-        self.scan_errors = ScanErrors(job) if main is None and can_measure(job) else None
 
     def psfs(self, channel: int) -> Array:
         """[order, 2 nx, 2 ny], with order 0 peaking at 1 at pixel (nx, ny)."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from casa_dobclean.imaging.hessians import Hessians
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.masking import Mask, covered_by
 from casa_dobclean.imaging.result import PlaneResult, ResidualStatistics
+from casa_dobclean.imaging.scan_errors import ScanErrorMeter
 
 SIGNIFICANT = 5  # times the noise
 REVOCABLE = (Ending.CONVERGED, Ending.EMPTY_MASK, Ending.THRESHOLD, Ending.NSIGMA)  # by another mask or residual
@@ -41,20 +43,20 @@ class Claim(NamedTuple):
 
 def layers_of(job: Job, gridder: Gridder) -> list[list[Layer]]:
     """For each field, one for each Taylor term."""
-    fields: list[list[Layer]] = []
+    fields, meter = list[list[Layer]](), ScanErrorMeter(job, gridder.close_images)
     for number, field in enumerate(job.fields):
         images = gridder.images(field)
         covered = covered_by(field.grid, [later.grid for later in job.fields[number + 1 :]])
         mask = Mask(field, images, covered)
         hessians = Hessians(field, images, gridder, fields[0][0].hessians if fields else None)
-        fields.append([Layer(field, gridder.images(field, term), mask, hessians) for term in range(field.terms)])
+        fields.append([Layer(field, gridder.images(field, term), mask, hessians, meter) for term in range(field.terms)])
     return fields
 
 
 class Layer:
-    def __init__(self, job: Job, images: Images, mask: Mask, hessians: Hessians) -> None:
+    def __init__(self, job: Job, images: Images, mask: Mask, hessians: Hessians, scan_errors: ScanErrorMeter) -> None:
         self.job, self.images, self.mask, self.term = job, images, mask, images.term or 0
-        self.hessians = hessians
+        self.hessians, self.scan_errors = hessians, scan_errors
         self.claims: dict[Index, Claim] = {}
         self.progress = {index: Progress() for index in job.grid.indices}
         self.previous = Checkpoint(Path(job.prefix + ".previous"), self.term)  # what a trial may go back to
@@ -181,8 +183,8 @@ def pose(scene: Scene) -> Problem:
     (uv, weight), valid = scene[0].uv_points(), hessians.valid(index)
     hessian, mask = hessians.at(index, uv), layer.mask.read(index) & valid
     angle, noise = _angle_in_pixels(job, layer.beams[index]), natural_noise(job, layer.images, index)
-    errors = hessians.scan_errors if index == (0, 0) else None
-    planes = [Plane(v.residual(), v.model(), hessian, mask, valid, uv, angle, noise, weight, errors) for v in scene]
+    planes = [Plane(v.residual(), v.model(), hessian, mask, valid, uv, angle, noise, weight) for v in scene]
+    planes[0] = replace(planes[0], scan_errors=layer.scan_errors.of(job, index, [plane.model for plane in planes]))
     return Problem(planes, settings_of(job, index, progress, hessians.errors(index)), progress.state)
 
 

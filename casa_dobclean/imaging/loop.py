@@ -131,6 +131,7 @@ class Loop:
         with execution.deferred():  # for a while, a mosaic's model on disk is divided by the primary beam
             self._gridder.major_cycle()
             self._count += 1
+            self._main.scan_errors.forget()
             for layer in self._layers:
                 layer.blank_overlap()
                 layer.is_stale = False
