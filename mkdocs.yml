@@ -12,45 +12,29 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
   - Start:
-      - installing.md
+      - Installing: index.md
       - tutorial.md
       - tclean.md
-      - examples.md
-      - upgrading.md
   - Guides:
       - wideband.md
       - mosaics.md
       - cubes.md
-      - outliers.md
       - selfcal.md
+      - vlbi.md
       - m87.md
       - verdict.md
       - publishing.md
-      - vlbi.md
-      - masks.md
-      - interactive.md
-      - continuing.md
-      - postprocessing.md
-      - parallel.md
-      - troubleshooting.md
+      - steering.md
+      - running.md
   - Reference:
       - parameters.md
       - products.md
       - data.md
-      - modes.md
-      - report.md
-      - command.md
-      - casashell.md
+      - upgrading.md
   - Method and evidence:
       - method.md
       - published.md
-      - paper.md
       - quality.md
       - performance.md
-      - benchmarks.md
-  - Development:
-      - developing.md
-      - casa.md
-  - Citing: citing.md
+  - developing.md

@@ -1,4 +1,4 @@
-"""Measure tdobclean beside tclean and WSClean, and print Markdown tables. See docs/benchmarks.md."""
+"""Measure tdobclean beside tclean and WSClean, and print Markdown tables. See docs/developing.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The experiments of Müller & Lobanov (2023), repeated: the tables and figures of docs/paper.md."""
+"""The experiments of Müller & Lobanov (2023), repeated: the tables and figures of docs/published.md."""
 
 from __future__ import annotations
 

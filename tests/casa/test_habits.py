@@ -1,4 +1,4 @@
-"""What CASA does without documenting it, and the package relies on. docs/casa.md lists each, by its test's name.
+"""What CASA does without documenting it, and the package relies on. docs/developing.md lists each by its test.
 
 These tests call CASA alone. One that fails says that a CASA release has changed, and its docstring says what to mend.
 """
@@ -192,6 +192,6 @@ def test_casashell_marks_the_frame_that_holds_the_parameters():
 
 
 def test_the_page_lists_every_habit():
-    page = Path(__file__).parents[2] / "docs" / "casa.md"
+    page = Path(__file__).parents[2] / "docs" / "developing.md"
     tests = {name.removeprefix("test_") for name in globals() if name.startswith("test_")}
     assert set(re.findall(r"\| `(\w+)` \|$", page.read_text(), re.M)) == tests - {"the_page_lists_every_habit"}

@@ -1,4 +1,4 @@
-"""The scripts in docs/examples.md run, and the docs' links lead somewhere."""
+"""The scripts in docs/tclean.md run, and the docs' links lead somewhere."""
 
 import re
 from dataclasses import replace
@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def run_example(heading):
-    section = (ROOT / "docs/examples.md").read_text().partition(f"## {heading}\n")[2]
+    section = (ROOT / "docs/tclean.md").read_text().partition(f"## {heading}\n")[2]
     exec(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], {})
 
 
