@@ -192,6 +192,7 @@ def test_casashell_marks_the_frame_that_holds_the_parameters():
 
 
 def test_the_page_lists_every_habit():
-    page = Path(__file__).parents[2] / "docs" / "developing.md"
+    page = (Path(__file__).parents[2] / "docs" / "developing.md").read_text()
+    section = page.partition("## What we rely on in CASA")[2].partition("\n## ")[0]
     tests = {name.removeprefix("test_") for name in globals() if name.startswith("test_")}
-    assert set(re.findall(r"\| `(\w+)` \|$", page.read_text(), re.M)) == tests - {"the_page_lists_every_habit"}
+    assert set(re.findall(r"\| `(\w+)` \|$", section, re.M)) == tests - {"the_page_lists_every_habit"}
