@@ -54,6 +54,7 @@ def _image_in(
     parameters, grid = layout.lay_out(parameters, profile, prefix)
     plan = publishing.Plan(workspace, suffixes, continuing.describe(parameters, profile, grid, workspace.manifest()))
     inheritance = continuing.inherit(parameters, workspace, plan.record, grid)
+    parameters = layout.with_primary_beam(parameters, profile, grid, workspace.work)
     original = parameters = layout.with_inputs_checked(parameters, grid, workspace.work)
     workspace.begin(plan.record, inheritance.resume)
 

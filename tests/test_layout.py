@@ -17,7 +17,7 @@ FLOW = [
 ]  # fmt: skip
 NEVER = {"uvfits": {".deconvolve"}, "casa": {".deconvolve"}, "deconvolve": {".errors"}}
 LIBRARIES = {
-    "casa": CASA,
+    "casa": CASA | {"katbeam"},
     "imaging": {"tqdm"},
     "parallel": {"dask", "distributed"},
     "report": {"matplotlib"},

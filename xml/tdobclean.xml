@@ -530,6 +530,18 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Also fit a few Gaussians to the visibilities: 'auto', their number, or a Difmap model to start from</shortdescription>
       <value>''</value>
     </param>
+    <param name="sdimage" type="string" treatment="added">
+      <shortdescription>A single dish's map or cube, in Jy/beam or K, to fit together with the visibilities</shortdescription>
+      <value></value>
+    </param>
+    <param name="pbimage" type="string" treatment="added">
+      <shortdescription>An image of the primary beam, to use in place of CASA's</shortdescription>
+      <value></value>
+    </param>
+    <param name="savepowerlaws" type="bool" treatment="added">
+      <shortdescription>With Taylor terms and savemodel='modelcolumn', store the fitted power laws and not the polynomial</shortdescription>
+      <value>False</value>
+    </param>
     <constraints>
       <when param="selectdata">
         <equals value="True">

@@ -73,11 +73,11 @@ class ForeignImage:
         reach = abs(np.diff(self._frequencies)).max() if len(self._frequencies) > 1 else math.inf
         return [channel] if abs(self._frequencies[channel] - frequency) <= 0.51 * reach else []
 
-    def _pixels(self, stokes: int, channel: int) -> Array:
+    def _pixels(self, stokes: int, channel: int, blank: float = 0) -> Array:
         first = [{"Stokes": stokes, "Spectral": channel}.get(axis, 0) for axis in self._axes]
         last = [-1, -1, *first[2:]]
         values, unmasked = self._tool.getchunk(first, last), self._tool.getchunk(first, last, getmask=True)
-        return np.where(unmasked & np.isfinite(values), values, 0).reshape(self._shape[:2])
+        return np.where(unmasked & np.isfinite(values), values, blank).reshape(self._shape[:2])
 
     def _inspect(self) -> None:
         self._shape = [int(length) for length in self._tool.shape()]

@@ -8,6 +8,7 @@ import json
 import math
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,7 @@ class CubeImager(Imager):
     """Writes Taylor terms, but grids a cube, in which each channel sees the model under its own primary beam."""
 
     def __init__(self, setup: Setup, prefix: str, grid: Grid, savemodel: str = "none") -> None:
+        self.mend_beam: Callable[[Images], None] = lambda cube: None  # may write another .pb into the cube
         self._terms, self._grid, self._prefix, self._savemodel = setup, grid, prefix, savemodel
         self._names = {"cubename": prefix + CUBE, "mtname": prefix}
         self._series = {"nterms": setup.gridding.nterms, "reffreq": f"{float(grid.frequencies[0])!r}Hz"}
@@ -115,6 +117,8 @@ class CubeImager(Imager):
         if not self._cube.exists(".pb"):
             super().make_psf()
             super().make_pb()
+            with self._cube as cube:
+                self.mend_beam(cube)
 
     def make_psf(self) -> None:
         self.make_cube()

@@ -14,6 +14,7 @@ ROTATION = (".rm", ".rm.error")
 OF_THE_SKY = (".residual", ".model", ".image", ".sharp")  # each Taylor term has its own
 OF_THE_ARRAY = (".psf", ".sumwt", ".weight", ".pb")  # the first term's serves all, and CASA writes others beside it
 POWER_LAW = ".powerlaw"  # in the scratch names of the Taylor terms of a sky whose spectra are power laws
+SAVED_LAW, SAVED_TERMS = ".savedlaw", 8  # the same for its longer series, which is right to 1e-4 over an octave
 CUBE = ".cube"  # in the scratch names of the cube by which specmode='mvc' grids
 SPECTRAL = (".alpha", ".alpha.error", ".beta", ".model.alpha", ".sharp.alpha")
 

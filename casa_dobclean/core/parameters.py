@@ -18,6 +18,7 @@ MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interac
     "selfcal": [],
     "totalflux": 0.0,
     "modelfit": "",
+    "sdimage": "",
 }
 
 _Grouped = TypeVar("_Grouped", bound="Setup")
@@ -75,6 +76,7 @@ class Gridding:
     interpolation: str
     wprojplanes: int
     vptable: str
+    pbimage: str  # or 'katbeam', once MeerKAT's data have been seen
     usepointing: bool
     conjbeams: bool
     aterm: bool
@@ -134,6 +136,7 @@ class Solver:
     fitgains: bool
     totalflux: float  # Jy; 0 keeps the data's flux scale
     solveuvrange: str
+    sdimage: str
 
 
 @dataclass(frozen=True)
@@ -183,6 +186,7 @@ class Outputs:
     restoringbeam: Literal["common"] | list[str]
     pbcor: bool
     savemodel: str
+    savepowerlaws: bool
     addresidual: bool
     scalecube: bool
     complist: bool

@@ -76,6 +76,15 @@ def _table(rows: list[list[float]]) -> Array:
     return np.array(rows, float).reshape(-1, len(COMPONENT_COLUMNS))
 
 
+class DishFigures(NamedTuple):
+    """How a plane fits a single dish's map."""
+
+    scale: float  # the map's flux over the array's
+    scale_error: float
+    noise: float  # Jy in the dish's beam
+    chi2: float  # reduced
+
+
 class Hessian(Protocol):
     """Aᴴ W A: from a sky in Jy/pixel to its dirty image in Jy/beam. It is symmetric."""
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casa_dobclean.casa import log, motion, packing, tools, visibilities
+from casa_dobclean.casa import dishes, log, motion, packing, tools, visibilities
 from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.importing import import_uvfits
 from casa_dobclean.casa.tools import open_table
@@ -71,18 +73,43 @@ def check_fields(setup: Setup, profile: DataSummary, grid: Grid) -> None:
         )
 
 
+def _is_meerkat(grid: Grid) -> bool:
+    return bool(grid.record["telescope"].upper() == "MEERKAT")
+
+
+def _katbeam(profile: DataSummary) -> dishes.Pattern | None:
+    frequencies = np.concatenate([window.frequencies for window in profile.weights])
+    return dishes.meerkat_beam(frequencies.min(), frequencies.max())
+
+
+def has_katbeam(profile: DataSummary, grid: Grid) -> bool:
+    return _is_meerkat(grid) and _katbeam(profile) is not None
+
+
+@contextlib.contextmanager
+def beam_pattern(setup: Setup, profile: DataSummary, grid: Grid) -> Iterator[dishes.Pattern | None]:
+    """The one that `pbimage` names, if any."""
+    if (name := setup.gridding.pbimage) in ("", dishes.KATBEAM):
+        yield _katbeam(profile) if name else None
+        return
+    with contextlib.closing(dishes.BeamImage(name, grid)) as image:
+        yield image
+
+
 def check_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid) -> None:
     """For a telescope that it does not know, CASA takes the pattern of an evenly lit dish."""
     is_used = parameters.outputs.pbcor or parameters.applies_beam
-    if not is_used or parameters.gridding.vptable or tools.knows_primary_beam(grid.record["telescope"]):
+    is_given = parameters.gridding.vptable or parameters.gridding.pbimage or has_katbeam(profile, grid)
+    if not is_used or is_given or tools.knows_primary_beam(grid.record["telescope"]):
         return
     towards = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
     reach = np.linalg.norm(towards - grid.centre.axes()[2], axis=1).max() + max(grid.shape) * max(grid.cell) / 2
     if reach > FLAT_BEAM * profile.primary_beam:
+        cure = "Install katbeam with this band, or give" if _is_meerkat(grid) else "Give"
         log.warn(
             "unknown-primary-beam",
             f"CASA has no primary beam for the telescope {grid.record['telescope']!r} and takes a plain dish's, so "
-            "fluxes away from a pointing's centre may be wrong. Describe it with vpmanager, and give that as vptable",
+            f"fluxes away from a pointing's centre may be wrong. {cure} an image of it as pbimage, or a vptable",
         )
 
 

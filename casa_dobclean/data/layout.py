@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.casa import log, motion, wideband
+from casa_dobclean.casa import dishes, log, motion, wideband
 from casa_dobclean.casa.batches import LOCAL_WEIGHTINGS
 from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.imager import plan_grid
@@ -23,6 +24,7 @@ from casa_dobclean.data.summary import DataSummary
 from casa_dobclean.errors import DobcleanError, ParameterError
 
 POLE_OFFSET = 0.01  # pixels
+OTHER_BAND = 0.05  # of the frequency: a map from further away is not of the same sky
 
 
 def with_centres_checked(parameters: Parameters, profile: DataSummary) -> Parameters:
@@ -200,6 +202,35 @@ def prepare_gridder(parameters: Parameters, profile: DataSummary, grid: Grid) ->
         wideband.fill_cache(parameters, grid, middles, is_ours="cfcache" not in parameters.given)
 
 
+def _check_dish(parameters: Parameters, grid: Grid) -> None:
+    path, is_cube = parameters.solver.sdimage, parameters.geometry.is_cube
+    with contextlib.closing(dishes.DishImage(path, grid)) as dish:
+        found = (dish.samples((0, channel), is_cube) for channel in range(len(grid.frequencies)))
+        frequencies = np.array([each.frequency if each else np.nan for each in found])
+    if np.isnan(frequencies).all():
+        problem = "it holds nothing of this image's sky, frequencies and first Stokes plane"
+        raise ParameterError.of("sdimage", path, f"{problem}. Check its header; a cube needs a cube")
+    if lacking := int(np.isnan(frequencies).sum()):
+        log.warn("dish-incomplete", f"sdimage lacks {lacking} of the channels, which hold the array's flux alone")
+    elif abs(frequencies[0] - grid.frequencies[0]) > max(grid.channel_width, OTHER_BAND * grid.frequencies[0]):
+        problem = f"it is at {frequencies[0] / 1e9:.4g} GHz, and the image at {grid.frequencies[0] / 1e9:.4g}"
+        raise ParameterError.of("sdimage", path, f"{problem}. Scale it to that frequency, and say so in its header")
+
+
+def with_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid, folder: Path) -> Parameters:
+    """With the pattern that replaces CASA's, if there is one. A mosaic gets it as a `vptable` in `folder`."""
+    gridding, telescope = parameters.gridding, grid.record["telescope"]
+    if not gridding.pbimage and not gridding.vptable and datasets.has_katbeam(profile, grid):
+        log.info("Taking MeerKAT's primary beam from katbeam")
+        parameters = parameters.replace(pbimage=dishes.KATBEAM)
+    with datasets.beam_pattern(parameters, profile, grid) as pattern:
+        if pattern and gridding.has_beams:
+            reach = 3 * (profile.primary_beam or max(grid.shape) * max(grid.cell))
+            dishes.write_voltage_table(folder / "beam.vp", telescope, pattern, float(grid.frequencies.mean()), reach)
+            return parameters.replace(vptable=str(folder / "beam.vp"), pbimage="")
+    return parameters
+
+
 def with_inputs_checked(parameters: Parameters, grid: Grid, folder: Path) -> Parameters:
     """Regions in `mask`, and a Difmap `startmodel`, come back as images in `folder`."""
     parameters = parameters.replace(mask=as_images(parameters.masking.mask, grid, folder))
@@ -209,4 +240,6 @@ def with_inputs_checked(parameters: Parameters, grid: Grid, folder: Path) -> Par
     parameters = parameters.replace(startmodel=models)
     for path in filter(None, models):
         StartModel(path, grid).close()
+    if parameters.solver.sdimage:
+        _check_dish(parameters, grid)
     return parameters

@@ -157,9 +157,15 @@ class PowerLawSky:
             self.shapes[term] = shape
         self._rest = model - self.shapes * self.flux
 
-    def _further(self, flux: Array) -> Array:
+    def series(self, count: int) -> Array:
+        """[term, x, y] Jy/pixel: the first `count` terms of the power laws themselves."""
+        series = np.float32(self.bend) * self._further(self.flux, max(count, self.terms))
+        series[: self.terms] = self.coefficients
+        return np.asarray(series[:count])
+
+    def _further(self, flux: Array, count: int = 0) -> Array:
         """[term, x, y] with the imaged terms empty."""
-        orders = np.arange(self.terms + 2)
+        orders = np.arange(count or self.terms + 2)
         index, factors = self.shapes[1].clip(-STEEPEST, STEEPEST), [flux]
         for order in orders[1:]:
             factors.append(factors[-1] * (index - np.float32(order - 1)))

@@ -47,6 +47,7 @@ def is_divisible(job: Job) -> bool:
     needs_all = (
         job.outliers
         or p.solver.interactive
+        or p.solver.sdimage  # whose flux scale is that of all the channels
         or p.weights.weighting == "briggsbwtaper"
         or p.gridding.psfphasecenter != ""
         or p.gridding.gridder == "awproject"  # whose cache is of all the spectral windows

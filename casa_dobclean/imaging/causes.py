@@ -15,6 +15,7 @@ from casa_dobclean.casa.log import Finding
 from casa_dobclean.casa.visibilities import channel_text
 from casa_dobclean.core import units
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index, numbered
+from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.problem import Ending
 from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.imaging import outliers
@@ -97,6 +98,8 @@ def spectral_cause(evidence: Diagnostics) -> Finding | None:
     terms, misfit = p.gridding.nterms, _misfit(samples)
     if offset.std() < WIDE_BAND or len(np.unique(offset)) <= terms:
         return None
+    if p.geometry.specmode == "mvc" and (finding := _coarse_channels(samples, p)):
+        return finding
     missing = offset**terms - np.polyval(np.polyfit(offset, offset**terms, terms - 1), offset)
     shape, power = missing * samples.model * np.sqrt(samples.weight), abs(misfit) ** 2
     # One index for the whole sky shows in the misfit itself; indices of either sign show only in its power.
@@ -109,6 +112,17 @@ def spectral_cause(evidence: Diagnostics) -> Finding | None:
     return Finding("too-few-terms", f"{problem}: use deconvolver='mtmfs', nterms={terms + 1}")
 
 
+def _coarse_channels(samples: Visibilities, p: Parameters) -> Finding | None:
+    """If the misfit has a slope within each channel of the cube, across which the model is flat."""
+    start, width = (float(str(edge).removesuffix("Hz")) for edge in (p.geometry.start, p.geometry.width))
+    channel, misfit = np.floor((samples.frequency - start) / width), _misfit(samples)
+    shape = (samples.frequency - start - (channel + 0.5) * width) / width * samples.model * np.sqrt(samples.weight)
+    if abs(np.vdot(shape, misfit).real) <= CLEAR * np.sqrt(np.sum(abs(shape * misfit) ** 2) / 2):
+        return None
+    cure = f"set nchan={4 * len(np.unique(channel))}"
+    return Finding("too-few-channels", f"The sky and the beam change within a channel of specmode='mvc': {cure}")
+
+
 def _is_one_line(samples: Visibilities) -> bool:
     """Whether the misfit is all in a few channels, though there are many."""
     part = _worst_stretch(samples.frequency, abs(_misfit(samples)) ** 2)
@@ -118,7 +132,8 @@ def _is_one_line(samples: Visibilities) -> bool:
 def gridding_cause(evidence: Diagnostics) -> Finding | None:
     """If the w term, or the rounding of baselines in CASA's w-projection, accounts for the misfit."""
     job, samples = evidence.job, evidence.samples
-    if job.parameters.applies_beam or samples is None:
+    gridding = job.parameters.gridding
+    if samples is None or (gridding.has_beams and (gridding.gridder == "mosaic" or gridding.wprojplanes != 1)):
         return None
     grid, facets, misfit, (u, v, w) = job.grid, job.parameters.gridding.facets, _misfit(samples), samples.uvw
     with job.images() as images:
@@ -132,9 +147,10 @@ def gridding_cause(evidence: Diagnostics) -> Finding | None:
         )
 
     cure = "set gridder='widefield' and facets=4, with an imsize that 4 divides"
-    if job.parameters.geometry.is_cube:
+    if job.parameters.geometry.specmode != "mfs":
         cure = "set gridder='wproject' and wprojplanes=-1, and double imsize"
-    if job.parameters.gridding.gridder == "standard":
+    if gridding.gridder != "wproject":
+        cure = "set wprojplanes=16 or more" if gridding.has_beams else cure
         # The fit leaves the part of the term that no sky or gain imitates, so the misfit is its own overlap with it.
         term = -1j * np.pi * w * seen(model * squares)
         overlap = np.vdot(term, misfit).real
@@ -143,7 +159,7 @@ def gridding_cause(evidence: Diagnostics) -> Finding | None:
     elif facets == 1 and job.parameters.gridding.wprojplanes != 1:
         step = ROUNDING / min(np.multiply(grid.shape, grid.cell))
         if np.sum(abs(2 * np.pi * step * seen(model * np.sqrt(squares))) ** 2) / 12 > MUCH * excess > 0:
-            cure = "double imsize" if job.parameters.geometry.is_cube else f"{cure}, and wprojplanes=1"
+            cure = "double imsize" if job.parameters.geometry.specmode != "mfs" else f"{cure}, and wprojplanes=1"
             return Finding("w-projection", f"CASA's w-projection is too coarse for emission so far out: {cure}")
     return None
 

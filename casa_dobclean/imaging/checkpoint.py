@@ -17,7 +17,7 @@ import numpy as np
 from casa_dobclean.casa import log
 from casa_dobclean.casa.masks import StartModel
 from casa_dobclean.core.arrays import Array, Index
-from casa_dobclean.core.problem import Cycle, Ending, State
+from casa_dobclean.core.problem import Cycle, DishFigures, Ending, State
 from casa_dobclean.core.records import read_record
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.job import Job
@@ -32,6 +32,7 @@ class Progress:
     retries: int = 0  # after a rise in the misfit
     stop: Ending | None = None
     history: tuple[Cycle, ...] = ()
+    dish: DishFigures | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What a later run needs in order to go on."""

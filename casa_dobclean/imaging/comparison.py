@@ -24,7 +24,7 @@ from casa_dobclean.casa.subsets import RowSubset, on_subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.casa.wideband import CubeImager
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
-from casa_dobclean.core.names import CUBE, with_terms
+from casa_dobclean.core.names import CUBE, SAVED_LAW, SAVED_TERMS, with_terms
 from casa_dobclean.core.parameters import Parameters, Setup
 from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import transform, uv_coverage
@@ -41,6 +41,9 @@ STELLAR_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
 
 def save_model(job: Job, data: Parameters) -> None:
     """Store the visibilities of the job's model in the MeasurementSets that `data` names, as its `savemodel` says."""
+    if data.outputs.savepowerlaws:
+        job = dataclasses.replace(_with_power_laws(job), outliers=tuple(map(_with_power_laws, job.outliers)))
+        data = data.replace(nterms=SAVED_TERMS)
     predict(job, data, data.outputs.savemodel)
     for dataset, vis in enumerate(data.selection.vis):
         if data.outputs.savemodel == "virtual":
@@ -53,6 +56,18 @@ def save_model(job: Job, data: Parameters) -> None:
             predict(job, on_subsets(data, [copy]), "modelcolumn")
             saved_model.take_model(copy.path, vis, rows)
             shutil.rmtree(copy.path)
+
+
+def _with_power_laws(field: Job) -> Job:
+    """The same field, with as many Taylor terms as its power laws take."""
+    images, longer = Images(field.prefix), Images(field.prefix + SAVED_LAW)
+    for name in with_terms(NEEDED, SAVED_TERMS):
+        source = name if images.exists(name) else name.rpartition(".")[0] + ".tt0"
+        if images.exists(source) and not longer.exists(name):
+            shutil.copytree(images.path(source), longer.path(name))
+    for name in filter(images.exists, (CUBE + name for name in NEEDED)):
+        longer.copy_from(images, name)
+    return dataclasses.replace(field, prefix=longer.prefix, parameters=field.parameters.replace(nterms=SAVED_TERMS))
 
 
 def predict(job: Job, data: Setup, savemodel: str) -> None:

@@ -9,16 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from casa_dobclean.casa import psf
+from casa_dobclean.casa import dishes, psf
 from casa_dobclean.casa.batches import open_imager
+from casa_dobclean.casa.coordinates import in_frame
 from casa_dobclean.casa.imager import Imager, OtherField
 from casa_dobclean.casa.images import Images
+from casa_dobclean.casa.motion import is_moving
 from casa_dobclean.casa.visibilities import read_chunks
 from casa_dobclean.casa.wideband import CubeImager
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.names import with_terms
 from casa_dobclean.core.visibilities import Visibilities
-from casa_dobclean.data import resources, transform, uv_coverage
+from casa_dobclean.data import datasets, resources, transform, uv_coverage
 from casa_dobclean.data.summary import total_intensity
 from casa_dobclean.imaging import beams, restoring
 from casa_dobclean.imaging.comparison import is_one_transform
@@ -65,6 +67,8 @@ class Gridder:
                 _inherit(field, field.inheritance.images & {".psf", ".sumwt", ".weight", ".pb"})
         if p.continuing.calcpsf or not main.exists(".pb"):
             self._imager.make_pb()
+            for field in job.fields if not p.applies_beam else ():
+                _write_given_beam(job, self.images(field))
         if p.continuing.calcpsf and p.gridding.psfphasecenter != "" and p.gridding.gridder == "mosaic":
             psf.move_mosaic_psf(p, main)
         if p.geometry.specmode == "mvc" and isinstance(self._imager, CubeImager):
@@ -118,6 +122,8 @@ class Gridder:
         job = self._job
         others = [OtherField(field.parameters, field.prefix, field.grid) for field in job.outliers]
         imager = open_imager(job.parameters, job.prefix, job.grid, job.gridder_input, job.is_block, others)
+        if isinstance(imager, CubeImager):
+            imager.mend_beam = functools.partial(_write_given_beam, job)
         return self._tools.enter_context(contextlib.closing(imager))
 
     def close_images(self) -> None:
@@ -208,6 +214,18 @@ def may_stand_in(job: Job) -> bool:
 def needs_no_casa(job: Job) -> bool:
     """Whether the transform can stand in throughout, since CASA will make the products of its model later."""
     return bool(job.like) and may_stand_in(job)
+
+
+def _write_given_beam(job: Job, images: Images) -> None:
+    """That of `pbimage`, about the pointing that is nearest to the main image's centre."""
+    centre = job.grid.centre
+    with datasets.beam_pattern(job.parameters, job.profile, job.grid) as pattern:
+        if pattern:
+            pointings = (in_frame(each, centre.frame) for each in job.profile.directions.values())
+            pointing = max(pointings, key=lambda each: float(each.axes()[2] @ centre.axes()[2]))
+            pointing = centre if is_moving(job.parameters) else pointing
+            dishes.write_primary_beam(images, images.grid(".pb"), pattern, pointing, job.parameters.gridding.pblimit)
+            images.close()
 
 
 def _inherit(job: Job, suffixes: Iterable[str]) -> None:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from casa_dobclean.casa import log
-from casa_dobclean.core.names import POWER_LAW
+from casa_dobclean.core.names import POWER_LAW, SAVED_LAW, SAVED_TERMS
 from casa_dobclean.core.problem import Ending, State, Step
 from casa_dobclean.deconvolve.joint.sharing import FEWEST_CHANNELS, fit_together
 from casa_dobclean.deconvolve.spectra import Brightness, PowerLawSky
@@ -22,6 +22,7 @@ from casa_dobclean.imaging.trial import Trial
 OVERLAP = 3  # channels that a run sees on each side of its own: over two widths of the narrowest shared line
 RUN_LENGTHS = (32, 16, 8)
 USUAL_PIXELS, MOST_PIXELS = 2**23, 2**26  # in a run. Each takes 50 to 150 bytes.
+DISH_TURNS = 3
 SETTLED = 6  # times the noise: a residual below this is as good as converged
 
 
@@ -139,6 +140,8 @@ def postprocess(loop: Loop) -> None:
     if any(single_dish.dish_map(first) is not None for first, *_ in loop.scenes):
         loop.alter(single_dish.add_missing_flux)
         loop.deconvolve()
+    if loop.job.parameters.solver.sdimage and loop.job.parameters.solver.niter:
+        _fit_dish(loop)
     if wanted.modelclip or wanted.modelblur:
         if any(first.progress.stop in (Ending.NITER, Ending.NMAJOR) for first, *_ in loop.scenes):
             text = "niter or nmajor is used up, so the model stays as modelclip and modelblur leave it"
@@ -151,6 +154,16 @@ def postprocess(loop: Loop) -> None:
         for scenes in loop.groups:
             _hogbom(loop.new_trial(), scenes, wanted.hogbomniter)
         loop.judge_trials()
+
+
+def _fit_dish(loop: Loop) -> None:
+    """The widest scales and the rest take turns, until the rest has nothing to add."""
+    for turn in range(DISH_TURNS):
+        loop.alter(single_dish.DishFit([scene for scene in loop.scenes if scene[0].layer.job is loop.job]))
+        done = [first.progress.iterations for first, *_ in loop.scenes]
+        loop.deconvolve()
+        if turn and done == [first.progress.iterations for first, *_ in loop.scenes]:
+            return
 
 
 def _clip_and_blur(scene: Scene, fraction: float, beams: float) -> None:
@@ -189,14 +202,16 @@ def _write_power_laws(layers: list[Layer]) -> None:
 
     They keep the sidelobes of what the imaged terms cannot hold out of the restored images.
     """
-    if len(layers) == 1 or not any(View(layers[0], index).model().any() for index in layers[0].live):
+    count = SAVED_TERMS if layers[0].job.parameters.outputs.savepowerlaws else 0
+    if len(layers) == 1 or not (count or any(View(layers[0], index).model().any() for index in layers[0].live)):
         return
     images = layers[0].images
     names = [[f"{POWER_LAW}{suffix}.tt{term}" for term in range(len(layers))] for suffix in (".model", ".residual")]
-    for name in names[0] + names[1]:
+    names.append([f"{SAVED_LAW}.model.tt{term}" for term in range(count)])
+    for name in names[0] + names[1] + names[2]:
         images.create(name, like=".psf")
     for index in layers[0].live:
         sky = PowerLawSky(pose(tuple(View(layer, index) for layer in layers)).planes)
-        for own, stack in zip(names, (sky.coefficients, sky.residual), strict=True):
+        for own, stack in zip(names, (sky.coefficients, sky.residual, sky.series(count)), strict=True):
             for name, plane in zip(own, stack, strict=True):
                 images.write(name, index, plane)

@@ -14,7 +14,7 @@ from casa_dobclean.casa.log import Finding
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
 from casa_dobclean.core.difmap import ModelComponent
-from casa_dobclean.core.problem import Cycle, Ending, State, image_noise, merged_history
+from casa_dobclean.core.problem import Cycle, DishFigures, Ending, State, image_noise, merged_history
 from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
 from casa_dobclean.imaging.job import Job
 
@@ -59,7 +59,8 @@ class PlaneResult:
     stored: Mapping[str, Any]  # what a later run needs in order to go on, under the key of the model's pixels
     sketched: int = 0  # how many of the last components a smooth field has replaced, and so only sketch the model
     sources: tuple[MeasuredSource, ...] = ()  # with `uncertainty`
-    measured_flux: float = 0.0  # Jy: the part of `flux` that the baselines see
+    measured_flux: float = 0.0  # Jy: the part of `flux` that the baselines, or the single dish, see
+    dish: DishFigures | None = None
 
     @property
     def state(self) -> State:

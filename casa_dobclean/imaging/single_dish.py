@@ -1,7 +1,7 @@
-"""A start model that the array hardly sees, such as a single dish's map.
+"""A single dish's map: as data, in `sdimage`, or as a start model that the array hardly sees.
 
-It is the sky under a wide beam, so it already holds the flux of all that the array finds. The sky is therefore fitted
-without it, and it then supplies only what that fit lacks.
+Such a start model is the sky under a wide beam, so it already holds the flux of all that the array finds. The sky is
+therefore fitted without it, and it then supplies only what that fit lacks.
 """
 
 from __future__ import annotations
@@ -13,15 +13,59 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage, optimize
 
+from casa_dobclean.casa.dishes import DishImage
 from casa_dobclean.casa.masks import StartModel
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.core.problem import State
+from casa_dobclean.core.problem import DishFigures, State
 from casa_dobclean.deconvolve.flux import measured_flux, total_flux
+from casa_dobclean.deconvolve.short_spacings import DishTerm, flux_scale
+from casa_dobclean.deconvolve.spectra import Brightness
 from casa_dobclean.imaging import restoring
-from casa_dobclean.imaging.layer import Scene, View, settings_of
+from casa_dobclean.imaging.layer import Scene, View, pose, settings_of
 
 MOST_MEASURED = 0.25  # of its flux; a start model of which the baselines see more is a model of their sky
 FAINTEST_BEAM = 0.1  # of the primary beam: the sky is not known where that is lower
+SCALE_PLANES = 6  # the brightest, which set the flux scale
+
+
+class DishFit:
+    """Fits the widest scales of the main field's planes to `sdimage` and the visibilities together."""
+
+    def __init__(self, scenes: list[Scene]) -> None:
+        brightest = sorted(scenes, key=lambda scene: -total_flux(scene[0].model()))[:SCALE_PLANES]
+        sums = [posed[1].scale_sums() for posed in map(_posed, brightest) if posed]
+        self._scale, self._error = flux_scale(np.sum([np.zeros(2), *sums], axis=0))
+
+    def __call__(self, scene: Scene) -> None:
+        if not (posed := _posed(scene)):
+            return
+        (sky, term), first = posed, scene[0]
+        change, chi2 = term.change(self._scale)
+        if sky.problem.settings.positive:
+            change = np.maximum(change, -sky.plane.model.clip(0))
+        models = sky.terms(sky.plane.model + change)
+        flux = total_flux(models[0])
+        state = replace(first.progress.state, has_pixels=True, model_flux=flux, start_flux=flux)
+        for view, model in zip(scene, models, strict=True):
+            view.store(model, state if view is first else State())
+        first.progress.dish = DishFigures(self._scale, self._error, term.noise * term.beam_area, chi2)
+
+
+def _posed(scene: Scene) -> tuple[Brightness, DishTerm] | None:
+    (layer, index), p = scene[0], scene[0].layer.job.parameters
+    if not p.solver.sdimage:
+        return None
+    with contextlib.closing(DishImage(p.solver.sdimage, layer.job.grid)) as image:
+        samples = image.samples(index, p.geometry.is_cube)
+    if samples is None or not (problem := pose(scene)).planes[0].uv.size:
+        return None
+    sky, beam = Brightness(problem), layer.images.read(".pb", index)
+    plane, offset = sky.plane, samples.frequency / layer.job.grid.frequencies[index[1]] - 1
+    slope = np.subtract(sky.terms(plane.model + 1), sky.terms(plane.model))
+    spectrum = np.polynomial.polynomial.polyval(offset, slope).clip(0.3)
+    gain = beam / spectrum * (plane.mask & ~layer.mask.covered & (beam > min(FAINTEST_BEAM, abs(p.gridding.pblimit))))
+    noise = max(scene[0].progress.noise, plane.thermal_noise)
+    return sky, DishTerm(plane, noise, gain, samples.values, samples.places, samples.beam)
 
 
 def dish_map(view: View) -> Array | None:

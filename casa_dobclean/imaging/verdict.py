@@ -31,6 +31,7 @@ from casa_dobclean.imaging.outliers import GRIDDING_ERROR
 from casa_dobclean.imaging.result import Result
 from casa_dobclean.imaging.rounds import Rounds
 
+DISH_CHI2, DISH_SCALE = 9.0, 0.25  # beyond which neither a roughly known noise nor calibration is the cause
 MOSTLY_MEASURED = 2 / 3  # of the flux
 BELOW_NOISE = 0.5  # a right model on few uv cells leaves this much of the thermal noise
 FEWEST_CELLS_PER_BEAM = 1.5  # at half maximum; a narrower Gaussian's sum over the pixels depends on where it lies
@@ -68,6 +69,7 @@ def judge(evidence: Diagnostics) -> Result:
         _check_rim(result)
         _check_flux(evidence)
     _check_field_size(result)
+    _check_dish(result)
     if result.ending is Ending.DYNAMIC_RANGE:
         log.info(f"The image reached a dynamic range of {result.dynamic_range:.0f}, above its thermal noise")
     return result
@@ -229,6 +231,16 @@ def _check_flux(evidence: Diagnostics) -> None:
         log.warn("residual-below-noise", f"{problem} on a pedestal. {figures}. {cure}")
     elif measured < flux / 2:
         log.warn("flux-extrapolated", f"{figures}; the rest is extrapolated. {cure}")
+
+
+def _check_dish(result: Result) -> None:
+    if not (figures := [plane.dish for plane in result.planes.values() if plane.dish]):
+        return
+    scale, chi2 = figures[0].scale, max(each.chi2 for each in figures)
+    log.info(f"sdimage is {scale:.3f} ± {figures[0].scale_error:.3f} times as bright as the array sees the sky")
+    if chi2 > DISH_CHI2 or abs(math.log(scale)) > DISH_SCALE:
+        problem = f"sdimage disagrees with the visibilities: its flux scale is {scale:.2f} times theirs, and its"
+        log.warn("dish-disagrees", f"{problem} chi-squared is {chi2:.3g}. Check its unit, beam and position")
 
 
 def _check_field_size(result: Result) -> None:

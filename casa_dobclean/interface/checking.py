@@ -203,6 +203,11 @@ def _refuse_unsupported(values: dict[str, Any], given: dict[str, Any]) -> None:
         raise refuse("aterm", "without it or psterm there is no kernel to grid with. Set psterm=True")
     if values["outlierfile"] and (is_via_cube or values["gridder"] in A_PROJECTIONS):
         raise refuse("outlierfile", "A-projection and specmode='mvc' image one field. Enlarge imsize instead")
+    if values["pbimage"] and (values["vptable"] or values["gridder"] in A_PROJECTIONS):
+        raise refuse("pbimage", "vptable and A-projection bring a beam of their own. Leave one out")
+    has_terms = values["deconvolver"].lower() == "mtmfs" and values["nterms"] > 1
+    if values["savepowerlaws"] and not (has_terms and values["savemodel"] == "modelcolumn"):
+        raise refuse("savepowerlaws", "this needs savemodel='modelcolumn', deconvolver='mtmfs' and nterms=2 or more")
     applies_beam = is_via_cube or values["gridder"] in BEAM_GRIDDERS
     if values["facets"] > 1:
         if values["specmode"].startswith("cube") or applies_beam:

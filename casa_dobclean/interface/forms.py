@@ -256,6 +256,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "nchan": lambda value: value or -1,
     "wprojplanes": lambda value: value or -1,
     "vptable": _vptable,
+    **dict.fromkeys(("sdimage", "pbimage"), lambda value: value and _existing(value)),
     "cfcache": lambda value: value and _path(value),
     "pointingoffsetsigdev": _pointing_offsets,
     "restoringbeam": _restoringbeam,

@@ -57,6 +57,9 @@ def as_dictionary(result: Result) -> dict[str, Any]:
             "names": [each.name for each in result.modelfit.components],
             "chi2": result.modelfit.chi2,
         }
+    if dish := [plane.dish for plane in result.planes.values() if plane.dish]:
+        keys = ("scale", "scaleerror", "noise", "chi2")
+        returned["sdimage"] = dict(zip(keys, np.median(dish, axis=0).tolist(), strict=True))
     if result.scales:
         returned["scales"] = list(result.scales)
     return returned

@@ -22,7 +22,12 @@ from casa_dobclean.imaging.job import Inheritance
 from casa_dobclean.products.workspace import STATES, Workspace
 
 GONE_ON_FROM = {".model", ".psf", ".residual"}
-UNSTATED = {"nterms": 1, "facets": 1, "normtype": "flatnoise"}  # what a record means by leaving an entry out
+UNSTATED = {
+    "nterms": 1,
+    "facets": 1,
+    "normtype": "flatnoise",
+    "pbimage": "",
+}  # what a record means by leaving an entry out
 AFRESH = "Set overwrite=True to start afresh and replace them, or choose another imagename"
 
 
@@ -49,6 +54,7 @@ def describe(parameters: Parameters, profile: DataSummary, grid: Grid, earlier: 
         parameters.gridding.gridder in A_PROJECTIONS
     )
     gridding += ["nchan", "vptable"] * (parameters.geometry.specmode == "mvc")
+    gridding += ["pbimage"] * parameters.applies_beam
     record = {
         "data": {"visibilities": profile.fingerprint, "selfcal": parameters.solver.selfcal or ""},
         "geometry": parameters.named(*gridding)
@@ -142,7 +148,7 @@ def inherit(parameters: Parameters, workspace: Workspace, record: dict[str, Any]
         raise DobcleanError(
             f"startmodel is given, but {parameters.outputs.imagename}.model and its kin exist. {AFRESH}"
         )
-    if parameters.gridding.vptable and not parameters.applies_beam:
+    if (parameters.gridding.vptable or parameters.gridding.pbimage) and not parameters.applies_beam:
         present -= {".pb"}  # tclean's way to correct an image for another beam
     _check_grids(parameters, present, grid)
     _require(parameters, present)
