@@ -170,20 +170,33 @@ def write_primary_beam(images: Images, grid: Grid, pattern: Pattern, pointing: D
             images.write_mask(".pb", index, gain > limit)
 
 
-VOLTAGE_SAMPLES = 200
+VOLTAGE_SIDE = 256  # pixels
 
 
-def write_voltage_table(path: Path, telescope: str, pattern: Pattern, frequency: float, reach: float) -> None:
-    """The pattern's mean round its axis, for CASA's mosaic gridder, out to its first null or to `reach` radians."""
-    radii = np.linspace(0, reach, 5 * VOLTAGE_SAMPLES)
+def write_voltage_table(path: Path, grid: Grid, pattern: Pattern, frequency: float, reach: float) -> None:
+    """The pattern's mean round its axis, for CASA's mosaic gridder, out to its first null or to `reach` radians.
+
+    It is an image of the Jones matrix, since that gridder ignores any other kind for most telescopes.
+    """
+    radii = np.linspace(0, reach, 4 * VOLTAGE_SIDE)
     gains = _round(pattern)(radii, 0 * radii, frequency)
     nulls = np.flatnonzero((np.diff(gains) >= 0) & (gains[:-1] < 0.1 * gains[0]))
     edge = radii[nulls[0]] if nulls.size else reach
-    voltages = np.sqrt(np.interp(np.linspace(0, edge, VOLTAGE_SAMPLES), radii, gains / gains[0]))
+    step, middle = 2.2 * edge / VOLTAGE_SIDE, VOLTAGE_SIDE // 2
+    distance = step * np.hypot(*(np.indices((VOLTAGE_SIDE, VOLTAGE_SIDE)) - middle))
+    voltage = np.sqrt(np.interp(distance, radii, gains / gains[0])) * (distance < edge)
+    jones, hands = voltage[:, :, None, None] * np.array([[1], [0], [0], [1 + 0j]]), ["XX", "XY", "YX", "YY"]
+    with closing(casatools.coordsys().newcoordsys(direction=True, spectral=True, stokes=hands)) as system:
+        system.setunits(["rad", "rad", "", "Hz"])
+        system.setreferencepixel([middle, middle, 0, 0])
+        system.setincrement([-step, step], "direction")
+        system.setreferencevalue(frequency, "spectral")
+        with closing(casatools.image()) as image:
+            image.fromarray(f"{path}.jones", jones, system.torecord(), overwrite=True, log=False)
     manager = casatools.vpmanager()
     try:
         manager.reset()
-        manager.setpbnumeric(telescope=telescope, vect=voltages.tolist(), maxrad=f"{edge}rad", reffreq=f"{frequency}Hz")
+        manager.setpbimage(telescope=grid.record["telescope"], compleximage=f"{path}.jones", antnames=["*"])
         manager.saveastable(str(path))
     finally:
         manager.reset()

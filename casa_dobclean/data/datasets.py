@@ -29,6 +29,7 @@ HEAVY, FEW = 30, 0.02
 NOTABLE_WEIGHT = 0.2  # of the whole: a 5% error in such samples is then a 1% stripe across the image
 # In widths of the primary beam at a fifth of its peak.
 SAME_POINTING = 1 / 3  # a source at one field's centre has lost half its flux in a field this far away
+ONE_BEAM = 0.03  # of the frequency: over such a band a primary beam changes by ±2% at half power
 UNRELATED = 3  # beyond the edge of a mosaic: a field so far out is no neighbouring pointing
 FLAT_BEAM = 0.05  # from its centre, where any beam has lost under 2%
 UNKNOWN_BEAM = math.radians(1)
@@ -78,12 +79,22 @@ def _is_meerkat(grid: Grid) -> bool:
 
 
 def _katbeam(profile: DataSummary) -> dishes.Pattern | None:
+    return dishes.meerkat_beam(*band_of(profile))
+
+
+def band_of(profile: DataSummary) -> tuple[float, float]:
     frequencies = np.concatenate([window.frequencies for window in profile.weights])
-    return dishes.meerkat_beam(frequencies.min(), frequencies.max())
+    return float(frequencies.min()), float(frequencies.max())
 
 
-def has_katbeam(profile: DataSummary, grid: Grid) -> bool:
-    return _is_meerkat(grid) and _katbeam(profile) is not None
+def can_take_beam(setup: Setup, profile: DataSummary) -> bool:
+    """CASA's mosaic gridder gives every channel the first one's, if it is not a beam of its own."""
+    lowest, highest = band_of(profile)
+    return not setup.gridding.has_beams or highest < (1 + ONE_BEAM) * lowest
+
+
+def takes_katbeam(setup: Setup, profile: DataSummary, grid: Grid) -> bool:
+    return _is_meerkat(grid) and can_take_beam(setup, profile) and _katbeam(profile) is not None
 
 
 @contextlib.contextmanager
@@ -99,17 +110,21 @@ def beam_pattern(setup: Setup, profile: DataSummary, grid: Grid) -> Iterator[dis
 def check_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid) -> None:
     """For a telescope that it does not know, CASA takes the pattern of an evenly lit dish."""
     is_used = parameters.outputs.pbcor or parameters.applies_beam
-    is_given = parameters.gridding.vptable or parameters.gridding.pbimage or has_katbeam(profile, grid)
+    is_given = parameters.gridding.vptable or parameters.gridding.pbimage or takes_katbeam(parameters, profile, grid)
     if not is_used or is_given or tools.knows_primary_beam(grid.record["telescope"]):
         return
     towards = np.array([in_frame(field, grid.centre.frame).axes()[2] for field in profile.directions.values()])
     reach = np.linalg.norm(towards - grid.centre.axes()[2], axis=1).max() + max(grid.shape) * max(grid.cell) / 2
     if reach > FLAT_BEAM * profile.primary_beam:
-        cure = "Install katbeam with this band, or give" if _is_meerkat(grid) else "Give"
+        cure = (
+            "Install katbeam with this band, or give" if _is_meerkat(grid) else "Give"
+        ) + " an image of it as pbimage"
+        if not can_take_beam(parameters, profile):
+            cure = "Over so wide a band its mosaic gridder can take no other: image each field alone"
         log.warn(
             "unknown-primary-beam",
             f"CASA has no primary beam for the telescope {grid.record['telescope']!r} and takes a plain dish's, so "
-            f"fluxes away from a pointing's centre may be wrong. {cure} an image of it as pbimage, or a vptable",
+            f"fluxes away from a pointing's centre may be wrong. {cure}",
         )
 
 

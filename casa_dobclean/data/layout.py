@@ -219,14 +219,23 @@ def _check_dish(parameters: Parameters, grid: Grid) -> None:
 
 def with_primary_beam(parameters: Parameters, profile: DataSummary, grid: Grid, folder: Path) -> Parameters:
     """With the pattern that replaces CASA's, if there is one. A mosaic gets it as a `vptable` in `folder`."""
-    gridding, telescope = parameters.gridding, grid.record["telescope"]
-    if not gridding.pbimage and not gridding.vptable and datasets.has_katbeam(profile, grid):
+    gridding = parameters.gridding
+    if not gridding.pbimage and not gridding.vptable and datasets.takes_katbeam(parameters, profile, grid):
         log.info("Taking MeerKAT's primary beam from katbeam")
         parameters = parameters.replace(pbimage=dishes.KATBEAM)
+    if gridding.pbimage and not datasets.can_take_beam(parameters, profile):
+        problem = (
+            f"CASA's mosaic gridder applies it at one frequency, so the band must be under {datasets.ONE_BEAM:.0%}"
+        )
+        raise ParameterError.of(
+            "pbimage", gridding.pbimage, f"{problem} wide. Select one with spw, or image each field"
+        )
     with datasets.beam_pattern(parameters, profile, grid) as pattern:
         if pattern and gridding.has_beams:
             reach = 3 * (profile.primary_beam or max(grid.shape) * max(grid.cell))
-            dishes.write_voltage_table(folder / "beam.vp", telescope, pattern, float(grid.frequencies.mean()), reach)
+            dishes.write_voltage_table(
+                folder / "beam.vp", grid, pattern, float(np.mean(datasets.band_of(profile))), reach
+            )
             return parameters.replace(vptable=str(folder / "beam.vp"), pbimage="")
     return parameters
 

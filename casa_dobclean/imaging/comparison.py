@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import shutil
 import tempfile
 from collections.abc import Iterable
@@ -42,8 +43,7 @@ STELLAR_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
 def save_model(job: Job, data: Parameters) -> None:
     """Store the visibilities of the job's model in the MeasurementSets that `data` names, as its `savemodel` says."""
     if data.outputs.savepowerlaws:
-        job = dataclasses.replace(_with_power_laws(job), outliers=tuple(map(_with_power_laws, job.outliers)))
-        data = data.replace(nterms=SAVED_TERMS)
+        job, data = _as_power_laws(job), data.replace(nterms=SAVED_TERMS)
     predict(job, data, data.outputs.savemodel)
     for dataset, vis in enumerate(data.selection.vis):
         if data.outputs.savemodel == "virtual":
@@ -58,11 +58,41 @@ def save_model(job: Job, data: Parameters) -> None:
             shutil.rmtree(copy.path)
 
 
+def _as_power_laws(job: Job) -> Job:
+    """With as much of their curvature as the visibilities show. The images know that only from its sidelobes."""
+    laws = dataclasses.replace(_with_power_laws(job), outliers=tuple(map(_with_power_laws, job.outliers)))
+    straight = Sampler(job, quick=True).samples()
+    for field in laws.fields:
+        _keep_the_fit(field, job.terms, straight)
+    curved = Sampler(laws, quick=True).samples()
+    bend, misfit = (np.nan_to_num(each - straight.model) for each in (curved.model, straight.vis))
+    weight = straight.weight / straight.variance
+    factor = (np.vdot(weight * bend, misfit).real + 1) / (np.vdot(weight * bend, bend).real + 1)
+    for field, own in zip(job.fields, laws.fields, strict=True):
+        for term, index in itertools.product(range(SAVED_TERMS), field.grid.indices):
+            with field.images(term) as fitted, own.images(term) as images:
+                plain = fitted.read(".model", index) if term < field.terms else 0
+                images.write(".model", index, plain + factor * (images.read(".model", index) - plain))
+    return laws
+
+
+def _keep_the_fit(field: Job, terms: int, samples: Visibilities) -> None:
+    """The fit knew two further terms, so the imaged ones have taken up what they could of the rest. Give that back."""
+    offsets, root = samples.frequency / field.grid.frequencies[0] - 1, np.sqrt(samples.weight)
+    powers = (offsets[:, None] ** np.arange(SAVED_TERMS)) * root[:, None]
+    mimicry = np.linalg.lstsq(powers[:, :terms], powers[:, terms + 2 :], rcond=None)[0]
+    with Images(field.prefix) as images:
+        for index in field.grid.indices:
+            series = np.array([images.read(name, index) for name in with_terms([".model"], SAVED_TERMS)])
+            for term, taken in enumerate(np.tensordot(mimicry, series[terms + 2 :], 1)):
+                images.write(f".model.tt{term}", index, series[term] - taken)
+
+
 def _with_power_laws(field: Job) -> Job:
     """The same field, with as many Taylor terms as its power laws take."""
     images, longer = Images(field.prefix), Images(field.prefix + SAVED_LAW)
     for name in with_terms(NEEDED, SAVED_TERMS):
-        source = name if images.exists(name) else name.rpartition(".")[0] + ".tt0"
+        source = name if images.exists(name) else name.rpartition(".")[0] + ".tt0"  # CASA only wants them there
         if images.exists(source) and not longer.exists(name):
             shutil.copytree(images.path(source), longer.path(name))
     for name in filter(images.exists, (CUBE + name for name in NEEDED)):
