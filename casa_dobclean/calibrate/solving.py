@@ -25,6 +25,7 @@ FAINTEST = 3.0  # a station's signal-to-noise ratio, below which its solutions f
 SIGNIFICANT = 10.0  # the fall in -2 ln(evidence) that admits a term: odds of 150 to 1
 AT_THE_NOISE = 1.2  # a misfit above this is counted as noise, or the gains would take up what the model lacks
 LADDER = 3.0  # from one interval that is tried to the next
+PAST_THE_BEST = 0.1  # of the best evidence so far: once an interval has lost so much, shorter ones lose more
 OFFSET_TURNS = 4  # enough to line up windows whose offsets are random
 OUTLYING = 0.15  # the share of the gains at each end that has no say in the flux scale: one bad station in seven
 
@@ -220,6 +221,8 @@ class _Solving:
             term = solver(cross, power)
             if term.doubt < (best[0].doubt if best else -SIGNIFICANT):
                 best = term, number, name
+            elif best and term.doubt > (1 - PAST_THE_BEST) * best[0].doubt:
+                break
         if best is None:
             return ""
         term, number, name = best

@@ -20,6 +20,7 @@ from casa_dobclean.core.arrays import Array
 
 RIDGE = 1e-7  # of a station's own weight: no data fix the phase that all stations share
 SETTLED = 1e-4  # radians, or the logarithm of an amplitude
+ROUGHLY = 0.03  # a step of Newton's that is shorter leaves an error of about its square
 MOST_STEPS = 30
 LONGEST_STEP = 0.5  # in the logarithm of an amplitude, over which χ² is still roughly a parabola
 
@@ -98,7 +99,9 @@ def solve_phases(cross: Array) -> Array:
     return gains
 
 
-def solve_amplitudes(cross: Array, power: Array, spread: Array | float, start: Array | None = None) -> Array:
+def solve_amplitudes(
+    cross: Array, power: Array, spread: Array | float, start: Array | None = None, settled: float = SETTLED
+) -> Array:
     """The logarithms a [interval, station] that minimise χ² + Σ (a / spread)², from real matrices."""
     logs = np.zeros(power.shape[:2]) if start is None else start
     for _ in range(MOST_STEPS):
@@ -108,7 +111,7 @@ def solve_amplitudes(cross: Array, power: Array, spread: Array | float, start: A
         step = np.linalg.solve(amplitude_curvature(np.maximum(fitted, seen), spread), slope[..., None])[..., 0]
         longest = abs(step).max(axis=1, keepdims=True)
         logs = logs + step / np.maximum(1, longest / LONGEST_STEP)
-        if longest.max() < SETTLED:
+        if longest.max() < settled:
             break
     return logs
 
@@ -165,7 +168,7 @@ def amplitude_term(cross: Array, power: Array) -> GainTerm:
     """Minimises χ² + Σ (ln|g| / spread)², with a spread for each station."""
     cross, spread, logs = cross.real, np.full(power.shape[1], FIRST_SPREAD), None
     for _ in range(4):
-        logs = solve_amplitudes(cross, power, spread, logs)
+        logs = solve_amplitudes(cross, power, spread, logs, settled=ROUGHLY)
         spread = likely_spread(logs, power * _pairs(np.exp(logs)) ** 2, spread, NARROWEST)
     logs = solve_amplitudes(cross, power, spread, logs)
     factor = _pairs(np.exp(logs))

@@ -77,10 +77,15 @@ class Update:
         return (is_real and (self.saving > WORTHWHILE or self.starts_varying)) or self.weighed > WORTH_WEIGHING
 
 
-def shows_gains(samples: Visibilities, parameters: float) -> bool:
+def shows_gains(samples: Visibilities, parameters: float, accuracy: float) -> bool:
     """Whether an update might be worthwhile, in place of gains that have so many `parameters`."""
-    misfit = max(_chi2(samples) / 2 / len(samples.u), 1)
-    return any(max(pulls) / misfit > 2 * max(count, parameters) + SIGNIFICANT for count, *pulls in _scores(samples))
+    misfit = max(_chi2(samples) / 2 / len(samples), 1)
+    # What gains would save that are half as large as the model's own errors.
+    least = accuracy**2 / 2 * float(samples.weight @ abs(samples.model) ** 2) / samples.variance
+    return any(
+        max(pulls) > max(misfit * (2 * max(count, parameters) + SIGNIFICANT), least)
+        for count, *pulls in _scores(samples)
+    )
 
 
 def pull_on_gains(samples: Visibilities) -> float:

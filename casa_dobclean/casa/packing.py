@@ -14,6 +14,7 @@ import functools
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -139,9 +140,20 @@ def _add_subtables(copy: Any, path: str, vis: str, present: list[str]) -> None:
     with plain_name(visibilities.subtable_path(vis, "FIELD").parent) as source, plain_name(path) as target:
         for name in filter(present.__contains__, SUBTABLES + EMPTY_SUBTABLES):
             with open_table(source / name) as table:
-                is_empty = name in EMPTY_SUBTABLES
-                table.copy(str(target / name), deep=True, valuecopy=True, norows=is_empty, returnobject=True).done()
+                is_emptied = name in EMPTY_SUBTABLES and table.nrows() > 0
+                if is_emptied or table.iswritable() or not (source / name / "table.f0").exists():
+                    options = {"deep": True, "valuecopy": True, "norows": is_emptied, "returnobject": True}
+                    table.copy(str(target / name), **options).done()
+                else:  # a plain table, all of which is on disk: its files are ten times quicker to copy
+                    _copy_files(source / name, target / name)
             copy.putkeyword(name, f"Table: {path}/{name}")
+
+
+def _copy_files(source: Path, target: Path) -> None:
+    """Without their permissions, since the source may be read-only."""
+    target.mkdir()
+    for path in source.iterdir():
+        (_copy_files if path.is_dir() else shutil.copyfile)(path, target / path.name)
 
 
 CROSS_HANDS = ("RL", "LR", "XY", "YX")

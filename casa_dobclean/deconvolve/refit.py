@@ -9,7 +9,7 @@ import numpy as np
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Ending, Plane, Settings, State, Step, image_noise
-from casa_dobclean.deconvolve.diffuse.annealing import DiffuseFit, fit_field
+from casa_dobclean.deconvolve.diffuse.annealing import COOLING, DiffuseFit, fit_field
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Finder
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
@@ -86,7 +86,8 @@ class Alternation:
             saved = fit.saved
             if fit.is_deep_enough(fit.residual) or (field.is_settled and not fit.trusted()):
                 return replace(fit.solution(fit.limit()), freedom=field.freedom)
-            solution = fit.run(finished=False, passes=_PASSES[field.is_settled])
+            is_final = field.is_settled or field.noise < COOLING * fit.least_noise
+            solution = fit.run(finished=False, passes=_PASSES[field.is_settled], is_final=is_final)
             if solution.stop in (Ending.NITER, Ending.THRESHOLD, Ending.NSIGMA):
                 break
             by_gaussians, by_both = (

@@ -187,6 +187,12 @@ class Diagnostics:
             self.roughness(index) > ABOVE_NOISE or self.has_peak(index) for index in self.result.live
         )
 
+    @property
+    def shows_errors(self) -> bool:
+        """Whether the residual is above the noise, and above what the errors of gridding leave."""
+        peaks = ((self.result.planes[index].leftover.peak, self._signals[index[1]]) for index in self.result.live)
+        return self.is_above_noise and any(abs(peak) > GRIDDING_ACCURACY * signal for peak, signal in peaks)
+
     @functools.cached_property
     def sources_beyond(self) -> list[outliers.SourceBeyond]:
         return outliers.sources_beyond(self.job, self.samples) if self.samples else []

@@ -76,7 +76,7 @@ def _next_calibration(rounds: Rounds) -> Update | None:
     has_moved = not math.isclose(fluxes[0], fluxes[-1], rel_tol=SETTLED - 1)
     is_unsettled = last.step != AS_GIVEN and (last.excess > SETTLED or has_moved)
     # The sample has the mean of the hands, and of large data it may miss the wild rows.
-    is_suspect = solver.selfcal or is_unsettled or (last.step == AS_GIVEN and last.diagnostics.is_above_noise)
+    is_suspect = solver.selfcal or is_unsettled or (last.step == AS_GIVEN and last.diagnostics.shows_errors)
     if not is_suspect and not rounds.sample_shows_gains():
         return None
     new = rounds.update((AUTO, AUTO), last.origin)

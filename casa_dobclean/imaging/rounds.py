@@ -120,7 +120,9 @@ class Rounds:
     def sample_shows_gains(self) -> bool:
         """Whether a new calibration would change anything, by a test that costs next to nothing."""
         samples, last = self.last.diagnostics.samples, self.last.update
-        return samples is not None and shows_gains(samples, last.parameters if last else 0)
+        return samples is not None and shows_gains(
+            samples, last.parameters if last else 0, self.last.diagnostics.accuracy
+        )
 
     def update(self, intervals: tuple[str, str], origin: Origin, sky: Array | None = None) -> Update:
         """Against `sky`, or else against the best fit's model, which moves with the gains if it is whole."""

@@ -195,3 +195,9 @@ def test_the_best_pixels_are_those_of_a_plain_non_negative_fit():
     ours = np.linalg.norm(observation.vis - waves[:, chosen] @ fluxes * noise)
     assert fluxes.min() > 0
     assert (ours**2 - least**2) / 0.01**2 == pytest.approx(0, abs=5)  # chi-squared
+
+
+def test_wide_gaussians_meet_a_dirty_image_on_fewer_pixels():
+    image = dirty(np.random.default_rng(0).normal(size=(UV.shape[1], 2)) @ [1, 1j], UV, SHAPE)
+    rows = np.vstack([SEVERAL, row(1, 37.2, 31.4, 6, 4, 0.7), row(1, 35.5, 30.1, 6.5, 6, 0)])
+    assert CANVAS.dots_with_dirty(rows, image) == pytest.approx(CANVAS.dots(rows, image), abs=1e-4 * image.std())

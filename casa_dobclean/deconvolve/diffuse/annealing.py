@@ -191,7 +191,7 @@ class Region:
         self.smoothness.learn(white / self._strength, self._modes)
 
 
-_COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
+COOLING = 2.0  # the noise falls by at most this in a round; faster, and the field rings around its peaks
 _SHARES = (1.0, 0.4, 0.1)  # of a step, tried in turn
 _STEADY = 1.2  # the noise has come down if two rounds' were within this factor of the residual's
 _THERMAL = 3.0  # errors within this factor of the thermal noise breed little false flux, and may be faint emission
@@ -259,7 +259,7 @@ def fit_field(
     sky, noise = sky.copy(), last.noise if last else math.inf
     freedom, is_settled, paid = 0.0, False, 0.0
     for count in range(rounds):
-        noise, earlier = max(wanted, noise / _COOLING) if noise < math.inf else wanted, noise
+        noise, earlier = max(wanted, noise / COOLING) if noise < math.inf else wanted, noise
         floor, price = _FLOOR * noise / instrument.beam_area, price_at(noise, sky)
         for region in regions:
             if is_resumed and not count:

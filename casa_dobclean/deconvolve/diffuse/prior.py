@@ -87,27 +87,40 @@ def smooth_weights(psf: Array, shape: tuple[int, ...], fringe: float) -> Array:
     return np.asarray(fft.rfft2(tapered).real.clip(0), np.float32)
 
 
+def _span(flags: Array) -> slice:
+    return slice(int(flags.argmax()), len(flags) - int(flags[::-1].argmax()))
+
+
 class Levels:
     """M = A Aᵀ with A = Σ_l share_l(x) F⁻¹ (1 / P + e_l² B + extra)^(−1/2) F. `envelope` [x, y] is over the noise."""
 
     def __init__(self, envelope: Array, power: Array, weights: Array, extra: float) -> None:
-        self._shape, self._workers = envelope.shape, fft_workers(envelope.size)
+        self._shape = envelope.shape
         lowest = _FAINT / math.sqrt(float((power * weights).max()))
         highest = max(float(envelope.max()), 2 * lowest)
         steps = math.ceil(math.log(highest / lowest, _RATIO))
         place = np.log(np.maximum(envelope / lowest, 1)) * (steps / math.log(highest / lowest))
         self._shares = [np.maximum(1 - np.abs(place - i), 0) for i in range(steps + 1)]
         seen = [level**2 * weights for level in np.geomspace(lowest, highest, steps + 1).tolist()]
-        self._filters = [1 / np.sqrt(1 / power + each + extra) for each in seen]
+        self._filters = np.array([1 / np.sqrt(1 / power + each + extra) for each in seen], np.float32)
+        self._rows = [_span(share.any(axis=1)) for share in self._shares]
+        self._workers = fft_workers(envelope.size * len(seen))
         self._measured = [each / (1 / power + each) for each in seen]
         self._below = np.minimum(envelope / lowest, 1) ** 2
 
     def __call__(self, slope: Array) -> Array:
-        pairs, workers = list(zip(self._shares, self._filters, strict=True)), self._workers
-        spectrum = sum(passed * fft.rfft2(share * slope, workers=workers) for share, passed in pairs)
-        return np.asarray(
-            sum(share * fft.irfft2(passed * spectrum, self._shape, workers=workers) for share, passed in pairs)
-        )
+        """Rows in which a level has no share are never transformed."""
+        levels, workers = list(zip(self._rows, self._shares, self._filters, strict=True)), self._workers
+        spectra = np.zeros((len(levels), *self._filters[0].shape), np.complex64)
+        for spectrum, (rows, share, _) in zip(spectra, levels, strict=True):
+            spectrum[rows] = fft.rfft(share[rows] * slope[rows], workers=workers)
+        spectra = fft.fft(spectra, axis=1, workers=workers, overwrite_x=True)
+        spectra *= self._filters
+        np.multiply(spectra.sum(axis=0), self._filters, out=spectra)
+        spectra, eased = fft.ifft(spectra, axis=1, workers=workers, overwrite_x=True), np.zeros_like(slope)
+        for spectrum, (rows, share, _) in zip(spectra, levels, strict=True):
+            eased[rows] += share[rows] * fft.irfft(spectrum[rows], self._shape[1], workers=workers)
+        return eased
 
     def measured(self) -> Array:
         """[x, y]: the degrees of freedom in each pixel that the data decide, mean_k e² P B / (1 + e² P B)."""

@@ -46,6 +46,8 @@ class Band:
         """Pixels (n, 2) and heights of the highest local maxima on `mask`, above `floor` and `fraction` of the top."""
         height = sign * self.image if sign else np.abs(self.image)
         top = np.unravel_index(height.argmax(), height.shape)
+        if height[top] <= floor:
+            return np.zeros((0, 2), int), np.zeros(0)
         if mask[_pixels(np.array(top), self.step, mask.shape)]:
             floor = max(floor, fraction * height[top])
         spots = np.array(np.divmod(np.flatnonzero(height > floor), height.shape[1]))

@@ -107,14 +107,18 @@ class Fit:
         self._damping = FIRST_DAMPING
         self._is_misled = False  # by the PSF, in this batch
         self._may_prune, self._doubtful, self._seeks_troughs = True, False, False
+        self._is_final = True
         self._is_bold = False  # whether it takes doubtful errors for emission
         self.is_rich = False  # whether the passes ended because Gaussians had stopped paying
         self._noise: Noise | None = None
         self._drift = PsfError(residual, total_flux(self._model), settings.psf_error, finder.cells)
 
-    def run(self, finished: bool, passes: int = _MOST_PASSES) -> Solution:
-        """A `finished` model has more components than the data need, and keeps them unless there is more to find."""
-        self._may_prune, self.is_rich = not finished, False
+    def run(self, finished: bool, passes: int = _MOST_PASSES, is_final: bool = True) -> Solution:
+        """A `finished` model has more components than the data need, and keeps them unless there is more to find.
+
+        Unless it `is_final`, the diffuse component has more to take, and what is left is not looked at twice.
+        """
+        self._may_prune, self.is_rich, self._is_final = not finished, False, is_final
         return self.solution(self._passes(passes))
 
     def solution(self, stop: Ending | None) -> Solution:
@@ -207,8 +211,9 @@ class Fit:
             if idle >= (2 if self.added > added else 1):
                 if not self.trusted():
                     return None
-                if not (self._may_prune and self._rebuilding_pays(noise)) and not self._troughs_are_left():
-                    if self._is_bold:
+                is_simple = self._may_prune and not len(self.sketch) and not self._is_bold
+                if not (is_simple and self._rebuilding_pays(noise)) and not self._troughs_are_left():
+                    if self._is_bold or not self._is_final:
                         return Ending.CONVERGED
                     self._try_boldly()
                     if self._may_prune:

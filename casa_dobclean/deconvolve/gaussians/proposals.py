@@ -120,8 +120,9 @@ def shortlist(
     Their flux column holds Σ residual × Gaussian.
     """
     signs = np.sign(candidates[:, FLUX]) * positive
-    candidates = candidates.copy()
-    candidates[:, FLUX] = instrument.canvas.dots(candidates, residual)
+    candidates, canvas = candidates.copy(), instrument.canvas
+    dots = canvas.dots_with_dirty if instrument.valid is None else canvas.dots
+    candidates[:, FLUX] = dots(candidates, residual)
     promise = candidates[:, FLUX] / np.sqrt(instrument.visible(candidates[:, MOMENTS]))
     best = np.argsort(-signs * promise if positive else -np.abs(promise), kind="stable")[:most]
     return candidates[best], signs[best]

@@ -14,11 +14,12 @@ import numpy as np
 from scipy.special import erfc
 
 from casa_dobclean.core.arrays import Array
-from casa_dobclean.deconvolve.gaussians.shapes import FLUX
+from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, bounds, principal_axes
 
 REACH = 4.5  # standard deviations drawn
 _HALF_PIXEL_BLUR = 0.16  # pixels² added before sampling on half pixels, and taken out again by the kernel
 _WIDEST_BAND = 0.42  # cycles per pixel; the kernel would grow without bound towards 0.5
+_SPECTRUM = 0.8  # cycles per standard deviation, beyond which a Gaussian's transform is under 4e-6
 _LOWEST_EXPONENT = -40.0  # keeps single precision clear of subnormal numbers, which are slow
 
 Box = tuple[slice, slice]
@@ -31,20 +32,36 @@ class Canvas:
         self.box = box
         self.origin = (box[0].start, box[1].start)
         self.shape = (box[0].stop - box[0].start, box[1].stop - box[1].start)
-        self._band = min(longest, _WIDEST_BAND)
+        self._longest, self._band = longest, min(longest, _WIDEST_BAND)
         self.aliased_below = max(0.7, 9 / (2 * np.pi**2 * (1 - 2 * self._band)))  # pixels²
         self._roll_off = (0.5 - self._band) / 3.5
         self.ringing = math.ceil(3.5 / (2 * np.pi * self._roll_off))  # pixels
         self._kernels: dict[int, Array] = {}
 
     def part(self, box: Box) -> Canvas:
-        part = Canvas(box, self._band)
+        part = Canvas(box, self._longest)
         part._kernels = self._kernels
         return part
 
     def dots(self, rows: Array, image: Array) -> Array:
         """Σ image × Gaussian for each of `rows`, at unit flux."""
         return np.array([Stamp(self, *row[1:]).dot(image) for row in rows.tolist()])
+
+    def dots_with_dirty(self, rows: Array, image: Array) -> Array:
+        """The same for an image that holds only the measured baselines. Wide Gaussians need few of its pixels."""
+        narrowest = np.sqrt(principal_axes(rows[:, MOMENTS])[1])
+        low, high = bounds(rows, REACH)
+        is_within = (low >= self.origin).all(axis=1) & (high < np.add(self.origin, self.shape)).all(axis=1)
+        steps = (is_within / (self._longest + _SPECTRUM / narrowest)).astype(int).clip(1)
+        sums = np.empty(len(rows))
+        for step in np.unique(steps).tolist():
+            coarse, own = np.ascontiguousarray(image[::step, ::step]), rows[steps == step]
+            canvas = self if step == 1 else Canvas((slice(0, coarse.shape[0]), slice(0, coarse.shape[1])), 0)
+            if step > 1:
+                canvas.aliased_below = 0
+                own = np.column_stack([own[:, FLUX], (own[:, CENTRE] - self.origin) / step, own[:, MOMENTS] / step**2])
+            sums[steps == step] = canvas.dots(own, coarse)
+        return sums
 
     def stamps(self, rows: Array) -> list[Stamp]:
         return [Stamp(self, *row[1:]) for row in rows.tolist()]
