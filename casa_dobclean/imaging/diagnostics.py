@@ -93,7 +93,7 @@ ABOVE_NOISE = 1.2  # enough to be worth a search beyond the field
 PEAK_MARGIN = 2.0  # σ above the highest peak that noise is likely to reach in so many pixels
 # A misfit below these shares of the signal is what good calibration leaves: gains that err by 5%, and their artefacts.
 TINY_POWER, TINY_PEAK, TINY_RMS = 0.01, 0.01, 0.002
-DEEPEST = 1e-4  # of the signal: a point that is fainter may be an error of gridding
+DEEPEST = 2e-4  # of the signal: a point that is fainter may be an error of gridding
 GRIDDING_ACCURACY = 5e-4
 INTERPOLATION = 1 / 16  # of a second difference: half the most by which a straight line between two channels errs
 OWN_SIDELOBES = 0.5  # of the residual's power beyond the noise

@@ -9,6 +9,7 @@ from casa_dobclean.core import execution
 from casa_dobclean.core.problem import Ending, merged_history
 from casa_dobclean.imaging import interaction
 from casa_dobclean.imaging.checkpoint import Checkpoint
+from casa_dobclean.imaging.diagnostics import DEEPEST
 from casa_dobclean.imaging.gridder import gridder_for
 from casa_dobclean.imaging.interaction import Answer, Snapshot, redraw_mask, take_snapshot
 from casa_dobclean.imaging.job import Job
@@ -168,6 +169,9 @@ class Loop:
         for first, *_ in self.scenes:
             first.progress.history = first.progress.history[:-1]
             first.record(self._count)
+            # To go on would fit the errors of CASA's gridding, at the cost of the fit to the visibilities.
+            if first.progress.stop and first.peak() < DEEPEST * first.progress.state.dirty_peak:
+                first.claim(first.progress.stop, first.residual())
         return True
 
     def _major_cycle_if_due(self) -> None:
