@@ -22,7 +22,7 @@ from scipy import linalg, sparse
 from casa_dobclean.calibrate.calibration import Variation, knots_of
 from casa_dobclean.calibrate.gains import GainSums, product, summed
 from casa_dobclean.calibrate.intervals import divided, in_even_order, usual_step
-from casa_dobclean.calibrate.patches import SHAPES, Patches
+from casa_dobclean.calibrate.patches import SHAPES, PatchErrors, Patches
 from casa_dobclean.calibrate.solving import AT_THE_NOISE, SIGNIFICANT
 from casa_dobclean.calibrate.stations import SolutionIntervals, with_diagonal
 from casa_dobclean.core.arrays import Array, numbered
@@ -104,24 +104,28 @@ class Posterior:
         return np.asarray(linalg.cholesky_banded(bands.reshape(stations + 1, -1), lower=True, check_finite=False))
 
 
-def sky_change(sums: GainSums, logs: Array, stretch: Array, patches: Patches) -> tuple[Array, dict[int, Variation]]:
-    """What to add to the model of each entry, and by data set the part of that which varies.
+def sky_change(
+    sums: GainSums, logs: Array, stretch: Array, patches: Patches
+) -> tuple[Array, dict[int, Variation], PatchErrors | None]:
+    """What to add to the model of each entry, by data set the part of that which varies, and what stays open.
 
     `logs` are the entries' gains so far, and weights are 1 / variance.
     """
     if not len(patches) or not sums.power.any():
-        return np.zeros(len(sums), complex), {}
+        return np.zeros(len(sums), complex), {}, None
     row = numbered(sums.dataset, sums.time, sums.band, sums.field, sums.first, sums.second)
     calibrated = sums.calibrated(product(logs)).at_own_flux()
     rows = calibrated.merged(row)
     ends = np.array([summed(row, calibrated.power * end) for end in logs]) / rows.power.clip(1e-30)
     interval, chosen = _intervals(rows, stretch[np.unique(row, return_index=True)[1]])
-    amounts, variations = _Step(rows.take(chosen), ends[:, chosen], numbered(interval[chosen]), patches).solved()
+    step = _Step(rows.take(chosen), ends[:, chosen], numbered(interval[chosen]), patches)
+    amounts, variations, curvatures, levels = step.solved()
+    whole = rows.power.sum() / rows.power[chosen].sum()
     parts = (rows.take(slice(start, start + MOST_ROWS)) for start in range(0, len(rows), MOST_ROWS))
     change = np.concatenate([patches.change(_drawn(patches, each), each.u, each.v, amounts) for each in parts])
     for dataset, variation in variations.items():
         change += (rows.dataset == dataset) * variation.at(rows.time) * _drawn(patches.core(), rows)[:, 0]
-    return change[row], variations
+    return change[row], variations, PatchErrors(patches, whole * curvatures[0], whole * curvatures[1], levels)
 
 
 def _drawn(patches: Patches, rows: GainSums) -> Array:
@@ -191,8 +195,11 @@ class _Step:
         parts[0, self._sky + band, np.arange(len(points))] = BAND_FLUX * self._signal
         self._columns = parts.transpose(0, 2, 1)
 
-    def solved(self) -> tuple[Array, dict[int, Variation]]:
-        """The amounts of the patches' derivatives, and the light curves if the evidence calls for them."""
+    def solved(self) -> tuple[Array, dict[int, Variation], tuple[Array, Array], Array]:
+        """The amounts of the patches' derivatives, and the light curves if the evidence calls for them.
+
+        Then the curvatures of `PatchErrors`, and the priors of its levels.
+        """
         count, levels = self._columns[0].shape[1], self._datasets.shape[1] * self._layout.stations
         size = count + 2 * levels
         curvature, slope, couplings = np.zeros((size, size)), np.zeros(size), []
@@ -239,7 +246,9 @@ class _Step:
             misfit = max(chi2 / max(2 * len(self._points) - used, len(self._points) / 2), 1.0)
         (times, owners), flux = self._knots, VARIES * self._peak * amounts[self._light]
         curves = {int(each): Variation(times[owners == each], flux[owners == each]) for each in np.unique(owners)}
-        return amounts[: self._sky], curves if flux.any() else {}
+        kept = np.r_[: self._sky, count:size]
+        curvatures = curvature[: self._sky, : self._sky] / misfit, reduced[np.ix_(kept, kept)]
+        return amounts[: self._sky], curves if flux.any() else {}, curvatures, widths[count:]
 
 
 def _likeliest(curvature: Array, slope: Array, widths: Array, sky: int) -> tuple[Array, float, float]:

@@ -6,11 +6,13 @@ import heapq
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from casa_dobclean.core.arrays import Array
 
 FINEST = 0.15  # σ in fringes of the longest baseline: a narrower patch has no structure to split
 FAINTEST = 1e-5  # of the brightest pixel
+UNBOUND = 30.0  # times a patch's own prior: that on the flux and the place of the whole sky
 SHAPES = 6  # of each patch: its flux, two shifts and three second moments
 
 
@@ -91,7 +93,7 @@ class Patches:
 
     def derivatives(self, visibilities: Array, u: Array, v: Array, parts: Array) -> None:
         """Fill `parts` [real or imaginary, shape × patch, point], for changes as large as each patch itself."""
-        a, b = (axis.T @ np.array([u, v]) for axis in self._axes())
+        a, b = (axis.T @ np.array([u, v]) for axis in self.axes())
         real, imaginary = (np.ascontiguousarray(part.T, float) for part in (visibilities.real, visibilities.imag))
         for number, shape in enumerate((1.0, a, b, a * a / 2, a * b, b * b / 2)):
             own, is_shift = parts[:, number * len(self) : (number + 1) * len(self)], number in (1, 2)
@@ -100,7 +102,7 @@ class Patches:
 
     def change(self, visibilities: Array, u: Array, v: Array, amounts: Array) -> Array:
         """The same as `derivatives` @ amounts."""
-        (ax, ay), (bx, by) = self._axes()
+        (ax, ay), (bx, by) = self.axes()
         flux, a, b, aa, ab, bb = amounts.reshape(SHAPES, -1)
         unit = 1 / self.fringe  # so that single precision holds the products
         terms = [
@@ -112,7 +114,45 @@ class Patches:
         u, v = u / unit, v / unit
         return np.einsum("nk,kn->n", visibilities @ np.array(terms, np.complex64).T, [u**0, u, v, u * u, u * v, v * v])
 
-    def _axes(self) -> Array:
+    def axes(self) -> Array:
         """[axis, east or north, patch]: 2π σ along each principal axis. A point may move as far as the finest patch."""
         variances, directions = np.linalg.eigh(self.covariance + (FINEST * self.fringe) ** 2 * np.eye(2))
         return np.asarray(2 * np.pi * (directions * np.sqrt(variances)[:, None, :]).transpose(2, 1, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class PatchErrors:
+    """What fitting the gains leaves open of the sky: its covariance with them free, less that with them known."""
+
+    patches: Patches
+    known: Array  # half the curvature of χ² in the amounts of `Patches.derivatives`
+    free: Array  # the same with the drifts fitted, and then in the stations' lasting levels as well
+    levels: Array  # their priors' widths
+
+    def draws(self, prior: float, count: int, has_position: bool) -> Array:
+        """D [patch, 6, draw]: changes to flux, and to centre and covariance times flux. D Dᵀ is their covariance.
+
+        Each patch may change by a `prior` share of itself. The flux scale is left out, and so is a shift of the whole
+        sky, unless that `has_position`.
+        """
+        patches, sky = self.patches, len(self.known)
+        axes = patches.axes() / (2 * np.pi)
+        moves = np.zeros((SHAPES, len(patches), 3))
+        moves[0, :, 0] = 1
+        moves[1:3, :, 1:] = (FINEST * patches.fringe * axes / (axes**2).sum(axis=1, keepdims=True)).transpose(0, 2, 1)
+        whole = moves.reshape(sky, 3)
+        precision = np.linalg.inv(prior**2 * (np.eye(sky) + UNBOUND**2 * whole @ whole.T))
+        free = np.linalg.inv(self.free + linalg.block_diag(precision, np.diag(self.levels**-2.0)))[:sky, :sky]
+        weights, left_out = np.tile(patches.flux, SHAPES)[:, None], whole[:, :1] if has_position else whole
+        relative = np.eye(sky) - left_out @ np.linalg.pinv(weights * left_out) * weights.T
+        values, vectors = linalg.eigh(relative @ (free - np.linalg.inv(self.known + precision)) @ relative.T)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (sky, count)) / np.sqrt(count)
+        flux, a, b, aa, ab, bb = (vectors * np.sqrt(values.clip(0)) @ signs).reshape(SHAPES, len(patches), count)
+        (ax, ay), (bx, by) = axes[..., None]
+        changes = [
+            flux, a * ax + b * bx, a * ay + b * by,
+            -(aa * ax**2 + 2 * ab * ax * bx + bb * bx**2),
+            -(aa * ax * ay + ab * (ax * by + ay * bx) + bb * bx * by),
+            -(aa * ay**2 + 2 * ab * ay * by + bb * by**2),
+        ]  # fmt: skip
+        return np.asarray(np.stack(changes, axis=1) * patches.flux[:, None, None])

@@ -13,7 +13,7 @@ from casa_dobclean.calibrate.calibration import Calibration, Variation, weights_
 from casa_dobclean.calibrate.gains import GainSums, StationGains, logs_at_both_ends, product, summed
 from casa_dobclean.calibrate.intervals import divided
 from casa_dobclean.calibrate.joint_step import sky_change
-from casa_dobclean.calibrate.patches import Patches
+from casa_dobclean.calibrate.patches import PatchErrors, Patches
 from casa_dobclean.calibrate.schedule import AUTO
 from casa_dobclean.calibrate.solving import SIGNIFICANT, GainSolution, solve_gains, timing
 from casa_dobclean.calibrate.tracks import site_limit
@@ -60,6 +60,7 @@ class Update:
     peeled: dict[int, list[Calibration]] = field(default_factory=dict)  # by outlier field: gains of its own
     kept_weight: float = 1.0  # the mean factor for the weights
     stations: float = 0.0  # that observe together, on average
+    sky_errors: PatchErrors | None = None  # if the sky moved with the gains
 
     @property
     def are_useless(self) -> bool:
@@ -167,13 +168,14 @@ def update(
         starts_varying=bool(solver.variations) and not any(len(each.variation.times) for each in last),
         kept_weight=float(factors.mean()),
         stations=solver.stations,
+        sky_errors=solver.sky_errors,
     )
 
 
 def _scale_error(sums: GainSums, logs: Array) -> float:
     station = numbered(np.r_[sums.first, sums.second], np.tile(sums.dataset, 2))
     levels = summed(station, logs.ravel()) / np.bincount(station)
-    return float(2 * levels.std() / math.sqrt(len(levels)))
+    return float(2 * levels.std() / math.sqrt(max(len(levels) - 1, 1)))
 
 
 class _Solver:
@@ -189,6 +191,7 @@ class _Solver:
                 self._on_site * (rules.site_flux - sums.model / sums.weight.clip(1e-30))
             )
         self.variations: dict[int, Variation] = {}
+        self.sky_errors: PatchErrors | None = None
         self.parts = [sums.dataset == dataset for dataset in range(datasets)]
         self._stretch = np.zeros(len(sums), int)
         for here in filter(np.any, self.parts):
@@ -211,7 +214,7 @@ class _Solver:
 
     def move_sky(self, factors: Array, logs: Array, patches: Patches) -> None:
         used = self._sums.weighted(factors * self._is_solved * ~self._on_site)
-        change, self.variations = sky_change(used, logs, self._stretch, patches)
+        change, self.variations, self.sky_errors = sky_change(used, logs, self._stretch, patches)
         self._sums = self._sums.with_more_sky(change * ~self._on_site)
 
     def on_one_scale(self, gains: list[StationGains], factors: Array) -> tuple[list[StationGains], int]:

@@ -100,11 +100,12 @@ def _can_fit_gains(rounds: Rounds) -> bool:
 def _judged(rounds: Rounds) -> Result:
     for finding in rounds.last.findings:
         log.warn(*finding)
-    return _with_gains(verdict.judge(rounds.last.diagnostics), verdict.tell_of_gains(rounds))
+    return _with_gains(verdict.judge(rounds.last.diagnostics), verdict.tell_of_gains(rounds), rounds)
 
 
-def _with_gains(result: Result, gains: dict[str, Any]) -> Result:
-    return replace(result, gains=gains, outliers=tuple(replace(field, gains=gains) for field in result.outliers))
+def _with_gains(result: Result, gains: dict[str, Any], rounds: Rounds) -> Result:
+    outliers = tuple(replace(field, gains=gains) for field in result.outliers)
+    return replace(result, gains=gains, sky_errors=rounds.sky_errors if gains["fitted"] else None, outliers=outliers)
 
 
 def _on_data_as_given(rounds: Rounds, result: Result) -> Result:
@@ -139,7 +140,7 @@ def _self_calibrate(job: Job, make_model: Callable[[Job], Result]) -> Result:
     rounds.shelf.discard()
     result = fit(replace(calibrated, parameters=calibrated.parameters.replace(selfcal=[])), make_model)
     return _with_gains(
-        replace(result, job=replace(result.job, parameters=calibrated.parameters), selfcal=record), gains
+        replace(result, job=replace(result.job, parameters=calibrated.parameters), selfcal=record), gains, rounds
     )
 
 

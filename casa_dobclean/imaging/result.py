@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from casa_dobclean.calibrate.patches import PatchErrors
 from casa_dobclean.casa.log import Finding
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.beam import Beam
@@ -97,6 +98,7 @@ class Result:
     chi2: float | None = None
     selfcal: Mapping[str, Any] = field(default_factory=dict)
     gains: Mapping[str, Any] = field(default_factory=dict)  # what was fitted of the stations' gains
+    sky_errors: PatchErrors | None = None  # what they leave open of the main field's sky
     scales: Sequence[Mapping[str, Any]] = ()  # of .scales, if it was written
     sharp: Sharpness | None = None  # once .sharp is written
     modelfit: FittedComponents | None = None

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from casa_dobclean.calibrate.calibration import Calibration
+from casa_dobclean.calibrate.patches import PatchErrors
 from casa_dobclean.calibrate.schedule import AUTO, baseline_range
 from casa_dobclean.calibrate.update import Rules, Update, pull_on_gains, shows_gains, update
 from casa_dobclean.casa import calibration, log
@@ -90,6 +91,7 @@ class Rounds:
     best: Round | None = None
     asked: tuple[str, ...] = ("", "")  # of a schedule: its intervals so far, for phases and amplitudes
     steps_done: int = 0
+    sky_errors: PatchErrors | None = None  # of the latest update in which the sky moved
 
     def __post_init__(self) -> None:
         self.shelf, self._searches = Shelf(self.job), 0
@@ -137,7 +139,7 @@ class Rounds:
                 variation = gain_sums.placed(self.job, dataset, own.variation, patches.core())
                 new.calibrations[dataset] = replace(own, variation=variation)
         self._solved = question, new
-        self.snr = max(self.snr, new.snr)
+        self.snr, self.sky_errors = max(self.snr, new.snr), new.sky_errors or self.sky_errors
         return new
 
     def peel(self) -> bool:

@@ -25,7 +25,9 @@ def save(rounds: Rounds) -> None:
     last, folder = rounds.last, rounds.job.checkpoint
     if folder is None or last.update is None:
         return
-    figures = {name: value for name, value in vars(last.update).items() if name not in ("calibrations", "peeled")}
+    figures = {
+        name: value for name, value in vars(last.update).items() if name not in ("calibrations", "peeled", "sky_errors")
+    }
     record = {"version": VERSION, "step": last.step, "update": figures, "origin": vars(last.origin)}
     record |= {"history": rounds.history, "asked": rounds.asked, "steps_done": rounds.steps_done}
     arrays: dict[str, Any] = {"record": np.frombuffer(json.dumps(record, default=float).encode(), np.uint8)}

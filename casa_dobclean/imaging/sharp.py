@@ -25,9 +25,8 @@ from casa_dobclean.imaging.result import Result, Sharpness
 from casa_dobclean.imaging.uncertainty import is_positive, plane_of, posterior_of
 
 OF_THE_PEAKS = 0.04  # the rms error that is tolerated, over the image's rms
-# And that of its typical jansky, in the fitted beam. A finer one must earn it in proportion: this error hardly changes
-# with the beam, so under a fixed limit two like observations would get very different beams.
-OF_THE_TYPICAL = 0.16
+# To tell a shape from a Gaussian of the same size takes a signal that grows as the fourth power of the resolution.
+FOR_A_SHAPE = 6.0  # times the noise, at the fitted beam
 FINEST = 0.3  # of the fitted beam, along any axis: finer detail is only the shape that the fit assumes
 FEWEST_PIXELS = 2.0  # across the half maximum
 PRECISION = 1.03  # to which the finest beam is found
@@ -104,24 +103,26 @@ def _choose_beam(result: Result, images: Images) -> Sharpness:
     if not posteriors:
         return Sharpness(given or fitted, 0.0)
 
-    @functools.cache
-    def errors_in(beam: Beam) -> Array:
-        errors, totals = np.sum([posterior.error_sums(beam.covariance(cell)) for posterior in posteriors], axis=0).T
-        return np.sqrt(errors / (totals + 1e-300)).clip(max=1)
+    signal = max(posterior.typical_signal(fitted.covariance(cell)) for posterior in posteriors)
 
-    finest = finest_beam(fitted, max(cell), lambda beam: _is_tolerable(errors_in(beam), beam, fitted))
+    @functools.cache
+    def error_in(beam: Beam) -> float:
+        variance, power = np.sum([posterior.error_sums(beam.covariance(cell)) for posterior in posteriors], axis=0)
+        return min(math.sqrt(variance / (power + 1e-300)), 1.0)
+
+    def objection(beam: Beam) -> str:
+        if signal * (beam.area(cell) / fitted.area(cell)) ** 2 < FOR_A_SHAPE:
+            return f"the typical emission is only {signal:.0f} times the noise"
+        return f"the error of .sharp is {error_in(beam):.0%} of its rms" * (error_in(beam) > OF_THE_PEAKS)
+
+    finest = finest_beam(fitted, max(cell), lambda beam: not objection(beam))
     if given:
-        _check(given, finest, fitted, cell, errors_in(given))
+        _check(given, finest, fitted, cell, objection(given))
     else:
         log.info(
             f"The sharp beam is {finest}, {math.sqrt(finest.area(cell) / fitted.area(cell)):.2f} of the fitted one"
         )
-    return Sharpness(given or finest, float(errors_in(given or finest)[0]))
-
-
-def _is_tolerable(errors: Array, beam: Beam, fitted: Beam) -> bool:
-    share = math.sqrt(beam.major * beam.minor / (fitted.major * fitted.minor))
-    return bool(errors[0] <= OF_THE_PEAKS and errors[1] <= OF_THE_TYPICAL * share)
+    return Sharpness(given or finest, error_in(given or finest))
 
 
 def finest_beam(fitted: Beam, pixel: float, is_supported: Callable[[Beam], bool]) -> Beam:
@@ -139,14 +140,14 @@ def finest_beam(fitted: Beam, pixel: float, is_supported: Callable[[Beam], bool]
     return best
 
 
-def _check(beam: Beam, finest: Beam, fitted: Beam, cell: tuple[float, float], errors: Array) -> None:
+def _check(beam: Beam, finest: Beam, fitted: Beam, cell: tuple[float, float], objection: str) -> None:
     def least_share_of(other: Beam) -> float:
         return math.sqrt(np.linalg.eigvals(np.linalg.solve(other.covariance(cell), beam.covariance(cell))).real.min())
 
     if PRECISION * least_share_of(finest) > 1:
         return
-    if not _is_tolerable(errors, beam, fitted):
-        cause = f"the error of .sharp is {errors[0]:.0%} of its rms, and {errors[1]:.0%} in its typical emission"
+    if objection:
+        cause = objection
     elif PRECISION * least_share_of(fitted) < FINEST:
         cause = "its detail is only the shape that the fit assumes"
     elif PRECISION * beam.minor < FEWEST_PIXELS * max(cell):

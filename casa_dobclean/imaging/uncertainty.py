@@ -8,26 +8,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from casa_dobclean.casa import restore
 from casa_dobclean.casa.coordinates import to_pixels
 from casa_dobclean.casa.images import Images
 from casa_dobclean.core.arrays import Array, Index
 from casa_dobclean.core.names import MODEL_ERROR, SHARP_ERROR, SHARP_MASK
-from casa_dobclean.core.problem import Plane, image_noise
+from casa_dobclean.core.problem import Plane, image_noise, no_components
 from casa_dobclean.data import uv_coverage
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
+from casa_dobclean.deconvolve.gaussians.shapes import CENTRE
+from casa_dobclean.deconvolve.uncertainty.gaussians import DRAWS, OPEN
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
-from casa_dobclean.deconvolve.uncertainty.posterior import Posterior
-from casa_dobclean.deconvolve.uncertainty.sources import MeasuredSource
+from casa_dobclean.deconvolve.uncertainty.posterior import GainErrors, Posterior
 from casa_dobclean.imaging import restoring
 from casa_dobclean.imaging.checkpoint import Progress
 from casa_dobclean.imaging.expected_noise import natural_noise
+from casa_dobclean.imaging.gridder import Gridder
+from casa_dobclean.imaging.hessians import Hessians
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.imaging.layer import settings_of
+from casa_dobclean.imaging.modelling import OVERLAP, run_length
 from casa_dobclean.imaging.result import Result
+from casa_dobclean.operators import nufft
 from casa_dobclean.operators.hessian import PsfHessian
 
 SIGNIFICANT = 3.0  # a pixel of .sharp over its error
 RIM_GAIN = 0.2  # of a pointing's primary beam, across `DataSummary.primary_beam`
+SAMPLED_WELL = 0.25  # uv points for each row of the data, from which the sample has all of their tracks
 MOST_PLACES = 64  # over which a region's coverage is averaged
 
 
@@ -35,24 +42,49 @@ def add_errors(result: Result) -> Result:
     """Returns the result with its sources. A plane without data keeps errors of zero."""
     job, planes, scale = result.job, dict(result.planes), flux_scale_error(result)
     with job.images() as images:
+        hessians = Hessians(job, images, _FinishedGridder(job, images))
         images.create(MODEL_ERROR, unit="Jy/pixel")
         if result.sharp:
             images.create(SHARP_ERROR, unit="Jy/beam")
             images.set_beams(SHARP_ERROR, result.sharp.beam)
             images.create(SHARP_MASK, like=".psf")
+        gains = _gain_errors(result, images)
         for index in result.live:
-            if not (posterior := posterior_of(result, images, index)):
+            if not (posterior := posterior_of(result, images, index, hessians)):
                 continue
             model = images.read(".model", index)
-            images.write(MODEL_ERROR, index, np.sqrt(posterior.variance() + (scale * model) ** 2))
+            images.write(MODEL_ERROR, index, np.sqrt(posterior.variance() + (gains.share + scale**2) * model**2))
             if result.sharp:
                 beam, sharp = result.sharp.beam, images.read(".sharp", index)
-                error = beam.area(job.grid.cell) * np.sqrt(posterior.variance(beam.covariance(job.grid.cell)))
+                variance = beam.area(job.grid.cell) ** 2 * posterior.variance(beam.covariance(job.grid.cell))
+                error = np.sqrt(variance + gains.share * sharp**2)
                 images.write(SHARP_ERROR, index, np.hypot(error, scale * sharp))
                 images.write(SHARP_MASK, index, (abs(sharp) > SIGNIFICANT * error) & (error > 0))
-            sources = posterior.sources(images.read(".pb", index))
-            planes[index] = replace(planes[index], sources=tuple(_with_scale_error(each, scale) for each in sources))
+            sources = gains.added_to(posterior.sources(images.read(".pb", index)), scale)
+            planes[index] = replace(planes[index], sources=sources)
     return replace(result, planes=planes)
+
+
+class _FinishedGridder(Gridder):
+    """Gives a wide PSF with no further pass over the data, and with none of the negative weights of a gridded one."""
+
+    def __init__(self, job: Job, images: Images) -> None:
+        super().__init__(job)
+        self._products = images
+
+    def wide_psfs(self, channel: int) -> Array:
+        job, psf = self._job, self._products.read(".psf", (0, channel), np.float32)
+        coverage = Coverage.of(psf, *uv_coverage.uv_points(job.profile, job.grid, job.channel_of((0, channel))))
+        if coverage.weight.size >= SAMPLED_WELL * job.profile.rows:
+            return nufft.point_response(coverage.uv[0], coverage.uv[1], coverage.weight, job.grid.shape)[None]
+        # Bohman's window has a positive spectrum, and fills only gaps that so many data do not leave.
+        x, y = (np.pi * abs(np.arange(side) - side // 2) / (side // 2) for side in psf.shape)
+        window = np.outer(*((1 - each / np.pi) * np.cos(each) + np.sin(each) / np.pi for each in (x, y)))
+        return _padded(psf * window.astype(np.float32))[None]
+
+
+def _padded(psf: Array) -> Array:
+    return np.pad(psf, [(side - side // 2, side // 2) for side in psf.shape])
 
 
 def flux_scale_error(result: Result) -> float:
@@ -60,8 +92,20 @@ def flux_scale_error(result: Result) -> float:
     return float(result.gains.get("scaleerror", 0.0))
 
 
-def _with_scale_error(source: MeasuredSource, scale: float) -> MeasuredSource:
-    return replace(source, covariance=source.covariance + np.diag([(scale * source.values[0]) ** 2, 0, 0, 0, 0, 0]))
+def _gain_errors(result: Result, images: Images) -> GainErrors:
+    grid = result.job.grid
+    beam = (result.sharp.beam if result.sharp else restore.common_beam(images)).covariance(grid.cell)
+    if not result.sky_errors:
+        return GainErrors(no_components(), np.zeros((0, 6, 1)), np.zeros(grid.shape), beam)
+    patches, x, y = result.sky_errors.patches, -1 / grid.cell[0], 1 / grid.cell[1]
+    in_pixels, middle = np.array([1, x, y, x * x, x * y, y * y]), np.array(grid.shape) // 2
+    rows = in_pixels * np.column_stack([patches.flux, patches.centre, patches.covariance.reshape(-1, 4)[:, [0, 1, 3]]])
+    rows[:, CENTRE] += middle
+    inside = ((rows[:, CENTRE] >= 0) & (rows[:, CENTRE] < grid.shape)).all(axis=1)
+    channels = range(len(grid.frequencies))
+    model = np.asarray(sum(images.read(".model", (0, channel)) for channel in channels)) / len(channels)
+    changes = in_pixels[:, None] * result.sky_errors.draws(OPEN, DRAWS, result.selfcal.get("position", True))
+    return GainErrors(rows[inside], changes[inside], model, beam)
 
 
 def is_positive(job: Job, index: Index) -> bool:
@@ -70,32 +114,46 @@ def is_positive(job: Job, index: Index) -> bool:
 
 def plane_of(job: Job, images: Images, index: Index) -> tuple[Plane, Coverage]:
     """From the products alone, so its PSF is zero beyond the image's edge."""
-    gridding, (nx, ny) = job.parameters.gridding, job.grid.shape
+    gridding = job.parameters.gridding
     valid = np.ones(job.grid.shape, bool)
     if job.parameters.applies_beam:
         valid = images.unmasked(".residual", index) & (images.read(".pb", index) > abs(gridding.pblimit))
     uv, weight = uv_coverage.uv_points(job.profile, job.grid, job.channel_of(index))
     psf, residual = images.read(".psf", index, np.float32), np.where(valid, images.read(".residual", index), 0)
-    wide = np.pad(psf, [(nx - nx // 2, nx // 2), (ny - ny // 2, ny // 2)])
     model, noise = images.read(".model", index), natural_noise(job, images, index)
-    return Plane(residual, model, PsfHessian(wide[None]), valid, valid, uv, 0.0, noise, weight), Coverage.of(
+    return Plane(residual, model, PsfHessian(_padded(psf)[None]), valid, valid, uv, 0.0, noise, weight), Coverage.of(
         psf, uv, weight
     )
 
 
-def posterior_of(result: Result, images: Images, index: Index) -> Posterior | None:
-    """None if the plane has no data."""
+def posterior_of(result: Result, images: Images, index: Index, hessians: Hessians | None = None) -> Posterior | None:
+    """None if the plane has no data. Without `hessians` only its quick estimates hold."""
     job, fitted = result.job, result.planes[index]
     plane, coverage = plane_of(job, images, index)
     if not (coverage.weight.size and plane.residual.any()):
         return None
+    if hessians:
+        plane = replace(plane, hessian=hessians.at(index, plane.uv))
     # .residual may hold calibration errors that the fit has taken out.
     if 0 < fitted.noise < (shown := image_noise(plane.residual, plane.valid)):
         plane = replace(plane, residual=plane.residual * fitted.noise / shown)
     noise = NoiseSpectrum.of(plane, coverage).times(_cost_of_the_spectrum(job, index))
     is_mosaic = job.parameters.gridding.has_beams and job.profile.primary_beam
     local = _coverage_by_place(job, index, plane, coverage) if is_mosaic else None
-    return Posterior(plane, fitted.state, is_positive(job, index), coverage, noise, local)
+    return Posterior(plane, fitted.state, is_positive(job, index), coverage, noise, local, _shared(job, images, index))
+
+
+def _shared(job: Job, images: Images, index: Index) -> float:
+    """How many channels a jointly fitted one has learnt from: the gain in variance of a filter matched to its lines."""
+    if (length := run_length(job)) == 1:
+        return 1.0
+    first = index[1] // length * length
+    channels = range(max(first - OVERLAP, 0), min(first + length + OVERLAP, len(job.grid.frequencies)))
+    own, count = images.read(".model", index), 0.0
+    for other in (images.read(".model", (index[0], channel)) for channel in channels):
+        # The likeness of two channels falls as the root of a Gaussian line's profile, whose square the filter sums.
+        count += (np.vdot(own, other) ** 2 / (np.vdot(own, own) * np.vdot(other, other) or np.inf)) ** 2
+    return max(count, 1.0)
 
 
 def _cost_of_the_spectrum(job: Job, index: Index) -> float:

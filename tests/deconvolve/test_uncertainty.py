@@ -15,6 +15,7 @@ from casa_dobclean.deconvolve.uncertainty.gaussians import deviations
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 from casa_dobclean.deconvolve.uncertainty.posterior import Posterior
 from casa_dobclean.deconvolve.uncertainty.sources import divided_by, merged, merged_covariance, separate
+from casa_dobclean.operators.hessian import VaryingHessian
 
 UV = annuli((0.003, 0.2), count=2000)
 NOISE = 0.01 / np.sqrt(2000)  # Jy/beam
@@ -71,12 +72,25 @@ def test_the_errors_of_a_mottled_nebula_are_true(widths, most):
         assert 0.5 < np.mean(misses[sky > 0.05 * sky.max()] < 1) < most
         assert np.mean(misses[sky > 0.05 * sky.max()] < 3) > 0.93
     error, model = (np.sum(ndimage.gaussian_filter(image, 1) ** 2) for image in (plane.model - sky, plane.model))
-    (variance, squares), (_, flux) = result.error_sums(np.eye(2))
-    assert [squares, flux] == pytest.approx([model, plane.model.sum()], rel=0.01)
-    assert variance == pytest.approx(result.variance(np.eye(2)).sum(), rel=0.15)
+    variance, squares = result.error_sums(np.eye(2))
+    assert squares == pytest.approx(model, rel=0.01)
+    assert 0.5 < np.sqrt(result.variance(np.eye(2)).sum() / error) < 2
     assert 0.5 < np.sqrt(variance / error) < 2
     (source,) = sources_of(plane, settings, state)
     assert abs(source.values[0] - sky.sum()) < 4 * np.sqrt(source.covariance[0, 0]) < 0.05 * sky.sum()
+
+
+def test_the_errors_see_what_the_hessian_sees():
+    """Half of the nebula is in a mosaic's shade, which the PSF and the uv points know nothing of."""
+    white = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(48, 48)), 1)
+    sky = gaussian((48, 48), 5, 24, 24, 7) * np.exp(0.5 * white / white.std())
+    plane, gain = Observation(sky, UV).plane(sky), np.where(np.arange(48)[:, None] < 24, 1, 1e-3).astype(np.float32)
+    shaded = dataclasses.replace(plane, hessian=VaryingHessian(plane.psf, lambda s: gain * plane.hessian(gain * s)))
+    plain, uneven = (
+        posterior(each, Settings(), State(has_pixels=True)).variance(np.eye(2)) for each in (plane, shaded)
+    )
+    assert uneven[12:18, 18:30].sum() == pytest.approx(plain[12:18, 18:30].sum(), rel=0.3)
+    assert uneven[30:36, 18:30].sum() > 10 * plain[30:36, 18:30].sum()
 
 
 def test_calibration_errors_widen_the_errors():

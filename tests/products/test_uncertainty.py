@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
-from simulation import RIGHT_ASCENSION, VLA, Source, read_image, simulate
+from peers import JET, SMALL
+from simulation import RIGHT_ASCENSION, VLA, VLBA, Source, read_image, simulate
 
 from casa_dobclean import tdobclean
 
@@ -59,3 +60,11 @@ def test_an_outlier_field_has_its_own_errors():
         assert Table.read(f"{name}.sources.ecsv")["flux"][0] == pytest.approx(flux, abs=0.005)
         assert read_image(f"{name}.model.error").min() > 0
     assert "Outlier fields" in Path("a.report.html").read_text()
+
+
+def test_fitted_gains_widen_the_errors_of_a_position():
+    """Over six seeds they moved the core by 0.06 pixels rms. The noise alone would move it by 0.001."""
+    vis = simulate("a.ms", JET, replace(VLBA, gain_error=(0.03, 8), integration=1800.0))
+    assert tdobclean(vis=vis, imagename="a", uncertainty=True, **SMALL)["gains"]["fitted"]
+    core = Table.read("a.sources.ecsv")[0]
+    assert np.hypot(core["x"] - 38, core["y"] - 28) / 5 < np.hypot(core["x_error"], core["y_error"]) < 0.15

@@ -13,7 +13,7 @@ from casa_dobclean.core.arrays import Array
 from casa_dobclean.deconvolve.gaussians.coverage import Coverage
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 
-_DRAWS = 64  # for a group with more parameters than this; the errors are then good to 9%
+DRAWS = 64  # for a group with more parameters than this; the errors are then good to 9%
 OPEN = 0.35  # how far the data's silence leaves a Gaussian open: this share of its flux, its width and its variance
 _SMALLEST = 0.3  # beam σ: a point is as open as a Gaussian of this width
 _PIXEL = 0.2  # pixels² added to the variance of a Gaussian that is drawn
@@ -35,8 +35,8 @@ def deviations(rows: Array, coverage: Coverage, noise: NoiseSpectrum, beam: floa
     weighted, scattered = (slopes * np.sqrt(each)[:, None] for each in (weights, variances))
     identity = np.eye(slopes.shape[1])
     curvature = identity + weighted.T @ weighted
-    if len(identity) > _DRAWS:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(identity) + len(slopes), _DRAWS)) / np.sqrt(_DRAWS)
+    if len(identity) > DRAWS:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(identity) + len(slopes), DRAWS)) / np.sqrt(DRAWS)
         root = signs[: len(identity)] + scattered.T @ signs[len(identity) :]
     else:
         values, vectors = linalg.eigh(identity + scattered.T @ scattered)
@@ -51,13 +51,6 @@ def pixel_variance(rows: Array, changes: Array, shape: tuple[int, ...], beam: Ar
         box, modes = _stamp(row, shape, _PIXEL * np.eye(2) if beam is None else beam)
         images[box] += modes @ change
     return np.asarray(np.einsum("xyd,xyd->xy", images, images), float)
-
-
-def variance_at(rows: Array, changes: Array, places: Array, beam: Array) -> Array:
-    """The same at the pixels `places` (2, n) alone."""
-    xx, xy, yy = (rows[:, 3:] + beam.ravel()[[0, 1, 3]]).T
-    modes = _modes(places[0, :, None] - rows[:, 1], places[1, :, None] - rows[:, 2], xx, xy, yy)
-    return np.asarray(((modes.reshape(len(modes), -1) @ changes.reshape(rows.size, -1)) ** 2).sum(axis=1))
 
 
 def _stamp(row: Array, shape: tuple[int, ...], beam: Array) -> tuple[tuple[slice, slice], Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,9 @@ from casa_dobclean.deconvolve.gaussians.drawing import drawn
 from casa_dobclean.deconvolve.gaussians.groups import are_points, in_intricate_islands
 from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.shapes import CENTRE, FLUX, MOMENTS, principal_axes
-from casa_dobclean.deconvolve.joint.stack import Box, beam_sigma, boxes_around, smoothed
-from casa_dobclean.deconvolve.uncertainty.diffuse import DiffuseErrors, power_through
-from casa_dobclean.deconvolve.uncertainty.gaussians import OPEN, deviations, pixel_variance, variance_at
+from casa_dobclean.deconvolve.joint.stack import Box, beam_sigma, boxes_around, filtered, smoothed
+from casa_dobclean.deconvolve.uncertainty.diffuse import DiffuseErrors, passed_by
+from casa_dobclean.deconvolve.uncertainty.gaussians import OPEN, deviations, pixel_variance
 from casa_dobclean.deconvolve.uncertainty.noise_spectrum import NoiseSpectrum
 from casa_dobclean.deconvolve.uncertainty.sources import (
     MeasuredSource,
@@ -40,8 +40,8 @@ _COMPACT = 0.25  # of the beam's variance: a Gaussian under half the beam across
 _HALO = np.array([0.25, 1, 1, 4, 4, 4])  # twice as wide as its source, and with a quarter of its flux
 _MOST_ROWS = 150  # Gaussians whose errors are found together; the time grows as the cube
 _MOST_POINTS = 4000  # in the uv plane
-_SAMPLES = 600  # pixels over which the errors are summed
-_DETECTABLE = 3.0  # times the noise, in a beam: fainter emission has no fractional error to speak of
+_UNDER = 3.0  # σ of a source
+_DETECTABLE = 3.0  # times the noise, in a beam
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +61,17 @@ class Posterior:
         coverage: Coverage,
         noise: NoiseSpectrum,
         coverage_at: Callable[[Array], Coverage] | None = None,
+        shared: float = 1.0,
     ) -> None:
-        """`coverage_at` gives that which sees the pixels (n, 2), if it differs from place to place."""
+        """`coverage_at` gives that which sees the pixels (n, 2), if it differs from place to place.
+
+        The resolved emission was fitted to as many data as `shared` planes hold.
+        """
         self._model, self._valid, self._coverage, self._noise = plane.model, plane.valid, coverage, noise
         self._coverage_at, self._beam = coverage_at, beam_sigma(plane.psf)
         self._residual, self._noise_level = plane.residual, math.sqrt(noise.variances(coverage).sum())
         self._faintest = self._noise_level / (2 * np.pi * self._beam**2)  # Jy/pixel
+        self._deeper = math.sqrt(shared)
         self._instrument = Instrument(plane, coverage)
         self._rows, self._positive, self._drawn_to = state.components, positive, state.drawn_to or math.inf
         self._is_live = np.arange(len(self._rows)) < len(self._rows) - state.sketched
@@ -79,13 +84,13 @@ class Posterior:
     def variance(self, beam: Array | None = None) -> Array:
         """[x, y] in Jy²/pixel², of the model or of the sky under a `beam`'s covariance in pixels²."""
         # Blank sky could hide emission at the level of the noise, which is brighter the smaller the beam.
-        variance = self._faintest**2 / (1 + (self._height / self._faintest) ** 2)
+        variance = self._faintest**2 / (1 + (self._deeper * self._height / self._faintest) ** 2)
         variance *= 1 if beam is None else max(self._beam**2 / math.sqrt(np.linalg.det(beam)), 1)
         if beam is None:  # pixels can hold a point between them only by ringing, which is not in the sky
             live = self._rows[self._is_live]
             variance += (self._drawn(live) - drawn(live, self._instrument, True, math.inf)) ** 2
-        for box, diffuse in self._diffuse:
-            variance[box] += diffuse.variance(beam)
+        for box, diffuse, draws in self._diffuse:
+            variance[box] += diffuse.variance_of(draws, beam)
         # The noise is in both a halo's errors and the rest, so the larger counts.
         for combine, groups in ((np.add, self._gaussians), (np.maximum, self._halos)):
             for group in groups:
@@ -95,26 +100,21 @@ class Posterior:
         return np.asarray(variance * self._valid)
 
     def error_sums(self, beam: Array) -> Array:
-        """[[Σ σ², Σ s²], [Σ σ² / s, Σ s]] over the sky s under a `beam`'s covariance, with errors σ.
+        """[Σ σ², Σ s²] over the sky s under a `beam`'s covariance, with errors σ. It is quick, and leaves out the flux.
 
-        The first pair gives the rms error over the image's rms, and the second the fractional error of its typical
-        jansky. Only what a finer beam would show more of is counted, so the unmeasured flux is not.
+        No Gaussian is taken at its word, since like data are often fitted by quite different ones.
         """
-        places, stands_for = self._sampled
-        variance, sky, squares = np.zeros(len(stands_for)), np.zeros(self._model.shape), 0.0
-        for box, spectrum in self._spectra:
-            shape = sky[box].shape
-            uv = np.array(np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij")).reshape(2, -1)
-            sky[box] = fft.irfft2(spectrum * np.sqrt(power_through(beam, uv)).reshape(spectrum.shape), shape)
-            squares += np.sum(sky[box] ** 2)
-        for box, diffuse in self._diffuse:
-            within = places - [[box[0].start], [box[1].start]]
-            inside = ((within >= 0) & (sky[box].shape > within.T).T).all(axis=0)
-            variance[inside] += diffuse.variance(beam)[tuple(within[:, inside])]
-        for group in self._gaussians:
-            variance += variance_at(group.rows, group.changes, places, beam)
-        variance, brightness = variance * stands_for, np.abs(sky[tuple(places)]) + _DETECTABLE * self._faintest
-        return np.array([[variance.sum(), squares], [np.sum(variance / brightness), np.abs(sky).sum()]])
+        sums = np.zeros(2)
+        for box, whole, power in self._whole:
+            sums += whole.total_variance(beam), np.sum(power * passed_by(beam, self._model[box].shape) ** 2)
+        return sums
+
+    def typical_signal(self, beam: Array) -> float:
+        """Over the noise, of the emission that is detected in a `beam`. A mean by flux would see only a bright core."""
+        heights = abs(filtered(self._model, passed_by(beam, self._model.shape))).ravel()
+        heights *= 2 * np.pi * math.sqrt(np.linalg.det(beam)) / self._noise_level
+        heights = np.append(heights[heights > _DETECTABLE], _DETECTABLE)
+        return math.exp(np.average(np.log(heights), weights=np.sqrt(heights)))
 
     def sources(self, primary_beam: Array) -> tuple[MeasuredSource, ...]:
         """From the brightest down. `primary_beam` [x, y] is 0 where it is not known."""
@@ -189,16 +189,14 @@ class Posterior:
         return np.abs(smoothed(self._model, _BLUR * self._beam))
 
     @cached_property
-    def _sampled(self) -> tuple[Array, Array]:
-        """Pixels (2, n), drawn evenly by flux, and how many each stands for."""
-        flux = smoothed(np.abs(self._model), _BLUR * self._beam).ravel()
-        chosen = np.searchsorted(flux.cumsum(), (np.arange(_SAMPLES) + 0.5) * flux.sum() / _SAMPLES)
-        chosen, counts = np.unique(chosen, return_counts=True)
-        return np.array(np.unravel_index(chosen, self._model.shape)), counts * flux.sum() / (_SAMPLES * flux[chosen])
-
-    @cached_property
-    def _spectra(self) -> list[tuple[Box, Array]]:
-        return [(box, fft.rfft2(self._model[box])) for box in self._boxes(self._model)]
+    def _whole(self) -> list[tuple[Box, DiffuseErrors, Array]]:
+        """All of the model as fields, each with its power on the real transform."""
+        parts = []
+        for box, field in self._as_fields(self._model):
+            power = abs(fft.rfft2(self._model[box])) ** 2 / self._model[box].size
+            power[:, 1:] *= 2
+            parts.append((box, field, power))
+        return parts
 
     @cached_property
     def _places(self) -> tuple[Array, ...]:
@@ -220,12 +218,18 @@ class Posterior:
         return self._model - self._drawn(live[is_compact | ~in_intricate_islands(live, variance)])
 
     @cached_property
-    def _diffuse(self) -> list[tuple[Box, DiffuseErrors]]:
-        parts = []
-        for box in self._boxes(self._rich):
-            seen = np.argwhere(np.abs(self._rich[box]) > self._faintest / 2) + np.array([box[0].start, box[1].start])
+    def _diffuse(self) -> list[tuple[Box, DiffuseErrors, Array]]:
+        return [
+            (box, field, field.draws(self._instrument.dirty_in(box), self._instrument.psf))
+            for box, field in self._as_fields(self._rich)
+        ]
+
+    def _as_fields(self, pixels: Array) -> list[tuple[Box, DiffuseErrors]]:
+        parts, noise = [], self._noise.times(1 / self._deeper)
+        for box in boxes_around(np.abs(pixels) > 0.1 * self._faintest, math.ceil(3 / self._instrument.longest)):
+            seen = np.argwhere(np.abs(pixels[box]) > self._faintest / 2) + np.array([box[0].start, box[1].start])
             coverage = self._coverage_at(seen) if self._coverage_at and len(seen) else self._coverage
-            parts.append((box, DiffuseErrors(self._rich[box], coverage, self._noise, self._faintest)))
+            parts.append((box, DiffuseErrors(pixels[box], coverage, noise, self._faintest / self._deeper)))
         return parts
 
     @cached_property
@@ -264,14 +268,37 @@ class Posterior:
     def _nearest(self, rows: Array) -> tuple[Array, ...]:
         return tuple(np.clip(np.rint(rows[:, CENTRE]).astype(int), 0, np.array(self._model.shape) - 1).T)
 
-    def _boxes(self, pixels: Array) -> list[Box]:
-        return boxes_around(np.abs(pixels) > 0.1 * self._faintest, math.ceil(3 / self._instrument.longest))
-
     def _around(self, rows: Array, beam: Array | None) -> Box:
         reach = 4 * np.sqrt(rows[:, [3, 5]].clip(0) + (1 if beam is None else beam.diagonal())) + 1
         low, high = (rows[:, CENTRE] - reach).min(axis=0), (rows[:, CENTRE] + reach).max(axis=0)
         (x0, y0), (x1, y1) = (np.clip(np.rint(end).astype(int), 0, self._model.shape) for end in (low, high))
         return slice(x0, x1), slice(y0, y1)
+
+
+class GainErrors:
+    """What the gains leave open of every plane, in proportion to what they leave of the mean total intensity."""
+
+    def __init__(self, rows: Array, changes: Array, model: Array, beam: Array) -> None:
+        """`rows` are Gaussians that outline that `model` down to a `beam`, and `changes` draws of their errors."""
+        self._rows, self._changes = rows, changes
+        variance = pixel_variance(rows, changes, model.shape, beam)
+        # [x, y]: the variance over the square of the brightness
+        self.share = variance / np.maximum(filtered(model, passed_by(beam, model.shape)) ** 2, variance + 1e-300)
+
+    def added_to(self, sources: tuple[MeasuredSource, ...], scale_error: float) -> tuple[MeasuredSource, ...]:
+        """Each source takes the errors of the Gaussians that lie under it."""
+        return tuple(replace(each, covariance=each.covariance + self._of(each, scale_error)) for each in sources)
+
+    def _of(self, source: MeasuredSource, scale_error: float) -> Array:
+        row, covariance = with_a_shape(source.values), np.zeros((6, 6))
+        offsets = (self._rows[:, CENTRE] - row[CENTRE]).T
+        spread = row[[3, 4, 4, 5]].reshape(2, 2) + np.eye(2)
+        if (is_under := (offsets * np.linalg.solve(spread, offsets)).sum(axis=0) < _UNDER**2).any():
+            rows = self._rows[is_under]
+            scale = np.array([row[FLUX] / rows[:, FLUX].sum(), 1, 1, 1, 1, 1])
+            covariance = merged_covariance(rows, self._changes[is_under], merged(rows)) * np.outer(scale, scale)
+        covariance[FLUX, FLUX] += (scale_error * row[FLUX]) ** 2
+        return covariance
 
 
 def _has_one_sign(rows: Array) -> bool:
