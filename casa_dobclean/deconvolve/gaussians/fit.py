@@ -20,7 +20,7 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import FIRST_DAMPING, Patch, misfit_fall
 from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.selection import admit, choose, prune
-from casa_dobclean.deconvolve.gaussians.shapes import FLUX, correlation, halved
+from casa_dobclean.deconvolve.gaussians.shapes import FLUX, MOMENTS, correlation, halved
 from casa_dobclean.deconvolve.noise import Noise, PsfError, lasting_error, measure, trust_in
 from casa_dobclean.deconvolve.priors import GAUSSIANS, PEDESTAL
 
@@ -35,6 +35,7 @@ _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder
 _KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
 _CLEAR = 5.0  # times the scatter, which the peak's own sidelobes have raised
 _BOLD_PASSES = 6  # enough for a few sources; what needs more is no simple explanation
+_FEW_SOURCES = 3  # more could take so much of the errors that they seem clear of the rest
 _EXPLAINED = 0.75  # of the variance beyond thermal noise; a few Gaussians take far less of calibration errors
 _NEGLIGIBLE, _THERMAL = 0.05, 0.2  # unexplained variance over thermal: too little to explain, and to tell from chance
 _AS_GIVEN = 1.1  # a single dish's flux scale is good to about this
@@ -216,6 +217,8 @@ class Fit:
                     if self._is_bold or not self._is_final:
                         return Ending.CONVERGED
                     self._try_boldly()
+                    if not self.trusted():
+                        return None
                     if self._may_prune:
                         self._in_batches(divide(self._instrument, self.rows, no_components()), self._bend)
                     return Ending.STALLED if is_significant(refused, len(self.rows)) else Ending.CONVERGED
@@ -235,18 +238,21 @@ class Fit:
         is_clear = peak > _CLEAR * max(before.level, image_noise(self.residual, self._plane.valid))
         if not ((before.is_nearly_thermal and is_doubtful) or is_clear) and bold._troughs() is None:
             return
-        has_ended = bold._passes(_BOLD_PASSES) in (Ending.CONVERGED, None) and not bold.is_rich and bold.trusted()
+        has_ended = bold._passes(_BOLD_PASSES) in (Ending.CONVERGED, None) and not bold.is_rich
         if has_ended and bold._explains_more_than(self):
             vars(self).update(vars(bold), _is_bold=False)
 
     def _explains_more_than(self, other: Fit) -> bool:
-        """Whether it has one more source that is clear of all errors, or else leaves nothing but thermal noise."""
+        """Whether it has a few more sources, each clear of all errors, or else leaves nothing but thermal noise."""
         before, after, more = other.noise, self._measured()[1], len(self.rows) - len(other.rows)
         saved = self.saved - other.saved
         has_new_trough = self._settings.positive and (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
-        if more == 1 and not has_new_trough:
-            newcomer = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1).argmin()
-            if saved > GAUSSIANS.to_join_alone * after.variance_met(self.rows)[newcomer]:
+        if 1 <= more <= _FEW_SOURCES and not has_new_trough:
+            likeness = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1)
+            new = self.rows[likeness.argsort()[:more]]
+            needed = GAUSSIANS.to_join_alone * after.variance_met(new)
+            own = new[:, FLUX] ** 2 * self._instrument.visible(new[:, MOMENTS])
+            if saved > needed.sum() and (more == 1 or (own > needed).all()):
                 return True
         thermal = after.least**2
         has_fallen = _NEGLIGIBLE * thermal < before.unexplained > after.unexplained / (1 - _EXPLAINED)
