@@ -256,11 +256,12 @@ def _peer(deconvolver: str, drawn: Draw, seen: Observation) -> float:
 def _case(drawn: Draw) -> Case:
     stations, ghz, _, hours, count = ARRAYS[drawn.array]
     frequencies = ghz * (1 + drawn.band * drawn.offsets)
+    width = round(1e9 * (frequencies[1] - frequencies[0])) if drawn.band else 1e6  # or CASA may drop the last channel
     return Case(
         stations, drawn.array, frequencies[0], drawn.declination, hours[drawn.is_track],
         integration_s=hours[drawn.is_track] * 3600 / (count if drawn.is_track else count // 3),
         imsize=drawn.imsize, cell_mas=1100, noise_jy=0, gain_error=(drawn.gains / 100, drawn.gains),
-        channels=len(frequencies), channel_width_hz=round(1e9 * (frequencies[1] - frequencies[0])) if drawn.band else 1e6,
+        channels=len(frequencies), channel_width_hz=width,
         correlations="RR RL LR LL" if drawn.mode == "IQUV" else "RR LL",
     )  # fmt: skip
 

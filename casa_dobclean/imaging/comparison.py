@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import math
 import shutil
 import tempfile
 from collections.abc import Iterable
@@ -24,6 +25,7 @@ from casa_dobclean.casa.psf import remove_images
 from casa_dobclean.casa.subsets import RowSubset, on_subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.casa.wideband import CubeImager
+from casa_dobclean.core import units
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array
 from casa_dobclean.core.names import CUBE, SAVED_LAW, SAVED_TERMS, with_terms
 from casa_dobclean.core.parameters import Parameters, Setup
@@ -37,6 +39,7 @@ NEEDED = (".model", ".psf", ".residual", ".sumwt", ".weight", ".pb")
 
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
+TAPERED_AWAY = 0.01  # of a baseline's weight
 STELLAR_FRAMES = {"J2000", "ICRS", "B1950", "B1950_VLA", "GALACTIC"}
 
 
@@ -229,9 +232,22 @@ def _predicted(job: Job, points: Visibilities, stokes: int = 0) -> Array:
 
 
 def _are_imaged(job: Job, points: Visibilities) -> Array:
-    """Whether each lies within the image's channels and on its uv grid."""
+    """Whether each lies within the image's channels, on its uv grid and within its taper."""
     reach = np.maximum(abs(points.u) * job.grid.cell[0], abs(points.v) * job.grid.cell[1])
-    return (_places(job, points) >= 0) & (reach < uv_coverage.grid_edge(job.grid.shape))
+    is_held = (reach < uv_coverage.grid_edge(job.grid.shape)) & (points.distance <= _end_of_taper(job))
+    return (_places(job, points) >= 0) & is_held
+
+
+def _end_of_taper(job: Job) -> float:
+    """Wavelengths. The model was not fitted to longer baselines, so they cannot judge it or the gains."""
+    taper = job.parameters.weights.uvtaper[:2]
+    if not taper or job.parameters.solver.selfcal:  # which must calibrate every station
+        return math.inf
+    if "lambda" in taper[0]:
+        half = max(units.convert(width, units.WAVELENGTHS) for width in taper)
+    else:
+        half = 2 * math.log(2) / math.pi / max(min(units.convert(width, units.ANGLES) for width in taper), 1e-30)
+    return max(half * math.sqrt(-math.log2(TAPERED_AWAY)), float(np.percentile(job.profile.sample.distance, 5)))
 
 
 def imaged_channels(job: Job, chunk: Chunk) -> Array:

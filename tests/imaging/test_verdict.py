@@ -35,6 +35,14 @@ def test_a_right_image_draws_no_warning(sky, options):
     assert (result["warnings"], result["stopDescription"]) == ([], CONVERGED)
 
 
+@pytest.mark.parametrize("taper", ["2.5mas", "36Mlambda"])
+def test_baselines_that_the_taper_removes_do_not_judge_the_model(taper):
+    sky = [Source(1.0, 9 * CELL, -14 * CELL), Source(0.15, -21 * CELL, 33 * CELL), Source(0.1, 30 * CELL, 40 * CELL)]
+    vis = simulate("a.ms", sky, replace(VLBA, hours=1.0, integration=180.0, noise=0.03))
+    result = tdobclean(vis=vis, imagename="a", imsize=128, cell=CELL, uvtaper=taper)
+    assert (result["warnings"], result["flux"]) == ([], pytest.approx(1.25, abs=0.02))
+
+
 def test_a_cube_on_other_channels_has_no_false_chi_squared():
     vis = simulate("a.ms", [LINE], replace(VLBA, channels=(8,), channel_width=2e4, integration=1800.0))
     result = tdobclean(vis=vis, imagename="a", specmode="cube", restfreq="15GHz", width="0.9km/s", **SMALL)

@@ -33,7 +33,7 @@ _SHORTLIST = 40, 1.5  # the same for those that are judged jointly, which costs 
 _IDLE = 10.0, 0.5, 0.05  # chi-squared: worth a pass, and more for each component and degree of freedom
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
-_CLEAR = 5.0  # times the scatter, which the peak's own sidelobes have raised
+_CLEAR = 5.0  # times the noise level. With few cells, the scatter is mostly the peak's own sidelobes
 _BOLD_PASSES = 6  # enough for a few sources; what needs more is no simple explanation
 _FEW_SOURCES = 3  # more could take so much of the errors that they seem clear of the rest
 _EXPLAINED = 0.75  # of the variance beyond thermal noise; a few Gaussians take far less of calibration errors
@@ -235,7 +235,7 @@ class Fit:
         bold._is_bold, bold._may_prune, bold._model = True, True, self._model.copy()
         peak = float(np.abs(self.residual).max(where=self._instrument.mask, initial=0))
         is_doubtful = before.unexplained > 0 or peak**2 > GAUSSIANS.to_join_alone * before.least**2
-        is_clear = peak > _CLEAR * max(before.level, image_noise(self.residual, self._plane.valid))
+        is_clear = peak > _CLEAR * before.level
         if not ((before.is_nearly_thermal and is_doubtful) or is_clear) and bold._troughs() is None:
             return
         has_ended = bold._passes(_BOLD_PASSES) in (Ending.CONVERGED, None) and not bold.is_rich
@@ -243,16 +243,16 @@ class Fit:
             vars(self).update(vars(bold), _is_bold=False)
 
     def _explains_more_than(self, other: Fit) -> bool:
-        """Whether it has a few more sources, each clear of all errors, or else leaves nothing but thermal noise."""
+        """Whether it is better by a clear source for each that it adds, or else leaves nothing but thermal noise."""
         before, after, more = other.noise, self._measured()[1], len(self.rows) - len(other.rows)
         saved = self.saved - other.saved
         has_new_trough = self._settings.positive and (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
-        if 1 <= more <= _FEW_SOURCES and not has_new_trough:
+        if more <= _FEW_SOURCES and len(self.rows) and not has_new_trough:
             likeness = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1)
-            new = self.rows[likeness.argsort()[:more]]
+            new = self.rows[likeness.argsort()[: max(more, 1)]]
             needed = GAUSSIANS.to_join_alone * after.variance_met(new)
             own = new[:, FLUX] ** 2 * self._instrument.visible(new[:, MOMENTS])
-            if saved > needed.sum() and (more == 1 or (own > needed).all()):
+            if saved > needed.sum() and (more <= 1 or (own > needed).all()):
                 return True
         thermal = after.least**2
         has_fallen = _NEGLIGIBLE * thermal < before.unexplained > after.unexplained / (1 - _EXPLAINED)
