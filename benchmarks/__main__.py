@@ -48,7 +48,9 @@ SUITES = {
     "tuning": Suite(partial(known_skies.measure, "tuning"), TUNING, quick=["crescent-eht"]),
     "everyday": Suite(everyday.measure, everyday.JOBS, quick=["bright-point", "outside-source"]),
     "uncalibrated": Suite(uncalibrated.measure, uncalibrated.CASES, quick=["double"]),
-    "uncertainty": Suite(uncertainty.measure, [*NATURAL, "points"], KNOWN_SKIES.keys() - NATURAL, quick=["points"]),
+    "uncertainty": Suite(
+        uncertainty.measure, [*NATURAL, *uncertainty.INVENTED, "points"], KNOWN_SKIES.keys() - NATURAL, quick=["points"]
+    ),
     "summary": Suite(summary.measure, summary.ROWS),
     "survey": Suite(survey.measure, ["draws-250"], ["draws-5"], quick=["draws-5"], is_usual=False),
     "large": Suite(large.measure, large.CASES, is_usual=False),

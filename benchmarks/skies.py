@@ -84,6 +84,28 @@ def cloud(n: int, flux: float, radius: float, seed: int) -> np.ndarray:
     return with_flux(flux, clumps * np.exp(-(elliptical_radius(n, 0, 0, radius, radius) ** 8)))
 
 
+def filaments(n: int) -> np.ndarray:
+    """Sharp ridges on a faint plateau."""
+    field = gaussian_filter(np.random.default_rng(8).normal(size=(n, n)), 6)
+    plateau = np.exp(-0.5 * elliptical_radius(n, 0, 0, n / 8, n / 10, 70) ** 4)
+    return with_flux(3, (np.exp(-5 * abs(field) / field.std()) + 0.1) * plateau)
+
+
+def shell(n: int) -> np.ndarray:
+    """A supernova's: thin, mottled and with a sharp rim."""
+    radius = elliptical_radius(n, 1.3, -0.4, 1, 0.85, 20)
+    mottle = gaussian_filter(np.random.default_rng(2).normal(size=(n, n)), 2)
+    outer, inner = (np.sqrt((edge**2 - radius**2).clip(0)) for edge in (34, 29))
+    return with_flux(2, (outer - inner) * np.exp(0.4 * mottle / mottle.std()))
+
+
+def spiral(n: int) -> np.ndarray:
+    """Two arms on an exponential disc."""
+    x, y = pixel_offsets(n)
+    radius = np.hypot(x, y)
+    return with_flux(0.5, np.exp(-radius / 14) * (1.1 + np.cos(2 * np.arctan2(x, y) - 6 * np.log1p(radius))) ** 3)
+
+
 def published(n: int, name: str, flux: float, scale: float = 1.0, beam: float = 0.0) -> np.ndarray:
     """A published image, shrunk by `scale`, in the middle of the field and under a primary beam of σ = `beam`."""
     pixels = fits.getdata(outside.find(f"skies/{name}.fits"), ignore_missing_simple=True)

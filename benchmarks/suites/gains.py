@@ -46,7 +46,7 @@ def measure(bench: Bench, names: Sequence[str]) -> Iterator[Table]:
     yield Table("gains", header, rows).with_geometric_means(*range(1, len(header)))
 
 
-def _spoil(case: Case, perfect: Path, seed: int, vis: Path) -> None:
+def spoil(case: Case, perfect: Path, seed: int, vis: Path) -> None:
     """A copy whose signal has the errors, and whose noise is the same."""
     random = np.random.default_rng([seed, 2])
     with open_table(shutil.copytree(perfect, vis), writable=True) as rows:
@@ -65,7 +65,7 @@ def _spoil(case: Case, perfect: Path, seed: int, vis: Path) -> None:
 def _race(bench: Bench, name: str) -> Outcome:
     case = SKIES[name]
     truth, perfect = case.truth, bench.observed(f"perfect-{name}", case)
-    spoilt = bench.kept(f"spoilt-{name}.ms", partial(_spoil, case, perfect, bench.seed))
+    spoilt = bench.kept(f"spoilt-{name}.ms", partial(spoil, case, perfect, bench.seed))
 
     def scored(vis: Path, imagename: Path, **options: object) -> np.ndarray:
         start = time.process_time()
