@@ -18,6 +18,7 @@ from .suites import (
     everyday,
     figures,
     gains,
+    instruments,
     known_skies,
     large,
     paper,
@@ -53,6 +54,7 @@ SUITES = {
     ),
     "summary": Suite(summary.measure, summary.ROWS),
     "survey": Suite(survey.measure, ["draws-250"], ["draws-5"], quick=["draws-5"], is_usual=False),
+    "instruments": Suite(instruments.measure, instruments.CASES, quick=["meerkat"], is_usual=False),
     "large": Suite(large.measure, large.CASES, is_usual=False),
     "paper": Suite(paper.measure, paper.EXPERIMENTS, is_usual=False),
     "figures": Suite(figures.draw, figures.FIGURES, is_usual=False),
@@ -81,7 +83,12 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )  # fmt: skip
     add = parser.add_argument
-    add("names", nargs="*", metavar="SUITE [CASE ...]", help="by default, all but survey, large, paper and figures")
+    add(
+        "names",
+        nargs="*",
+        metavar="SUITE [CASE ...]",
+        help="by default, all but survey, instruments, large, paper and figures",
+    )
     add("--quick", action="store_true", help="the smallest cases only")
     add("--imagers", nargs="*", default=[""], metavar="NAME", help="run only those whose names start like this")
     add("--repeats", type=int, default=1, metavar="N", help="run the imagers in turn N times, and take medians")
