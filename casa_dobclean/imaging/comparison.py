@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import itertools
 import math
 import shutil
 import tempfile
@@ -37,6 +36,7 @@ from casa_dobclean.operators import nufft
 
 NEEDED = (".model", ".psf", ".residual", ".sumwt", ".weight", ".pb")
 
+PRIORS = (1.0, 1e3, 1e3)  # 1 / variance of the saved curvature, flux and index, about those of the fit
 MOST_SAMPLES = 100_000
 MOST_PREDICTED = 2_000_000  # when CASA must predict whole rows
 TAPERED_AWAY = 0.01  # of a baseline's weight
@@ -69,13 +69,20 @@ def _as_power_laws(job: Job) -> Job:
         _keep_the_fit(field, job.terms, straight)
     curved = Sampler(laws, quick=True).samples()
     bend, misfit = (np.nan_to_num(each - straight.model) for each in (curved.model, straight.vis))
-    weight = straight.weight / straight.variance
-    factor = (np.vdot(weight * bend, misfit).real + 1) / (np.vdot(weight * bend, bend).real + 1)
+    offsets, plain = straight.frequency / job.grid.frequencies[0] - 1, np.nan_to_num(straight.model)
+    shapes = np.array([bend, plain, offsets * plain])  # the gains may have taken up a little of the last two
+    weighted = shapes.conj() * straight.weight / straight.variance
+    factor, scale, tilt = np.linalg.solve(
+        (weighted @ shapes.T).real + np.diag(PRIORS), (weighted @ misfit).real + np.array([1, 0, 0])
+    )
     for field, own in zip(job.fields, laws.fields, strict=True):
-        for term, index in itertools.product(range(SAVED_TERMS), field.grid.indices):
-            with field.images(term) as fitted, own.images(term) as images:
-                plain = fitted.read(".model", index) if term < field.terms else 0
-                images.write(".model", index, plain + factor * (images.read(".model", index) - plain))
+        with Images(field.prefix) as fitted, Images(own.prefix) as images:
+            for index in field.grid.indices:
+                terms = [fitted.read(name, index) for name in with_terms([".model"], field.terms)]
+                for term, name in enumerate(with_terms([".model"], SAVED_TERMS)):
+                    lower, same = (terms[n] if 0 <= n < len(terms) else 0 for n in (term - 1, term))
+                    further = factor * (images.read(name, index) - same)
+                    images.write(name, index, (1 + scale) * same + tilt * lower + further)
     return laws
 
 
@@ -94,7 +101,7 @@ def _keep_the_fit(field: Job, terms: int, samples: Visibilities) -> None:
 def _with_power_laws(field: Job) -> Job:
     """The same field, with as many Taylor terms as its power laws take."""
     images, longer = Images(field.prefix), Images(field.prefix + SAVED_LAW)
-    for name in with_terms(NEEDED, SAVED_TERMS):
+    for name in with_terms(NEEDED, SAVED_TERMS) if field.parameters.gridding.has_beams else [".pb.tt0"]:
         source = name if images.exists(name) else name.rpartition(".")[0] + ".tt0"  # CASA only wants them there
         if images.exists(source) and not longer.exists(name):
             shutil.copytree(images.path(source), longer.path(name))

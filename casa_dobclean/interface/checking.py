@@ -105,6 +105,8 @@ def _with_outliers(main: Parameters, arguments: dict[str, Any]) -> Parameters:
         raise ParameterError.of("outlierfile", path, "two fields have one imagename. Give each its own")
     if any(each.geometry.specmode == "mvc" or each.gridding.gridder in A_PROJECTIONS for each in fields):
         raise ParameterError.of("outlierfile", path, "A-projection and specmode='mvc' serve a main field alone")
+    if main.outputs.savepowerlaws and any(each.gridding.nterms != main.gridding.nterms for each in fields):
+        raise ParameterError.of("savepowerlaws", True, "every field of outlierfile needs the main one's nterms")
     if main.solver.interactive and fields:
         log.notice("The window shows the main field alone. The outlier fields take their masks from outlierfile")
     is_one_plane = not main.geometry.is_cube and main.gridding.nterms == 1
