@@ -14,7 +14,7 @@ from casa_dobclean.calibrate.intervals import stretches
 from casa_dobclean.calibrate.schedule import AUTO, POINT
 from casa_dobclean.calibrate.search import DIFFERENT, RESOLUTION, JointFit, fit_jointly
 from casa_dobclean.calibrate.tracks import LONGEST_AVERAGE
-from casa_dobclean.casa import subsets
+from casa_dobclean.casa import log, subsets
 from casa_dobclean.casa.visibilities import Chunk, read_chunks
 from casa_dobclean.core.arrays import Array, numbered
 from casa_dobclean.core.grid import Grid
@@ -47,7 +47,10 @@ def joint_fit(parameters: Parameters, profile: DataSummary, grid: Grid) -> Joint
     centres = [direction.axes()[2] for direction in profile.directions.values()]
     field = float(max(np.multiply(grid.shape, grid.cell))) / 2
     if parameters.gridding.has_beams and np.ptp(centres, axis=0).max() > min(grid.cell):
+        log.notice("The phases are in doubt, but a mosaic has no search from other starts. Give a `startmodel`")
         return None
+    if parameters.gridding.gridder == "wproject":
+        log.notice("The search for the first phases leaves out the w term, so it needs a bright source near the centre")
     return fit_jointly(averaged_visibilities(parameters, profile, grid), field)
 
 
