@@ -134,6 +134,7 @@ class Settings:
     nsigma: float = 0.0
     psf_error: float = 2e-3  # how far the Hessian can be trusted; sets how deep one minor cycle goes
     strict: bool = False  # with `positive`: no pixel may be negative, whatever that costs the fit
+    has_pedestal: bool = False  # as in `State`, but from an earlier fit of this sky
 
 
 @dataclass(frozen=True)

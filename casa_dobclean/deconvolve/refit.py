@@ -272,7 +272,7 @@ class _Cycle:
             if _is_better(other, fit) and abs(afresh.flux(other)) > _NO_LOSS * abs(turns.flux(fit)):
                 turns, fit, self._must_write = afresh, other, True
         self._pixels, self._sketch = turns.pixels, turns.sketch
-        self._must_write |= turns.has_pedestal != self._earlier.has_pedestal
+        self._must_write |= turns.has_pedestal > (self._earlier.has_pedestal or self._settings.has_pedestal)
         self._earlier = replace(self._earlier, has_pedestal=turns.has_pedestal)
         is_sparse = fit.stop is Ending.CONVERGED and finder.cells < _FEW_CELLS
         return (turns.from_outline(fit) if is_sparse else None) or fit
@@ -283,7 +283,7 @@ class _Cycle:
             self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder, self._errors
         )
         fit.pixels, fit.sketch, fit.start_flux = self._pixels, self._sketch, self._earlier.start_flux
-        fit.has_pedestal = self._earlier.has_pedestal
+        fit.has_pedestal = self._earlier.has_pedestal or settings.has_pedestal
         return Alternation(fit, instrument, self._reach, settings)
 
     def errors_absorbed(self, fit: Solution) -> float:

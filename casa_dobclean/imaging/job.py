@@ -39,6 +39,7 @@ class Job:
     outliers: tuple[Job, ...] = ()  # further fields, which are gridded and fitted with this one
     places: tuple[int, ...] = ()  # of each data set in the call's `vis`: CASA needs them in order of time
     like: str = ""  # if only the model is wanted: the prefix of an earlier fit's images, of the same rows
+    has_pedestal: bool = False  # whether an earlier fit has extrapolated in vain
     tag: str = ""  # of an outlier field that the run found: what its names add to the main image's
 
     @property

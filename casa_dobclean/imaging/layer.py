@@ -207,6 +207,7 @@ def settings_of(
         nsigma=solver.nsigma,
         psf_error=errors[min(progress.retries, len(errors) - 1)],
         strict=solver.positive is True,
+        has_pedestal=job.has_pedestal,
     )
 
 

@@ -214,6 +214,10 @@ class Rounds:
     def _made(self, job: Job, step: str, new: Update | None, origin: Origin, niter: int) -> Round | None:
         if self.best or new:
             job = for_each_field(job, _afresh)
+        if new and self.best:
+            # Gains take up enough of the errors for a pedestal to fit the rest, which is then no sign that it is real.
+            planes = self.best.diagnostics.result.planes.values()
+            job = replace(job, has_pedestal=any(plane.state.has_pedestal for plane in planes))
         if new:
             job = _calibrated(
                 replace(job, like=Shelf.prefix(job) if self.best else ""), new, origin, not needs_cross_hands(job)

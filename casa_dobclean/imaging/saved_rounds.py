@@ -30,6 +30,7 @@ def save(rounds: Rounds) -> None:
     }
     record = {"version": VERSION, "step": last.step, "update": figures, "origin": vars(last.origin)}
     record |= {"history": rounds.history, "asked": rounds.asked, "steps_done": rounds.steps_done}
+    record["has_pedestal"] = last.diagnostics.job.has_pedestal
     arrays: dict[str, Any] = {"record": np.frombuffer(json.dumps(record, default=float).encode(), np.uint8)}
     for dataset, own in enumerate(last.update.calibrations):
         named = {name: getattr(own.gains, name) for name in GAINS} | {"rows": own.rows, "factors": own.factors}
@@ -53,6 +54,7 @@ def resume(rounds: Rounds) -> bool:
     if not record:
         return False
     new = Update(calibrations, **record["update"] | {"intervals": tuple(record["update"]["intervals"])})
+    rounds.job = dataclasses.replace(job, has_pedestal=record.get("has_pedestal", False))
     log.info(f"Going on from the saved gains of {record['step']}")
     if not rounds.fit(record["step"], new, Origin(**record["origin"])):
         return False
