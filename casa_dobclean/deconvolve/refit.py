@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from casa_dobclean.core.arrays import Array
 from casa_dobclean.core.problem import Ending, Plane, Settings, State, Step, image_noise
+from casa_dobclean.deconvolve.absorbed_errors import AbsorbedErrors, ErrorWatch
 from casa_dobclean.deconvolve.diffuse.annealing import COOLING, DiffuseFit, fit_field
 from casa_dobclean.deconvolve.flux import total_flux
 from casa_dobclean.deconvolve.gaussians.bands import Finder
@@ -20,7 +22,6 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import misfit_fall
 from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.shapes import FLUX
-from casa_dobclean.deconvolve.noise import trust_in
 from casa_dobclean.deconvolve.priors import GAUSSIANS
 from casa_dobclean.dobclean.cycle import published_cycle
 from casa_dobclean.dobclean.dictionary import Dictionary, build_dictionary, widths_from_gaps
@@ -208,7 +209,6 @@ def _corrected(solution: Solution, field: DiffuseFit, sky: Array) -> Solution:
 
 MOST_CYCLES = 30  # since the last convergence; a dynamic range of 1e5 with a poor PSF needs about ten
 _FEW_CELLS = 120  # independent uv cells: about as many numbers as twenty Gaussians have
-_OVERFITTED = 2.0  # errors over the noise that a fit assumed; up to this, hardly any false emission gets in
 _NO_LOSS = 0.95  # of the flux: two fits to the same data differ by about this much
 _SAME_FLUX = 1e-2  # a model whose flux has moved by more has been changed from outside
 
@@ -218,12 +218,13 @@ def refit_cycle(plane: Plane, settings: Settings, state: State, dictionary: Dict
     if not coverage.weight.size or not (finder := Finder(dictionary, coverage, plane.valid)):
         return _unchanged(plane, state, Ending.CONVERGED, dictionary)
     cycle = _Cycle(plane, settings, state, Instrument(plane, coverage))
-    fit = cycle.solve(finder)
-    if trust_in(finder.cells) < 1 and (errors := cycle.errors_absorbed(fit)):
-        is_certain = fit.stop in (Ending.CONVERGED, Ending.STALLED) and plane.scan_errors and plane.scan_errors.is_exact
-        cycle = _Cycle(plane, settings, state, Instrument(plane, coverage), errors)
+    watch = ErrorWatch(plane, coverage.amplification, finder.cells)
+    try:
+        watch.at_the_end(fit := cycle.solve(finder, watch.after_a_pass), cycle.model_of(fit))
+    except AbsorbedErrors as absorbed:
+        cycle = _Cycle(plane, settings, state, Instrument(plane, coverage), absorbed.rms)
         fit = cycle.solve(finder)
-        if not is_certain and fit.significant:  # what looked like errors may be emission that a major cycle will show
+        if not absorbed.is_certain and fit.significant:
             fit = replace(fit, stop=None)
     if not cycle.is_worth_writing(fit):
         return _unchanged(plane, state, fit.stop or Ending.STALLED, dictionary)
@@ -256,8 +257,8 @@ class _Cycle:
             if earlier.touched_up:  # the correction is made anew, and must first win back what it had saved
                 self._given_up = -misfit_fall(plane.residual, self._residual, change, peak) * peak**2
 
-    def solve(self, finder: Finder) -> Solution:
-        turns = self._turns(finder)
+    def solve(self, finder: Finder, after_a_pass: Callable[[Fit], None] = lambda fit: None) -> Solution:
+        turns = self._turns(finder, after_a_pass)
         fit = turns.run(self._earlier.finished)
         if self._pixels is not None and not self._is_ours:
             self._must_write = self._settings.positive and bool((self._plane.model < 0).any())
@@ -277,25 +278,18 @@ class _Cycle:
         is_sparse = fit.stop is Ending.CONVERGED and finder.cells < _FEW_CELLS
         return (turns.from_outline(fit) if is_sparse else None) or fit
 
-    def _turns(self, finder: Finder) -> Alternation:
+    def _turns(self, finder: Finder, after_a_pass: Callable[[Fit], None] = lambda fit: None) -> Alternation:
         settings, instrument = self._settings, self._instrument
         fit = Fit(
             self._plane, settings, instrument, self._rows, self._residual, self._peak, self._reach, finder, self._errors
         )
         fit.pixels, fit.sketch, fit.start_flux = self._pixels, self._sketch, self._earlier.start_flux
         fit.has_pedestal = self._earlier.has_pedestal or settings.has_pedestal
+        fit.after_a_pass = after_a_pass
         return Alternation(fit, instrument, self._reach, settings)
 
-    def errors_absorbed(self, fit: Solution) -> float:
-        """Jy/beam: the errors in the visibilities that `fit` leaves, if it took them to be much less; or else 0."""
-        plane, instrument, assumed = self._plane, self._instrument, fit.noise_level
-        if plane.scan_errors is None or fit.stop is Ending.NITER or not (len(fit.rows) or self._layers(fit)):
-            return 0.0
-        if fit.stop in (Ending.THRESHOLD, Ending.NSIGMA):  # what lies below it jumps too, but shows in the image
-            assumed = max(assumed, image_noise(fit.residual, plane.valid))
-        errors = plane.scan_errors.left_by(sum(self._layers(fit), instrument.draw(fit.rows)))
-        errors = errors and math.hypot(errors, plane.thermal_noise) * instrument.coverage.amplification
-        return errors * (errors > _OVERFITTED * assumed)
+    def model_of(self, fit: Solution) -> Array:
+        return sum(self._layers(fit), self._instrument.draw(fit.rows))
 
     def _layers(self, fit: Solution) -> list[Array]:
         return [layer for layer in (self._pixels, fit.correction) if layer is not None]

@@ -6,6 +6,7 @@ The visibilities still show them: on each baseline they jump between scans, wher
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -43,22 +44,23 @@ class ScanErrorMeter:
     def of(self, field: Job, index: Index, models: list[Array]) -> ScanErrors | None:
         """For one plane, whose Taylor terms now hold `models`. None if the thermal noise is unknown."""
 
+        @functools.cache
+        def points() -> Visibilities:
+            sample = self._sample(index[0])
+            share = comparison.share_in_channel(field, sample, index[1])
+            return sample.replace(weight=sample.weight * share).take(share > 0)
+
         def left_by(sky: Array) -> float:
+            """Their rms in a naturally weighted plane, in Jy/beam."""
+            if not len(own := points()):
+                return 0.0
             change = np.array(sky, ndmin=3)
             change[: len(models)] -= models
-            return self._after(change, field, index)
+            return error_between_scans(
+                own, own.vis - own.model - self._predicted(field, index, own, change), own.variance
+            )
 
         return ScanErrors(left_by, self._is_exact) if field.profile.variance else None
-
-    def _after(self, change: Array, field: Job, index: Index) -> float:
-        """Their rms in a naturally weighted plane, in Jy/beam."""
-        sample = self._sample(index[0])
-        share = comparison.share_in_channel(field, sample, index[1])
-        points = sample.replace(weight=sample.weight * share).take(share > 0)
-        if not len(points):
-            return 0.0
-        left = points.vis - points.model - self._predicted(field, index, points, change)
-        return error_between_scans(points, left, points.variance)
 
     def _predicted(self, field: Job, index: Index, points: Visibilities, sky: Array) -> Array:
         """Without the w term across the field, and with Gaussian primary beams. A major cycle makes up the rest."""

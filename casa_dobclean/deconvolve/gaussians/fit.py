@@ -109,6 +109,7 @@ class Fit:
         self._is_misled = False  # by the PSF, in this batch
         self._may_prune, self._doubtful, self._seeks_troughs = True, False, False
         self._is_final = True
+        self.after_a_pass: Callable[[Fit], None] = lambda fit: None
         self._is_bold = False  # whether it takes doubtful errors for emission
         self.is_rich = False  # whether the passes ended because Gaussians had stopped paying
         self._noise: Noise | None = None
@@ -326,6 +327,8 @@ class Fit:
         self._refused = 0.0
         del bands, peaks_in
         self._in_batches(divide(self._instrument, self.rows, found), lambda group, room: self._grow(group, room, noise))
+        if not self._is_bold:
+            self.after_a_pass(self)
         return noise
 
     def _patch(self, rows: Array, *also: Array) -> Patch:
