@@ -6,7 +6,7 @@ from typing import Any
 
 from casa_dobclean.casa.startup import configure_casa
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["tdobclean"]
 
 configure_casa()
