@@ -26,7 +26,7 @@ from casa_dobclean.imaging.uncertainty import is_positive, plane_of, posterior_o
 
 OF_THE_PEAKS = 0.04  # the rms error that is tolerated, over the image's rms
 # To tell a shape from a Gaussian of the same size takes a signal that grows as the fourth power of the resolution.
-FOR_A_SHAPE = 6.0  # times the noise, at the fitted beam
+FOR_A_SHAPE = 5.0  # times the noise, at the fitted beam
 FINEST = 0.3  # of the fitted beam, along any axis: finer detail is only the shape that the fit assumes
 FEWEST_PIXELS = 2.0  # across the half maximum
 PRECISION = 1.03  # to which the finest beam is found
