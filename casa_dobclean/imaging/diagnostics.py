@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casa_dobclean.core.arrays import TOTAL_INTENSITY, Array, Index
+from casa_dobclean.core.parameters import A_PROJECTIONS
 from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.data import layout, transform
 from casa_dobclean.imaging import outliers
@@ -94,6 +95,7 @@ PEAK_MARGIN = 2.0  # σ above the highest peak that noise is likely to reach in 
 # A misfit below these shares of the signal is what good calibration leaves: gains that err by 5%, and their artefacts.
 TINY_POWER, TINY_PEAK, TINY_RMS = 0.01, 0.01, 0.002
 DEEPEST = 2e-4  # of the signal: a point that is fainter may be an error of gridding
+A_PROJECTION_ACCURACY = 0.02  # it rounds baselines to a twentieth of a cell, which costs this halfway to the edge
 GRIDDING_ACCURACY = 5e-4
 INTERPOLATION = 1 / 16  # of a second difference: half the most by which a straight line between two channels errs
 OWN_SIDELOBES = 0.5  # of the residual's power beyond the noise
@@ -165,6 +167,8 @@ class Diagnostics:
     @property
     def accuracy(self) -> float:
         """Of the model's visibilities, as a share. Between a cube's channels it depends on the spectrum's curvature."""
+        if self.result.job.parameters.gridding.gridder in A_PROJECTIONS:
+            return A_PROJECTION_ACCURACY
         spectrum = np.array([plane.flux for (stokes, _), plane in sorted(self.result.planes.items()) if not stokes])
         if self.is_exact or not spectrum.any():
             return GRIDDING_ACCURACY

@@ -95,7 +95,9 @@ def _judge_fit(evidence: Diagnostics) -> dict[Index, Ending]:
     noisy = [index for index in result.live if evidence.has_peak(index) or evidence.is_rough(index)]
     limited = noisy + ([brightest] if evidence.misfits else [])
     # However small, a misfit that other parameters would cure is no limit of the data's.
-    curable = bool(limited and ((result.job.terms == 1 and spectral_cause(evidence)) or gridding_cause(evidence)))
+    spectral = spectral_cause(evidence) if limited else None
+    is_cheap = spectral and (result.job.terms == 1 or spectral.code == "too-few-channels")
+    curable = bool(limited and (is_cheap or gridding_cause(evidence)))
     faulty = [index for index in noisy if _is_faulty(evidence, index, curable)]
     is_poor = evidence.unexplained > (0 if curable else TINY_POWER)
     at_noise = [] if evidence.misfits else [index for index in result.live if index not in noisy]
