@@ -90,3 +90,12 @@ def test_a_nebula_that_the_shortest_baseline_half_resolves_reaches_the_noise():
     model = deconvolve(observation, model=0 * sky).model
     assert sky.sum() > 2 * abs(observation.vis).max()
     assert (model.sum(), observation.chi2(model)) == pytest.approx((sky.sum(), 1), rel=0.12)
+
+
+def test_a_pedestal_that_an_earlier_fit_refused_keeps_its_price():
+    texture = gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 2)
+    sky = gaussian((96, 96), 4, 48, 46, 9) * np.exp(0.5 * texture / texture.std())
+    observation = Observation(sky, annuli((0.025, 0.08), (0.08, 0.2)))
+    step = deconvolve(observation, has_pedestal=True)
+    assert step.state.has_pedestal
+    assert step.model.sum() < 0.88 * sky.sum()  # the least that the test above allows without it
