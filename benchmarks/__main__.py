@@ -50,7 +50,7 @@ SUITES = {
     "everyday": Suite(everyday.measure, everyday.JOBS, quick=["bright-point", "outside-source"]),
     "uncalibrated": Suite(uncalibrated.measure, uncalibrated.CASES, quick=["double"]),
     "uncertainty": Suite(
-        uncertainty.measure, [*NATURAL, *uncertainty.INVENTED, "points"], KNOWN_SKIES.keys() - NATURAL, quick=["points"]
+        uncertainty.measure, uncertainty.CASES, KNOWN_SKIES.keys() - set(uncertainty.CASES), quick=["points"]
     ),
     "summary": Suite(summary.measure, summary.ROWS),
     "survey": Suite(survey.measure, ["draws-250"], ["draws-5"], quick=["draws-5"], is_usual=False),

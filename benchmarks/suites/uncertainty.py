@@ -15,7 +15,7 @@ from casa_dobclean.casa.restore import convolved
 from .. import imagers, skies
 from ..arrays import EVN, VLBA
 from ..bench import Bench, Outcome, Scores
-from ..cases import KNOWN_SKIES, Case
+from ..cases import KNOWN_SKIES, NATURAL, Case
 from ..imagers import OURS
 from ..simulator import read_plane
 from ..tables import Table
@@ -27,6 +27,7 @@ INVENTED = {
     "shell": Case(VLBA | EVN, "VLBA", 5, 69, 10, 600, 160, 0.3, 0.02, skies.shell),
     "spiral": Case("alma.cycle10.3.cfg", "ALMA", 100, -30, 0.7, 240, 160, 300, 0.01, skies.spiral),
 }
+CASES = [*(name for name in NATURAL if name != "3c353-deep"), *INVENTED, "points"]  # its gains take too long
 COLUMNS = ".model", ".sharp", "With gain errors: .model", ".sharp ", ".sharp at its own flux scale"
 
 
