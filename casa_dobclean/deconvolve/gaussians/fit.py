@@ -20,7 +20,7 @@ from casa_dobclean.deconvolve.gaussians.instrument import Instrument
 from casa_dobclean.deconvolve.gaussians.patch import FIRST_DAMPING, Patch, misfit_fall
 from casa_dobclean.deconvolve.gaussians.proposals import Reach
 from casa_dobclean.deconvolve.gaussians.selection import admit, choose, prune
-from casa_dobclean.deconvolve.gaussians.shapes import FLUX, MOMENTS, correlation, halved
+from casa_dobclean.deconvolve.gaussians.shapes import FLUX, correlation, halved
 from casa_dobclean.deconvolve.noise import Noise, PsfError, lasting_error, measure, trust_in
 from casa_dobclean.deconvolve.priors import GAUSSIANS, PEDESTAL
 
@@ -33,9 +33,9 @@ _SHORTLIST = 40, 1.5  # the same for those that are judged jointly, which costs 
 _IDLE = 10.0, 0.5, 0.05  # chi-squared: worth a pass, and more for each component and degree of freedom
 _DYNAMIC_RANGE = 3e5  # peak over noise; single-precision images and the gridder go no deeper
 _KEPT_PROMISE = 0.8  # of what the cutouts saved; if the whole image saves less, the PSF is too rough for them
-_CLEAR = 5.0  # times the noise level. With few cells, the scatter is mostly the peak's own sidelobes
+_CLEAR = 5.0  # times the scatter, which the peak's own sidelobes have raised
+_HIDING_CELLS = 100  # independent uv cells; with more, a few points stand clear of their own sidelobes
 _BOLD_PASSES = 6  # enough for a few sources; what needs more is no simple explanation
-_FEW_SOURCES = 3  # more could take so much of the errors that they seem clear of the rest
 _EXPLAINED = 0.75  # of the variance beyond thermal noise; a few Gaussians take far less of calibration errors
 _NEGLIGIBLE, _THERMAL = 0.05, 0.2  # unexplained variance over thermal: too little to explain, and to tell from chance
 _AS_GIVEN = 1.1  # a single dish's flux scale is good to about this
@@ -236,24 +236,23 @@ class Fit:
         bold._is_bold, bold._may_prune, bold._model = True, True, self._model.copy()
         peak = float(np.abs(self.residual).max(where=self._instrument.mask, initial=0))
         is_doubtful = before.unexplained > 0 or peak**2 > GAUSSIANS.to_join_alone * before.least**2
-        is_clear = peak > _CLEAR * before.level
-        if not ((before.is_nearly_thermal and is_doubtful) or is_clear) and bold._troughs() is None:
+        is_clear = peak > _CLEAR * max(before.level, image_noise(self.residual, self._plane.valid))
+        is_likely = (before.is_nearly_thermal and is_doubtful) or is_clear or bold._troughs() is not None
+        # With few cells the scatter may be the peak's own sidelobes. Only a fit down to the noise can show that.
+        if not is_likely and (peak <= _CLEAR * before.level or self._finder.cells > _HIDING_CELLS):
             return
         has_ended = bold._passes(_BOLD_PASSES) in (Ending.CONVERGED, None) and not bold.is_rich
-        if has_ended and bold._explains_more_than(self):
+        if has_ended and bold._explains_more_than(self, may_leave_errors=is_likely and bold.trusted()):
             vars(self).update(vars(bold), _is_bold=False)
 
-    def _explains_more_than(self, other: Fit) -> bool:
-        """Whether it is better by a clear source for each that it adds, or else leaves nothing but thermal noise."""
+    def _explains_more_than(self, other: Fit, may_leave_errors: bool) -> bool:
+        """Whether it has one more source that is clear of all errors, or else leaves nothing but thermal noise."""
         before, after, more = other.noise, self._measured()[1], len(self.rows) - len(other.rows)
         saved = self.saved - other.saved
         has_new_trough = self._settings.positive and (self.rows[:, FLUX] < 0).sum() > (other.rows[:, FLUX] < 0).sum()
-        if more <= _FEW_SOURCES and len(self.rows) and not has_new_trough:
-            likeness = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1)
-            new = self.rows[likeness.argsort()[: max(more, 1)]]
-            needed = GAUSSIANS.to_join_alone * after.variance_met(new)
-            own = new[:, FLUX] ** 2 * self._instrument.visible(new[:, MOMENTS])
-            if saved > needed.sum() and (more <= 1 or (own > needed).all()):
+        if may_leave_errors and more == 1 and not has_new_trough:
+            newcomer = correlation(self.rows, other.rows, self._instrument.beam_variance).sum(axis=1).argmin()
+            if saved > GAUSSIANS.to_join_alone * after.variance_met(self.rows)[newcomer]:
                 return True
         thermal = after.least**2
         has_fallen = _NEGLIGIBLE * thermal < before.unexplained > after.unexplained / (1 - _EXPLAINED)
