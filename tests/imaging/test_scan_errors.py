@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from peers import CELL, JET
+from peers import CELL, JET, plane
 from simulation import RIGHT_ASCENSION, VLBA, Source, read_image, simulate
 
 from casa_dobclean import tdobclean
@@ -29,9 +29,20 @@ def test_the_measure_is_the_error_of_an_image(size, kept):
     assert error_between_scans(points, points.vis, 1.0) == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.parametrize("weighting", ["natural", "briggs"])
+def test_a_snapshots_gain_errors_do_not_become_emission(weighting):
+    strays = []
+    for seed in range(4):
+        setup = replace(VLBA, stations=6, hours=4.0, integration=2400.0, noise=0.005, gain_error=(0.03, 2), seed=seed)
+        vis = simulate(f"{seed}.ms", JET, setup)
+        tdobclean(vis=vis, imagename=f"a{seed}", imsize=96, cell=1.5 * CELL, weighting=weighting)
+        model, (x, y) = plane(f"a{seed}.model"), np.indices((96, 96)) - 48
+        strays.append(abs(model[np.hypot(x, y) > 18]).sum() / 1.5)
+    assert np.mean(strays) < 0.01
+
+
 SNAPSHOT = replace(VLBA, stations=6, hours=4.0, integration=2400.0, noise=0.005, gain_error=(0.03, 2))
 MODES = {
-    "natural": (SNAPSHOT, {}),
     "briggs-threshold": (replace(SNAPSHOT, seed=2), {"weighting": "briggs", "threshold": "2mJy"}),
     "cube": (replace(SNAPSHOT, channels=(2,)), {"specmode": "cube"}),
     "taylor-terms": (replace(SNAPSHOT, channels=(4,), channel_width=2e8), {"deconvolver": "mtmfs", "nterms": 2}),
@@ -42,7 +53,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_snapshots_gain_errors_do_not_become_emission_even_if_no_gains_are_fitted(mode):
+def test_nor_in_other_modes_where_no_gains_are_fitted(mode):
     setup, options = MODES[mode]
     Path("far.txt").write_text(f"imagename=far\nimsize=[32,32]\nphasecenter=J2000 {RIGHT_ASCENSION}deg 40d00m00.05s\n")
     vis = simulate("in.ms", [replace(source, quv=(0.6, -0.6, 0)) for source in JET], setup)
