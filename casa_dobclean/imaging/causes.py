@@ -19,7 +19,7 @@ from casa_dobclean.core.parameters import Parameters
 from casa_dobclean.core.problem import Ending
 from casa_dobclean.core.visibilities import Visibilities
 from casa_dobclean.imaging import outliers
-from casa_dobclean.imaging.diagnostics import POOR_CHI2, Diagnostics, triangles
+from casa_dobclean.imaging.diagnostics import POOR_CHI2, Diagnostics, next_term, triangles
 from casa_dobclean.imaging.gain_sums import sums_of_sample
 from casa_dobclean.imaging.job import Job
 from casa_dobclean.operators import nufft
@@ -100,7 +100,7 @@ def spectral_cause(evidence: Diagnostics) -> Finding | None:
         return None
     if p.geometry.specmode == "mvc" and (finding := _coarse_channels(samples, p)):
         return finding
-    missing = offset**terms - np.polyval(np.polyfit(offset, offset**terms, terms - 1), offset)
+    missing = next_term(samples, terms)
     shape, power = missing * samples.model * np.sqrt(samples.weight), abs(misfit) ** 2
     # One index for the whole sky shows in the misfit itself; indices of either sign show only in its power.
     common = abs(np.vdot(shape, misfit).real) / (np.sqrt(np.sum(abs(shape) ** 2 * power) / 2) or np.inf)

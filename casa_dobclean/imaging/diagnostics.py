@@ -98,7 +98,15 @@ DEEPEST = 2e-4  # of the signal: a point that is fainter may be an error of grid
 A_PROJECTION_ACCURACY = 0.02  # it rounds baselines to a twentieth of a cell, which costs this halfway to the edge
 GRIDDING_ACCURACY = 5e-4
 INTERPOLATION = 1 / 16  # of a second difference: half the most by which a straight line between two channels errs
+NEXT_TERM = 0.25  # about how much its coefficient differs from source to source: gains take up no part that all share
 OWN_SIDELOBES = 0.5  # of the residual's power beyond the noise
+
+
+def next_term(samples: Visibilities, terms: int) -> Array:
+    """At each sample: the next power of the offset in frequency, less what so many Taylor terms can take of it."""
+    offset = samples.frequency / np.average(samples.frequency, weights=samples.weight) - 1
+    basis = np.vander(offset / (offset.std() or 1), terms)
+    return np.asarray(offset**terms - basis @ np.linalg.lstsq(basis, offset**terms, rcond=None)[0])
 
 
 def _overlap(place: int, side: int) -> tuple[slice, slice]:
@@ -166,9 +174,11 @@ class Diagnostics:
 
     @property
     def accuracy(self) -> float:
-        """Of the model's visibilities, as a share. Between a cube's channels it depends on the spectrum's curvature."""
+        """Of the model's visibilities, as a share. Taylor terms and a cube's channels follow a spectrum only so far."""
         if self.result.job.parameters.gridding.gridder in A_PROJECTIONS:
             return A_PROJECTION_ACCURACY
+        if self.job.terms > 1:
+            return max(GRIDDING_ACCURACY, NEXT_TERM * float(next_term(self.job.profile.sample, self.job.terms).std()))
         spectrum = np.array([plane.flux for (stokes, _), plane in sorted(self.result.planes.items()) if not stokes])
         if self.is_exact or not spectrum.any():
             return GRIDDING_ACCURACY

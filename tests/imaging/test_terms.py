@@ -49,6 +49,7 @@ def assert_tcleans_terms(terms, tolerance=1e-5, **options):
 def test_each_part_gets_its_own_index(wide, terms, more):
     result = tdobclean(vis=wide, imagename="a", nterms=terms, **OPTIONS, **more)
     assert (result["flux"], result["warnings"]) == (pytest.approx(1.8, rel=0.02), [])
+    assert not result["gains"]["fitted"]  # they would only take up what the terms leave of the power laws
     for name in ("a.alpha", "a.model.alpha"):
         assert [plane(name)[POINT], plane(name)[BLOB]] == pytest.approx([0.4, -0.9], abs=0.03)
     assert 0 < plane("a.alpha.error")[BLOB] < 0.05
