@@ -152,13 +152,13 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
       <shortdescription>Work out Briggs and uniform weights for each channel apart</shortdescription>
       <value>True</value>
     </param>
-    <param name="gridder" type="string" refuses="awphpg imagemosaic">
+    <param name="gridder" type="string" refuses="awp2 awphpg imagemosaic">
       <shortdescription>Gridding method</shortdescription>
       <value>standard</value>
       <allowed kind="enum">
         <value>standard</value><value>wproject</value><value>mosaic</value><value>widefield</value>
         <value>ft</value><value>gridft</value><value>wprojectft</value><value>mosaicft</value>
-        <value>ftmosaic</value><value>awproject</value><value>awprojectft</value><value>awp2</value>
+        <value>ftmosaic</value><value>awproject</value><value>awprojectft</value>
       </allowed>
     </param>
     <param name="facets" type="int" minimum="1">
@@ -591,10 +591,6 @@ Returns a dictionary with the reason for stopping, the flux, the noise, the fit 
           <default param="conjbeams"/><default param="cfcache"/><default param="usepointing"/>
           <default param="computepastep"/><default param="rotatepastep"/><default param="pointingoffsetsigdev"/>
           <default param="pblimit"/><default param="normtype"/>
-        </equals>
-        <equals value="awp2">
-          <default param="wprojplanes"/><default param="mosweight"/><default param="usepointing"/>
-          <default param="computepastep"/><default param="pblimit"/><default param="normtype"/>
         </equals>
       </when>
       <when param="restoration">

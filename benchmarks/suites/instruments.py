@@ -72,7 +72,6 @@ def _timed(imager: str, **call: Any) -> float:
 WIDE_BEAMS: dict[str, dict[str, Any]] = {
     "mvc": {"specmode": "mvc", "nchan": 4},
     "awproject": {"gridder": "awproject", "conjbeams": True},
-    "awp2": {"gridder": "awp2"},
 }
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 SELECTIONS = ("field", "spw", "timerange", "uvrange", "antenna", "scan", "observation", "intent")
-A_PROJECTIONS = ("awproject", "awp2")
+A_PROJECTIONS = ("awproject",)
 BEAM_GRIDDERS = ("mosaic", *A_PROJECTIONS)
 # What an outlier field leaves to the main one.
 MAIN_FIELD_ONLY: dict[str, Any] = dict.fromkeys(("report", "scalecube", "interactive", "crosscheck"), False) | {

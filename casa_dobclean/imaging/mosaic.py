@@ -87,7 +87,7 @@ class MosaicPointings:
         band, is_steady = [], p.gridding.gridder == "awproject" and not p.gridding.wbawp
         for frequency, psf in zip(measured.frequencies, measured.psfs, strict=True):
             beam = gridded = beam_at(1.0 if is_steady else frequency)
-            if p.gridding.conjbeams and p.gridding.gridder != "awp2" and not is_steady:
+            if p.gridding.conjbeams and not is_steady:
                 conjugate = math.sqrt(max(2 * reference**2 - frequency**2, 0))
                 gridded = beam_at(min(max(conjugate, 1 - self._half_width), 1 + self._half_width))
             band.append(Pointing(window, beam, gridded, psf, frequency / reference - 1))

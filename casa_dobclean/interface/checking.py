@@ -122,8 +122,7 @@ def ignored(parameters: Parameters) -> list[str]:
     if parameters.gridding.deconvolver != "mtmfs":
         idle += ["deconvolver"] + ["nterms"] * (parameters.given.get("nterms") != 1)
     if parameters.gridding.gridder != "awproject":
-        idle += ["aterm", "psterm", "wbawp", "cfcache", "rotatepastep", "pointingoffsetsigdev"]
-        idle += ["computepastep"] * (parameters.gridding.gridder != "awp2")
+        idle += ["aterm", "psterm", "wbawp", "cfcache", "rotatepastep", "pointingoffsetsigdev", "computepastep"]
     return [name for name in parameters.given if name in idle]
 
 
@@ -242,7 +241,7 @@ def _settle(values: dict[str, Any]) -> None:
     values["deconvolver"] = values["deconvolver"].lower()
     if values["deconvolver"] != "mtmfs":
         values["nterms"] = 1
-    values["mosweight"] &= values["gridder"] in ("mosaic", "awp2")
+    values["mosweight"] &= values["gridder"] == "mosaic"
     values["perchanweightdensity"] &= values["specmode"].startswith("cube")
     values["outframe"] = values["outframe"] or "LSRK"
     if values["gridder"] == "standard":
