@@ -140,6 +140,8 @@ def extended(job: Job, sources: list[SourceBeyond]) -> Job | None:
 
 def _centre_for(job: Job, source: Direction) -> Direction:
     """Of its field. That would take over the image's emission where the two overlap, so it stands back if it can."""
+    if job.parameters.gridding.gridder == "wproject":  # which is accurate only near a field's centre
+        return source
     grid, offset = job.grid, _offset(job, source)
     own, found = np.multiply(grid.shape, grid.cell), np.minimum(grid.shape, FOUND_SIDE) * grid.cell
     overlap = (own + found) / 2 - abs(offset)

@@ -95,7 +95,7 @@ class Levels:
     """M = A Aᵀ with A = Σ_l share_l(x) F⁻¹ (1 / P + e_l² B + extra)^(−1/2) F. `envelope` [x, y] is over the noise."""
 
     def __init__(self, envelope: Array, power: Array, weights: Array, extra: float) -> None:
-        self._shape = envelope.shape
+        self._shape, self._workers = envelope.shape, fft_workers(envelope.size)
         lowest = _FAINT / math.sqrt(float((power * weights).max()))
         highest = max(float(envelope.max()), 2 * lowest)
         steps = math.ceil(math.log(highest / lowest, _RATIO))
@@ -104,7 +104,6 @@ class Levels:
         seen = [level**2 * weights for level in np.geomspace(lowest, highest, steps + 1).tolist()]
         self._filters = np.array([1 / np.sqrt(1 / power + each + extra) for each in seen], np.float32)
         self._rows = [_span(share.any(axis=1)) for share in self._shares]
-        self._workers = fft_workers(envelope.size * len(seen))
         self._measured = [each / (1 / power + each) for each in seen]
         self._below = np.minimum(envelope / lowest, 1) ** 2
 
