@@ -150,7 +150,8 @@ def _own_messages_only(quiet: bool) -> Iterator[None]:
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         over_the_bar = "\r\033[K" if sys.stdout.isatty() else ""
-        return over_the_bar + "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        label = "Note: " if getattr(record, "is_notice", False) else "Warning: "
+        return over_the_bar + label * (record.levelno >= logging.WARNING) + record.getMessage()
 
 
 if __name__ == "__main__":

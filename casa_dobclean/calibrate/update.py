@@ -55,6 +55,7 @@ class Update:
     saving: float = 0.0  # Fisher's F: how many times more the gains save, since the last ones, than chance would
     weighed: float = 0.0  # the share of χ² that the weights take away, since the last ones
     set_aside: float = 0.0  # the same, since the data as given
+    weighed_signal: float = 1.0  # what they take away since the last ones, as a share of the signal's power
     unexplained: float = 0.0  # the share of the signal's power that is left
     starts_varying: bool = False  # whether a source varies that was steady in the last calibration
     peeled: dict[int, list[Calibration]] = field(default_factory=dict)  # by outlier field: gains of its own
@@ -73,9 +74,10 @@ class Update:
         return math.hypot(self.amplitude_rms, self.phase_rms) > float(np.interp(self.stations, *SAFE_ERRORS))
 
     def is_worthwhile(self, accuracy: float) -> bool:
-        """Gains that are smaller than the `accuracy` of the model's visibilities may be just its errors."""
+        """Gains and misfits that are smaller than the `accuracy` of the model's visibilities may be just its errors."""
         is_real = not self.parameters or math.hypot(self.amplitude_rms, self.phase_rms) > accuracy
-        return (is_real and (self.saving > WORTHWHILE or self.starts_varying)) or self.weighed > WORTH_WEIGHING
+        is_wild = self.weighed > WORTH_WEIGHING and self.weighed_signal > accuracy**2
+        return (is_real and (self.saving > WORTHWHILE or self.starts_varying)) or is_wild
 
 
 def shows_gains(samples: Visibilities, parameters: float, accuracy: float) -> bool:
@@ -163,6 +165,7 @@ def update(
         chi2=chi2 / max(count - parameters, 1),
         saving=solver.saving(solver.left_by(before).weighted(factors), left.weighted(factors), parameters),
         weighed=1 - chi2 / max(float(left.chi2 @ kept), 1e-30),
+        weighed_signal=(float(left.chi2 @ kept) - chi2) / max(float(left.square @ factors), 1e-30),
         set_aside=1 - chi2 / max(float(left.chi2.sum()), 1e-30),
         unexplained=max(chi2 - count, 0) / max(float(left.square @ factors) - count, count),
         starts_varying=bool(solver.variations) and not any(len(each.variation.times) for each in last),

@@ -34,7 +34,7 @@ def info(text: str) -> None:
 def notice(text: str) -> None:
     """Reaches the terminal like a warning, but casts no doubt on the image, so the result does not list it."""
     _sink().post(text, "WARN", ORIGIN)
-    _logger.warning(text)
+    _logger.warning(text, extra={"is_notice": True})
 
 
 def warn(code: str, text: str) -> None:
