@@ -26,6 +26,7 @@ INCOHERENT = 0.1  # of the signal's power: gains that leave so much have found o
 SAFE_ERRORS = ((5, 7, 10), (0.12, 0.2, 0.5))  # by stations at a time: the rms ln(gain) that hides no other image
 MOSTLY, FEW = 0.5, 0.02  # of χ², and of the rows that hold it
 TESTED_SECONDS = (60.0, 600.0, 3600.0, math.inf)
+MISFIT_OVER_GAINS = 4.0  # a model's own errors are mostly of a kind that no gain mimics
 WORTH_WEIGHING = 0.1  # of χ², that new weights must take away
 
 
@@ -76,7 +77,7 @@ class Update:
     def is_worthwhile(self, accuracy: float) -> bool:
         """Gains and misfits that are smaller than the `accuracy` of the model's visibilities may be just its errors."""
         is_real = not self.parameters or math.hypot(self.amplitude_rms, self.phase_rms) > accuracy
-        is_wild = self.weighed > WORTH_WEIGHING and self.weighed_signal > accuracy**2
+        is_wild = self.weighed > WORTH_WEIGHING and self.weighed_signal > (MISFIT_OVER_GAINS * accuracy) ** 2
         return (is_real and (self.saving > WORTHWHILE or self.starts_varying)) or is_wild
 
 
